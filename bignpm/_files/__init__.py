@@ -1,0 +1,1 @@
+"""Reading and writing matrices, models and results."""

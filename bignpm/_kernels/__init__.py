@@ -1,0 +1,1 @@
+"""Numba kernels on raw arrays. Their callers do the checking."""

@@ -1,0 +1,71 @@
+"""Refuse a job that cannot fit before it starts."""
+
+import contextlib
+import math
+import sys
+from pathlib import Path
+
+_NEVER_REFUSED = 2**25  # bytes; reading the limits costs more than so small a job
+
+
+def require_memory(needed: float, job: str, remedy: str) -> None:
+    """Raise MemoryError if `needed` more bytes exceed what this process may still take."""
+    if needed > _NEVER_REFUSED and needed > (available := available_memory()):
+        raise MemoryError(
+            f"{job} needs about {needed / 1e9:.3g} GB, "
+            f"but only {available / 1e9:.3g} GB are available; {remedy}"
+        )
+
+
+def available_memory() -> float:
+    """Bytes left under the machine's memory, the cgroup's cap and the ulimits."""
+    machine = _fields(Path("/proc/meminfo"))
+    free = 1024 * (machine.get("MemAvailable", math.inf) + machine.get("SwapFree", 0))
+    return max(0.0, min(free, _left_in_cgroup(), _left_under_ulimit()))
+
+
+def _fields(path: Path) -> dict[str, float]:
+    """The ``name number`` lines of a kernel file; none where there is no such file."""
+    try:
+        lines = [line.split() for line in path.read_text().splitlines()]
+    except OSError:
+        return {}
+    return {w[0].rstrip(":"): float(w[1]) for w in lines if len(w) > 1 and w[1].isdigit()}
+
+
+def _left_in_cgroup(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> float:
+    try:
+        groups = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return math.inf
+    left = math.inf
+    for _, controllers, name in groups:
+        if not controllers:
+            top, cap, usage = root, "memory.max", "memory.current"
+        elif "memory" in controllers.split(","):
+            top, cap, usage = root / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes"
+        else:
+            continue
+        group = Path(name.lstrip("/"))
+        for folder in (top / part for part in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such level, or its cap is "max"
+                room = int((folder / cap).read_text()) - int((folder / usage).read_text())
+                stat = _fields(folder / "memory.stat")
+                reclaimable = stat.get("inactive_file", 0) + stat.get("active_file", 0)
+                left = min(left, room + reclaimable)
+    return left
+
+
+def _left_under_ulimit() -> float:
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    status, left = _fields(Path("/proc/self/status")), math.inf
+    for limit, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        cap = resource.getrlimit(limit)[0]
+        if cap != resource.RLIM_INFINITY:
+            left = min(left, cap - 1024 * status.get(used, 0))
+    return left

@@ -1,0 +1,1 @@
+"""What the solver multiplies by, and the sums over its rows."""

@@ -1,0 +1,52 @@
+"""What the solver may ask of a matrix."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bignpm._operators.team import Team
+from bignpm._types import Array
+
+
+class Operator(ABC):
+    """A square matrix, known by what it does to blocks of shape ``(team.rows, width)``.
+
+    Blocks are float64 or complex128, in either memory order. They are never changed, and
+    results are always new arrays.
+    """
+
+    team: Team
+    dtype: np.dtype  # float64 or complex128
+    cost: float = math.inf  # multiply-adds for each row of a product; unknown counts as dear
+    width: int = 1  # columns that a product handles for little more than the price of one
+    norm: float = 0.0  # roughly the norm, which sets the rounding level; 0 if unknown
+    precision: float = float(np.finfo(float).eps)  # relative error of a product
+
+    @abstractmethod
+    def apply(self, block: Array) -> Array:
+        """The product with a block."""
+
+    @abstractmethod
+    def adjoint(self) -> "Operator":
+        """The conjugate transpose, or a ValueError if there is none."""
+
+    def polynomial(self, steps: Array, block: Array) -> Array:
+        """Run ``X[j+1] = a (A X[j] + b X[j]) + c X[j-1]`` for each row ``(a, b, c)`` of `steps`.
+
+        `block` is ``X[0]``, and the first ``c`` is zero.
+        """
+        previous = current = block
+        for a, b, c in steps:
+            following = self.apply(current)
+            if b:
+                following += b * current
+            following *= a
+            if c:
+                following += c * previous
+            previous, current = current, following
+        return current
+
+    def solve_mass(self, block: Array) -> Array:
+        """``E⁻¹ block`` where the operator is ``E⁻¹A``; otherwise the block itself."""
+        return block

@@ -1,0 +1,1 @@
+"""The iteration, its filters, its stopping test and its result."""

@@ -1,0 +1,1 @@
+"""State-space models: discretise, reduce, split, track, control."""

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public matrices and models."""
+    folder = os.environ.get("BIGNPM_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("BIGNPM_DATA does not name the folder of public test data")
+    return Path(folder)
