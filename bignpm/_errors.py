@@ -45,6 +45,10 @@ class ModelWarning(BignpmWarning):
     """A model, or the file it came from, is probably not what the caller meant."""
 
 
+class TrackingWarning(BignpmWarning):
+    """A tracker has lost its subspace, or an unstable mode lies outside it."""
+
+
 def warn(message: str, category: type[BignpmWarning]) -> None:
     """Warn at the caller's line, however deep in the package the cause was found."""
     package = os.path.dirname(__file__) + os.sep
