@@ -1,0 +1,1 @@
+"""Benchmarks that asv tracks, and reports that compare with peers."""

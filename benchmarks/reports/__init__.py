@@ -1,0 +1,1 @@
+"""Comparisons with peers, each printing one table of the docs."""

@@ -1,0 +1,118 @@
+"""Explicit vector code: one row of a row-major block held in one LLVM vector.
+
+LLVM lowers a vector of any length on any CPU. A kernel learns the length from the type of its
+`lanes` argument, a tuple with one entry for each float64 of a row. Complex rows are stored
+as pairs, and a complex factor makes the arithmetic complex.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+from bignpm._types import Array
+
+_CACHE_LINE = 64
+
+
+def aligned_empty(rows: int, width: int, dtype: np.dtype) -> Array:
+    """A row-major block that starts on a cache line, so that no row straddles two."""
+    size = rows * width * dtype.itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(rows, width)
+
+
+def flat(block: Array) -> Array:
+    """A row-major block as the float64 numbers that `load` and `store` address."""
+    return block.reshape(-1).view(np.float64)
+
+
+def lanes_of(block: Array) -> tuple[int, ...]:
+    """The `lanes` argument for a row-major block."""
+    return (0,) * (block.shape[1] * block.itemsize // 8)
+
+
+class _Vector(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"Vector({count})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.count))
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    rows = builder.bitcast(data, ir.DoubleType().as_pointer())
+    count = signature.args[2].count
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    start = builder.gep(rows, [builder.mul(row, row.type(count))], inbounds=True)
+    return builder.bitcast(start, ir.VectorType(ir.DoubleType(), count).as_pointer())
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def _times(context: Any, builder: Any, factor_type: Any, factor: Any, vector: Any) -> Any:
+    count = vector.type.count
+
+    def spread(number: Any) -> Any:
+        single = builder.insert_element(vector.type(ir.Undefined), number, cgutils.int32_t(0))
+        return _shuffle(builder, single, single, [0] * count)
+
+    if not isinstance(factor_type, types.Complex):
+        return builder.fmul(spread(factor), vector, flags=["contract"])
+    z = context.make_complex(builder, factor_type, factor)
+    swapped = _shuffle(builder, vector, vector, [lane ^ 1 for lane in range(count)])
+    signed = builder.fmul(spread(z.imag), vector.type([-1.0, 1.0] * (count // 2)))
+    straight = builder.fmul(spread(z.real), vector, flags=["contract"])
+    crossed = builder.fmul(signed, swapped, flags=["contract"])
+    return builder.fadd(straight, crossed, flags=["contract"])
+
+
+@intrinsic
+def load(_: Any, block: Any, row: Any, lanes: Any) -> Any:
+    """One row of a `flat` block."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, args), align=8)
+
+    return _Vector(lanes.count)(block, row, lanes), emit
+
+
+@intrinsic
+def store(_: Any, block: Any, row: Any, vector: Any) -> Any:
+    """Overwrite one row of a `flat` block."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _row_pointer(context, builder, signature, args), align=8)
+
+    return types.void(block, row, vector), emit
+
+
+@intrinsic
+def times(_: Any, factor: Any, vector: Any) -> Any:
+    """``factor * vector``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _times(context, builder, factor, *args)
+
+    return vector(factor, vector), emit
+
+
+@intrinsic
+def times_plus(_: Any, factor: Any, vector: Any, total: Any) -> Any:
+    """``factor * vector + total``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = _times(context, builder, factor, args[0], args[1])
+        return builder.fadd(product, args[2], flags=["contract"])
+
+    return vector(factor, vector, total), emit

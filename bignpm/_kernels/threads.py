@@ -1,0 +1,153 @@
+"""Share a kernel's rows among threads.
+
+The threads are plain Python threads inside code that holds no GIL. Numba's own layers abort
+on concurrent calls or kill a forked child, and their thread count is global state.
+
+A kernel's work is cut into parts, which threads `claim` on a shared board. No thread waits
+for a part that nobody has started, so a busy or absent helper costs time and never hangs.
+"""
+
+import contextlib
+import contextvars
+import os
+import queue
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from bignpm._kernels.compile import Kernel
+
+_VARIABLES = ("BIGNPM_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+_WORK_FOR_A_THREAD = 200_000  # multiply-adds that repay waking one
+_SLOT = 8  # counters on the board lie a cache line apart
+
+_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+
+def cores() -> set[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def default_count() -> int:
+    """One thread for each core, or fewer if the first of the usual variables to be set says so."""
+    for variable in _VARIABLES:
+        value = os.environ.get(variable, "").split(",")[0].strip()
+        if value.isdecimal() and int(value) > 0:
+            return min(int(value), len(cores()))
+    return len(cores())
+
+
+@contextlib.contextmanager
+def limit(count: int | None) -> Iterator[None]:
+    """Use `count` threads inside the block, for this caller alone. None changes nothing."""
+    token = _limit.set(count or _limit.get())
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def count_for(work: float) -> int:
+    """How many threads to put on so many multiply-adds."""
+    useful = int(work // _WORK_FOR_A_THREAD)
+    return 1 if useful < 2 else min(useful, _limit.get() or default_count())
+
+
+def run(kernel: Kernel, threads: int, parts: int, *args: Any) -> None:
+    """Call ``kernel(board, first_part, parts, *args)`` here and on ``threads - 1`` helpers."""
+    board = np.zeros(_SLOT * (parts + 1), np.int64)
+    compiled = kernel.compiled_for(board, 0, parts, *args)
+    threads = min(threads, parts)
+    for helper in range(1, threads):
+        _helpers.submit(helper, compiled, (board, helper * parts // threads, parts, *args))
+    compiled(board, 0, parts, *args)
+
+
+class _Helpers:
+    def __init__(self) -> None:
+        self._inboxes: dict[int, queue.SimpleQueue] = {}
+        self._hiring = threading.Lock()
+
+    def submit(self, helper: int, function: Any, args: tuple) -> None:
+        with self._hiring:
+            if helper not in self._inboxes:
+                inbox: queue.SimpleQueue = queue.SimpleQueue()
+                try:
+                    threading.Thread(target=self._serve, args=(inbox,), daemon=True).start()
+                except RuntimeError:  # no more threads allowed: the caller does all the parts
+                    return
+                self._inboxes[helper] = inbox
+        self._inboxes[helper].put((function, args))
+
+    @staticmethod
+    def _serve(inbox: queue.SimpleQueue) -> None:
+        while True:
+            function, args = inbox.get()
+            function(*args)
+            del args  # an idle helper must not keep the blocks alive
+
+
+_helpers = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _Helpers.__init__(_helpers))
+
+
+def _counter(context: Any, builder: Any, board_type: Any, board: Any, index: Any) -> Any:
+    data = context.make_array(board_type)(context, builder, board).data
+    return builder.gep(data, [builder.mul(index, index.type(_SLOT))])
+
+
+@intrinsic
+def claim(_: Any, board: Any, part: Any, step: Any) -> Any:
+    """True for the one thread that gets this part of this step. Steps count from 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = args[1].type(1)
+        taken = _counter(context, builder, board, args[0], builder.add(args[1], one))
+        swap = builder.cmpxchg(taken, args[2], builder.add(args[2], one), "acq_rel", "acquire")
+        return builder.extract_value(swap, 1)
+
+    return types.boolean(board, types.int64, types.int64), emit
+
+
+@intrinsic
+def finish(_: Any, board: Any) -> Any:
+    """Publish a claimed part as done."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        done = _counter(context, builder, board, args[0], ir.IntType(64)(0))
+        builder.atomic_rmw("add", done, ir.IntType(64)(1), "release")
+
+    return types.void(board), emit
+
+
+@intrinsic
+def wait(_: Any, board: Any, count: Any) -> Any:
+    """Return once `count` parts, over all steps, are done. The core is offered to others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        done = _counter(context, builder, board, args[0], ir.IntType(64)(0))
+        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+        pause = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.IntType(32), []), name
+        )
+        look, rest, leave = (builder.append_basic_block() for _ in range(3))
+        builder.branch(look)
+        with builder.goto_block(look):
+            behind = builder.icmp_signed("<", builder.load_atomic(done, "acquire", 8), args[1])
+            builder.cbranch(behind, rest, leave)
+        with builder.goto_block(rest):
+            builder.call(pause, [])
+            builder.branch(look)
+        builder.position_at_end(leave)
+
+    return types.void(board, types.int64), emit

@@ -1,0 +1,130 @@
+"""Turn what callers pass into what kernels can trust, or say what is wrong with it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from bignpm._memory import require_memory
+from bignpm._operators.base import Operator
+from bignpm._types import Array, Matrix
+
+
+def checked_matrix(matrix: Matrix, name: str, square: bool = True) -> Matrix:
+    """A valid float64 or complex128 CSR or dense array, or an operator as it came.
+
+    The result may share memory with the caller's matrix, and must not be changed.
+    """
+    if isinstance(matrix, Operator):
+        return matrix
+    if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
+        matrix = aslinearoperator(matrix)
+    elif not scipy.sparse.issparse(matrix):
+        matrix = _numeric_array(matrix, name)
+    shape = matrix.shape
+    if len(shape) != 2 or (square and (shape[0] != shape[1] or shape[0] == 0)):
+        kind = "square matrix with at least one row" if square else "matrix"
+        raise ValueError(f"{name} must be a {kind}, but its shape is {shape}")
+    if isinstance(matrix, LinearOperator):
+        return matrix
+    if scipy.sparse.issparse(matrix):
+        return _checked_sparse(matrix, name)
+    return _finite(matrix, name)
+
+
+def checked_block(block: Any, name: str, rows: int) -> Array:
+    """A finite dense float64 or complex128 block with so many rows. A vector is one column."""
+    array = _numeric_array(block.toarray() if scipy.sparse.issparse(block) else block, name)
+    if array.ndim not in (1, 2) or len(array) != rows:
+        raise ValueError(f"{name} must have {rows} rows, as A has, but its shape is {array.shape}")
+    return _finite(array[:, None] if array.ndim == 1 else array, name)
+
+
+def checked_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+    """A whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < low or (high is not None and int(value) > high):
+        bounds = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {bounds}, not {value}")
+    return int(value)
+
+
+def checked_number(value: Any, name: str, below: float = math.inf) -> float:
+    """A real number that is at least 0 and less than `below`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not 0 <= float(value) < below:
+        bound = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(f"{name} must be at least 0 and {bound}, not {value}")
+    return float(value)
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """All arithmetic is in double precision."""
+    return np.dtype(complex if np.dtype(dtype).kind == "c" else float)
+
+
+def _numeric_array(values: Any, name: str) -> Array:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; give them values with .filled()")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be an array of numbers, a sparse matrix or a LinearOperator, "
+            f"not {type(values).__name__} (dtype {array.dtype})"
+        )
+    return array
+
+
+def _finite(values: Array, name: str) -> Array:
+    values = np.require(values, working_dtype(values.dtype), "A")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or Inf; replace those entries")
+    return values
+
+
+def _checked_sparse(matrix: Any, name: str) -> scipy.sparse.csr_array:
+    # SciPy's own conversions trust the indices too, so they are checked first.
+    if matrix.format not in ("csr", "csc", "bsr", "coo"):
+        matrix = matrix.tocoo()
+    if matrix.format != "csr":
+        needed = 8 * matrix.shape[0] + 24 * matrix.data.size
+        require_memory(needed, f"storing {name} by rows", "use a machine with more memory")
+    if matrix.format == "coo":
+        coords = [
+            _indices(c, size, name) for c, size in zip(matrix.coords, matrix.shape, strict=True)
+        ]
+        entries = _finite(matrix.data, name), tuple(coords)
+        matrix = scipy.sparse.coo_array(entries, shape=matrix.shape).tocsr()
+    else:
+        matrix = _checked_compressed(matrix, name).tocsr()
+    return matrix
+
+
+def _checked_compressed(matrix: Any, name: str) -> Any:
+    lines, length = matrix.shape[::-1] if matrix.format == "csc" else matrix.shape
+    if matrix.format == "bsr":
+        lines, length = lines // matrix.blocksize[0], length // matrix.blocksize[1]
+    indptr = _indices(matrix.indptr, min(len(matrix.indices), len(matrix.data)) + 1, name)
+    if len(indptr) != lines + 1 or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError(f"{name}.indptr must be {lines + 1} numbers that rise from 0; rebuild it")
+    data = _finite(np.ascontiguousarray(matrix.data[: indptr[-1]]), name)
+    indices = _indices(matrix.indices[: indptr[-1]], length, name)
+    return getattr(scipy.sparse, f"{matrix.format}_array")((data, indices, indptr), matrix.shape)
+
+
+def _indices(indices: Array, size: int, name: str) -> Array:
+    if indices.dtype.kind not in "iu":
+        raise TypeError(f"the sparse indices of {name} must be integers, not {indices.dtype}")
+    indices = np.require(indices, np.int32 if indices.itemsize <= 4 else np.int64, "CA")
+    # Read as unsigned, a negative index is a huge one: one pass finds both faults.
+    if indices.size and int(indices.view(f"u{indices.itemsize}").max()) >= size:
+        raise ValueError(
+            f"{name} has sparse indices from {indices.min()} to {indices.max()}, out of the "
+            f"range 0 to {size - 1}; were they counted from 1, or is the shape wrong?"
+        )
+    return indices

@@ -1,0 +1,157 @@
+"""Sparse matrices, dense arrays and LinearOperators as operators."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from bignpm._kernels import sparse
+from bignpm._operators.base import Operator
+from bignpm._operators.checks import working_dtype
+from bignpm._operators.team import Team
+from bignpm._types import Array
+
+_ONE_PRODUCT = np.array([[1.0, 0.0, 0.0]])
+
+
+def by_parts(real_map: Callable[[Array], Array], block: Array) -> Array:
+    """Apply a real linear map to a complex block."""
+    pairs = np.ascontiguousarray(block).view(float)
+    return np.ascontiguousarray(real_map(pairs)).view(complex)
+
+
+class SparseOperator(Operator):
+    """A checked CSR matrix, on the compiled kernels."""
+
+    width = 4
+    fill_halo: Callable[[Array], None] | None = None  # fetches the rows that others hold
+
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+        self.matrix = matrix
+        self.team = Team(matrix.shape[0])
+        self.dtype = matrix.dtype
+        self.cost = 1 + matrix.nnz / max(1, matrix.shape[0])
+
+    @functools.cached_property
+    def norm(self) -> float:
+        return self.team.max(largest_part(self.matrix.data))
+
+    def apply(self, block: Array) -> Array:
+        return self.polynomial(_ONE_PRODUCT, block)
+
+    def polynomial(self, steps: Array, block: Array) -> Array:
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            if np.iscomplexobj(steps):
+                return super().polynomial(steps, block)
+            return by_parts(functools.partial(self.polynomial, steps), block)
+        block = block.astype(self.dtype, copy=False)
+        return sparse.polynomial(self.matrix, steps, block, self.fill_halo)
+
+    def adjoint(self) -> Operator:
+        return SparseOperator(self.matrix.T.conj(copy=False).tocsr())
+
+
+class DenseOperator(Operator):
+    """A checked dense array, on BLAS."""
+
+    width = 4
+
+    def __init__(self, matrix: Array) -> None:
+        contiguous = matrix.flags.c_contiguous or matrix.flags.f_contiguous
+        self.matrix = matrix if contiguous else matrix.copy()
+        self.team = Team(len(matrix))
+        self.dtype = matrix.dtype
+        self.cost = len(matrix)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        return largest_part(self.matrix.ravel("K"))
+
+    def apply(self, block: Array) -> Array:
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            return by_parts(self.apply, block)
+        with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
+            return self.matrix @ block
+
+    def adjoint(self) -> Operator:
+        return DenseOperator(self.matrix.conj().T)
+
+
+class CallersOperator(Operator):
+    """A LinearOperator. It gets copies, and whatever it returns is checked and copied.
+
+    Columns go to ``matvec`` one at a time as plain vectors unless the operator has a ``matmat``
+    of its own: SciPy's stand-in passes shape (n, 1), which many a ``matvec`` gets wrong.
+    """
+
+    def __init__(self, operator: LinearOperator, name: str, transposed: bool = False) -> None:
+        self._operator, self._name, self._transposed = operator, name, transposed
+        self.team = Team(operator.shape[0])
+        self.dtype = working_dtype(operator.dtype)
+        if operator.dtype in (np.float32, np.complex64):
+            # A float32 matrix times a float64 vector is exact enough; some operators round.
+            rounds = self._call(np.ones(self.team.rows, self.dtype)).dtype == operator.dtype
+            self.precision = float(np.finfo(np.float32 if rounds else float).eps)
+
+    def apply(self, block: Array) -> Array:
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            return by_parts(self.apply, block)
+        result = np.empty(block.shape, self.dtype, order="F")
+        if block.shape[1] > 1 and _has_matmat(self._operator, self._transposed):
+            result[...] = self._call(np.array(block, self.dtype, order="C"))
+        else:
+            for j in range(block.shape[1]):
+                result[:, j] = self._call(np.array(block[:, j], self.dtype))
+        return result
+
+    def _call(self, x: Array) -> Array:
+        method = ("r" if self._transposed else "") + ("matvec" if x.ndim == 1 else "matmat")
+        y = getattr(self._operator, method)(x)
+        return checked_product(y, x.shape, self.dtype, self._name)
+
+    def adjoint(self) -> Operator:
+        try:
+            adjoint = CallersOperator(self._operator, self._name, not self._transposed)
+            adjoint._call(np.ones(self.team.rows, self.dtype))
+        except NotImplementedError as error:
+            raise ValueError(
+                f"the left subspace needs the adjoint of {self._name}; "
+                "give the LinearOperator an rmatvec"
+            ) from error
+        return adjoint
+
+
+def checked_product(product: Any, shape: tuple[int, ...], dtype: np.dtype, name: str) -> Array:
+    """What a caller's operator returned, if it can be a product of that shape and type."""
+    product = np.asarray(product)
+    if product.shape != shape:
+        raise ValueError(f"the operator {name} returned shape {product.shape} for {shape}")
+    if not np.isfinite(product).all():
+        raise ValueError(f"the operator {name} returned NaN or Inf for a finite vector")
+    if product.dtype.kind == "c" and dtype.kind != "c":
+        if product.imag.any():
+            raise ValueError(
+                f"the operator {name} is declared real but returned complex values; "
+                "give it dtype=complex"
+            )
+        return product.real
+    return product
+
+
+def largest_part(values: Array) -> float:
+    """The largest real or imaginary part in a contiguous vector, found without a copy."""
+    parts = values.view(float)
+    return float(max(parts.max(initial=0.0), -parts.min(initial=0.0)))
+
+
+def _has_matmat(operator: LinearOperator, transposed: bool) -> bool:
+    if any(isinstance(part, LinearOperator) for part in getattr(operator, "args", ())):
+        return False  # a sum or product, whose terms may have none
+    name = "rmatmat" if transposed else "matmat"
+    given = getattr(operator, f"_CustomLinearOperator__{name}_impl", NotImplemented)
+    if given is not NotImplemented:
+        return given is not None
+    return getattr(type(operator), f"_{name}") is not getattr(LinearOperator, f"_{name}")

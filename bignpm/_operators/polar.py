@@ -1,0 +1,83 @@
+"""Orthonormal bases by the paper's normalisation, ``W ← W (WᴴW)^(-1/2)``."""
+
+import math
+
+import numpy as np
+
+from bignpm._kernels import tall
+from bignpm._kernels.roots import square_roots
+from bignpm._operators.team import Team
+from bignpm._types import Array
+
+_RESOLVED = 1e-14  # share of a Gram matrix's trace below which an eigenvalue is rounding error
+_MOST_PASSES = 12
+
+
+def polar(team: Team, block: Array, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
+    """The polar factors ``Q = block (blockᴴ block)^(-1/2)`` and ``R`` of ``block = Q R``.
+
+    Where the block has lost rank, random directions complete Q.
+    """
+    basis = np.empty(block.shape, block.dtype, order="F")
+    tall.copy(block, basis)
+    factor = orthonormalise(team, basis, 0, rng)
+    # The roots of several passes multiply to a matrix that is not Hermitian: turn it back.
+    left, _, right = np.linalg.svd(factor)
+    rotation = left @ right
+    return tall.combine(basis, rotation, out=basis), rotation.conj().T @ factor
+
+
+def orthonormalise(
+    team: Team, basis: Array, done: int, rng: np.random.Generator | None, nearest: int = 0
+) -> Array:
+    """Make ``basis[:, done:]`` orthonormal, and orthogonal to the columns before it, in place.
+
+    Returns the coordinates of the old columns in the new basis. A pass costs one Gram matrix
+    and one update. It squares the condition number, so it is repeated until it meets a block
+    that was well conditioned. If most of the block is known to lie along the last `nearest`
+    orthonormal columns, a cheap pass over those comes first and usually saves a full one.
+    """
+    block = basis[:, done:]
+    width = block.shape[1]
+    coordinates = np.eye(basis.shape[1], width, -done, dtype=basis.dtype)
+    first, unresolved_passes = max(0, done - nearest) if nearest else 0, 0
+    for _ in range(_MOST_PASSES):
+        with np.errstate(over="ignore", invalid="ignore"):
+            products = team.inner(basis[:, first:], block)
+        along, gram = products[:-width], products[-width:]
+        size = float(gram.trace().real)
+        if not 1e-200 < size < 1e200 and (largest := largest_entry(team, block)):
+            block /= (scale := power_of_two(largest))
+            coordinates[done:] *= scale
+            continue
+        floor = _RESOLVED * (size or 1.0)
+        roots = square_roots(gram - along.conj().T @ along, floor)
+        update = np.concatenate([-along @ roots.inverse_root, roots.inverse_root])
+        tall.combine(basis[:, first:], update, out=block)
+        coordinates[first:done] += along @ coordinates[done:]
+        coordinates[done:] = roots.root @ coordinates[done:]
+        smallest = roots.values.min()
+        if first == 0 and smallest > (0.5 if done else 0.02) * size / width:
+            return coordinates
+        first, unresolved_passes = 0, unresolved_passes + (smallest < floor)
+        if unresolved_passes > 2 or size == 0:  # magnified by 1e21 and still nothing there
+            lost = roots.vectors[:, roots.values < floor]
+            fresh = team.random(rng or np.random.default_rng(0), lost.shape[1], basis.dtype)
+            block += tall.combine(fresh, lost.conj().T / math.sqrt(team.n))
+            coordinates[done:] -= lost @ (lost.conj().T @ coordinates[done:])
+            unresolved_passes = 0
+    raise np.linalg.LinAlgError(f"{basis.shape[1]} columns of length {team.n} are not independent")
+
+
+def largest_entry(team: Team, block: Array) -> float:
+    """The largest modulus in a block, which must be finite."""
+    local = float(np.abs(block).max(initial=0.0))
+    largest = team.max(local if math.isfinite(local) else math.inf)
+    if largest == math.inf:
+        raise ValueError("a product with A overflowed or gave NaN; check A, or scale it down")
+    return largest
+
+
+def power_of_two(size: float) -> float:
+    """A scale near `size` that, like its reciprocal, is finite and causes no rounding."""
+    return math.ldexp(1.0, min(max(math.frexp(size)[1] - 1, -1020), 1020)) if size else 1.0
