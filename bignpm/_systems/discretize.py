@@ -1,0 +1,162 @@
+"""From continuous to discrete time, without giving up sparsity."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from bignpm._errors import LinearSolveError, ModelWarning, warn
+from bignpm._kernels.tall import combine
+from bignpm._operators.base import Operator
+from bignpm._operators.build import as_operator
+from bignpm._operators.checks import checked_number
+from bignpm._types import Array, Matrix
+
+if TYPE_CHECKING:
+    from bignpm._systems.system import System
+
+# The share of the step that is implicit, for each of SciPy's methods.
+_IMPLICIT = {"backward_diff": 1.0, "bilinear": 0.5, "euler": 0.0}
+_ALIASES = {"tustin": "bilinear", "forward_diff": "euler"}
+_ARNOLDI_STEPS = 40
+_GROWTH_STEPS = 200  # explicit steps are cheap, and bring out a mode that grows by 1% in each
+_RIVAL = 10  # a stiff mode competes if it decays at most so many times faster than the slowest
+
+
+def discretized(system: "System", dt: float, method: str) -> "System":
+    """The generalised bilinear transform ``(E − αhA) x⁺ = (E + (1 − α)hA) x + hB u``."""
+    from bignpm._systems.system import System
+
+    if system.dt:
+        raise ValueError(
+            f"this system is already discrete, with dt={system.dt:g}; "
+            "build a continuous one with dt=0"
+        )
+    if not (dt := checked_number(dt, "dt")):
+        raise ValueError("dt must be a positive sample time, not 0")
+    method = _ALIASES.get(method, method)
+    if method not in _IMPLICIT:
+        raise ValueError(
+            f"method must be one of {', '.join(_IMPLICIT)}, which stay sparse, not {method!r}"
+        )
+    alpha, A, E = _IMPLICIT[method], system.A, system.E
+    if alpha:
+        E = weighted_sum(1.0, system.E, -alpha * dt, A, f"the {method} method")
+    if E is None and isinstance(A, LinearOperator | Operator):
+        A = _EulerStep(as_operator(A), dt)
+    else:
+        A = weighted_sum(1.0, system.E, (1 - alpha) * dt, A, "a mass matrix")
+    result = System(A, dt * system.B, system.C, system.D, E, dt, solver=system._solver)
+    result._scheme = method
+    try:
+        if alpha:
+            _average_outputs(result, alpha)
+        if alpha < 1:
+            warn_of_artefacts(result, _outermost_poles(result._operator, method))
+    except LinearSolveError as error:
+        remedy = "1/(α·dt) may be a pole, or the pencil singular"
+        if not alpha:
+            remedy = 'a singular E needs method="backward_diff"'
+        raise LinearSolveError(f"cannot discretise by {method}: {remedy} ({error})") from error
+    return result
+
+
+def weighted_sum(e: complex, E: Matrix, a: complex, A: Matrix, purpose: str) -> Matrix:
+    """``e·E + a·A``, to be solved with. An E of None is the identity."""
+    if isinstance(A, Operator):
+        raise TypeError(
+            f"{purpose} needs a linear solve, such as a sparse LU, which a distributed or "
+            "matrix-free A does not offer; reduce the system first, or pass a sparse matrix"
+        )
+    E = scipy.sparse.eye_array(A.shape[0], format="csr") if E is None else E
+    if not a:
+        return e * E
+    if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
+        return e * aslinearoperator(E) + a * aslinearoperator(A)
+    return e * E + a * A
+
+
+def warn_of_artefacts(system: "System", poles: Array) -> None:
+    """Warn if some of these dominant poles owe their size to the discretisation alone."""
+    if system._scheme == "euler":
+        # Left of 1 the continuous mode was stable.
+        spoilt = poles[(abs(poles) > 1 + 1e-9) & (poles.real < 1 - 1e-12)]
+        if spoilt.size:
+            longest = system.dt * np.min(2 * (1 - spoilt.real) / abs(spoilt - 1) ** 2)
+            warn(
+                f"an Euler step of {system.dt:g} is too long: it makes a stable mode unstable, "
+                f"with modulus {abs(spoilt).max():.6g}; take dt below {longest:.3g}, "
+                'or method="backward_diff"',
+                ModelWarning,
+            )
+    elif system._scheme == "bilinear" and (stiff := poles[poles.real < -0.5]).size:
+        warn(
+            f"with dt={system.dt:g} the bilinear map sends stiff modes towards −1 (modulus "
+            f"{abs(stiff).max():.6g}), where they look dominant and crowd out the slow ones; "
+            'use method="backward_diff", or a shorter dt',
+            ModelWarning,
+        )
+
+
+def _average_outputs(system: "System", alpha: float) -> None:
+    """Read the output off ``(1 − α) x[k] + α x[k+1]``, which is the continuous model's state."""
+    ahead = system._operator.adjoint().apply(system.C.conj().T).conj().T
+    system.D = system.D + alpha * system.C @ system._drive
+    system.C = (1 - alpha) * system.C + alpha * ahead
+
+
+def _outermost_poles(operator: Operator, method: str) -> Array:
+    """Rough values of the poles that a modal reduction would keep first."""
+    team = operator.team
+    start = team.random(np.random.default_rng(0), 1, operator.dtype)
+    for _ in range(_GROWTH_STEPS if method == "euler" and team.n > _ARNOLDI_STEPS else 0):
+        product = operator.apply(start)
+        if not (size := team.norms(product)[0]):
+            break
+        start = product / size
+    values, residuals = _ritz_values(operator, start)
+    if method == "euler":
+        # A non-normal matrix has Ritz values outside the circle with no pole behind them.
+        return values[abs(values) - residuals > 1]
+    return values[abs(values) >= min(abs(values).max(), 1.0) ** _RIVAL]
+
+
+def _ritz_values(operator: Operator, start: Array) -> tuple[Array, Array]:
+    """The Ritz values of a short Arnoldi run, and their residuals."""
+    team, steps = operator.team, min(_ARNOLDI_STEPS, operator.team.n)
+    basis = np.zeros((team.rows, steps), operator.dtype, order="F")
+    hessenberg = np.zeros((steps + 1, steps), operator.dtype)
+    vector, size = start, team.norms(start)[0]
+    for j in range(steps):
+        basis[:, j] = vector[:, 0] / size
+        known, vector = basis[:, : j + 1], operator.apply(basis[:, j : j + 1])
+        for _ in range(2):
+            overlap = team.inner(known, vector)
+            vector = vector - combine(known, overlap)
+            hessenberg[: j + 1, j] += overlap[:, 0]
+        size = hessenberg[j + 1, j] = team.norms(vector)[0]
+        if size <= 1e-13 * abs(hessenberg).max():
+            break
+    values, vectors = scipy.linalg.eig(hessenberg[: j + 1, : j + 1])
+    return values, size * abs(vectors[-1])
+
+
+class _EulerStep(Operator):
+    """``I + hA`` for an A that has no entries to add to."""
+
+    def __init__(self, A: Operator, dt: float) -> None:
+        self._A, self._dt = A, dt
+        self.team, self.dtype, self.cost, self.width = A.team, A.dtype, A.cost, A.width
+        self.norm, self.precision = 1 + dt * A.norm, A.precision
+
+    def apply(self, block: Array) -> Array:
+        return self.polynomial(np.array([[1.0, 0.0, 0.0]]), block)
+
+    def polynomial(self, steps: Array, block: Array) -> Array:
+        a, b, c = np.transpose(steps)
+        return self._A.polynomial(np.column_stack([a * self._dt, (1 + b) / self._dt, c]), block)
+
+    def adjoint(self) -> Operator:
+        return _EulerStep(self._A.adjoint(), self._dt)
