@@ -1,41 +1,182 @@
-"""Solves with a fixed matrix and with its adjoint."""
+"""Solves with a fixed matrix and its adjoint: choose a method, and make sure that it works."""
 
-import math
+import functools
+import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator
 
 from bignpm._errors import LinearSolveError
+from bignpm._memory import available_memory, require_memory
+from bignpm._operators import inexact, lu
+from bignpm._operators.fill import Fill, predict_fill
+from bignpm._operators.inverse import Equations, Inverse, norm
+from bignpm._operators.matrices import by_parts
 from bignpm._types import Array, Matrix
+
+_log = logging.getLogger("bignpm")
+
+_QUICK_WORK = 1e10  # multiply-adds of a factorisation that is always worth it
+_WORK_FOR_AN_ENTRY = 15_000  # and the further ones that multigrid would spend on many solves
+_MOST_ENTRIES = 2**31  # SuperLU's indices have 32 bits
+_STABLE = 3e-15  # the backward error up to which pivots may stay on the diagonal
+_UNSTABLE = 1e-11  # and that at which even the best pivots have failed
+_NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
 
 
 class SingularError(LinearSolveError):
     """The matrix is singular to working precision."""
 
 
+class _UnstableError(LinearSolveError):
+    """Elimination has lost the matrix in rounding errors."""
+
+
 class LinearSolver:
-    """Solves with one matrix, prepared once."""
+    """Solves with one matrix, prepared once. `Inverse` explains the three hints."""
 
-    cost: float = math.inf  # multiply-adds for each row of one column
-    width: int = 1  # columns solved for little more than the price of one
-    precision: float = float(np.finfo(float).eps)  # relative backward error of a solve
-
-    def __init__(self, matrix: Matrix, name: str) -> None:
-        self.dtype = matrix.dtype
-        try:
-            self._factors = splu(sp.csc_array(matrix))
-        except RuntimeError as error:
-            raise SingularError(f"{name} is singular") from error
+    def __init__(
+        self, inverse: Inverse, dtype: np.dtype, reserve: Callable[[], Inverse] | None = None
+    ) -> None:
+        self._inverse, self._dtype, self._reserve = inverse, dtype, reserve
+        self.cost, self.width, self.precision = inverse.cost, inverse.width, inverse.precision
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
-        """The solution for each column of `block`, as a new array."""
-        if block.dtype.kind == "c" and self.dtype.kind != "c":
-            return self.solve(block.real, adjoint) + 1j * self.solve(block.imag, adjoint)
-        return self._factors.solve(block.astype(self.dtype), trans="H" if adjoint else "N")
+        """The solution for each column of a real or complex block, as a new array."""
+        if block.dtype.kind == "c" and self._dtype.kind != "c":
+            return by_parts(functools.partial(self.solve, adjoint=adjoint), block)
+        block = block.astype(self._dtype, copy=False)
+        try:
+            return self._inverse.solve(block, adjoint)
+        except LinearSolveError as error:
+            if self._reserve is None:
+                raise
+            _log.info("turning to sparse LU, because %s", error)
+        self._inverse = self._reserve()
+        return self._inverse.solve(block, adjoint)
 
 
 def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> LinearSolver:
-    """Prepare solves with `matrix`, which messages call `name`."""
-    return LinearSolver(matrix, name)
+    """Prepare solves with a checked matrix, which messages call `name`.
+
+    `solver` is ``"auto"``, ``"lu"``, ``"amg"``, a function that prepares the caller's own
+    solver, or a LinearSolver made earlier for the same matrix.
+    """
+    if isinstance(solver, LinearSolver):
+        return solver
+    check_choice(solver)
+    equations = Equations(matrix, name)
+    if not equations.row_sums.all():
+        raise _singular(name, "it has a row of zeros")
+    if callable(solver):
+        inverse = _regular(equations, lambda: inexact.with_callers(equations, matrix, solver))
+    elif isinstance(matrix, LinearOperator):
+        if solver != "auto":
+            raise ValueError(
+                f"solver={solver!r} needs the entries of {name}, which is a LinearOperator; "
+                'pass solver="auto" or a solver of your own'
+            )
+        inverse = _regular(equations, lambda: inexact.without_preconditioner(equations))
+    elif np.count_nonzero(matrix.diagonal()) == equations.n == (matrix != 0).sum():
+        inverse = lu.Diagonal(matrix.diagonal().copy())
+    elif solver == "amg":
+        inverse = _multigrid(Equations(sp.csr_array(matrix), name))
+    elif not sp.issparse(matrix):
+        require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
+        inverse = _regular(equations, lambda: lu.DenseLU(matrix, 1 / equations.row_sums))
+    elif solver == "lu":
+        inverse = _sparse_lu(equations, predict_fill(matrix))
+    else:
+        return _by_structure(equations)
+    return LinearSolver(inverse, equations.dtype)
+
+
+def check_choice(solver: Any) -> None:
+    """Refuse a `solver` option that means nothing."""
+    known = isinstance(solver, str) and solver in ("auto", "lu", "amg")
+    if not (known or callable(solver) or isinstance(solver, LinearSolver)):
+        raise ValueError(
+            'solver must be "auto", "lu", "amg" or a function that takes a matrix and returns '
+            f"its solver, such as scipy.sparse.linalg.splu; got {solver!r}"
+        )
+
+
+def _by_structure(equations: Equations) -> LinearSolver:
+    """LU where its fill is small. Otherwise multigrid, with LU in reserve if that fits."""
+    fill = predict_fill(equations.matrix)
+    factored = functools.cache(lambda: _sparse_lu(equations, fill))
+    fits = fill.entries < _MOST_ENTRIES and _bytes(fill, equations) <= available_memory()
+    if fits and fill.work <= _QUICK_WORK + _WORK_FOR_AN_ENTRY * equations.matrix.nnz:
+        return LinearSolver(factored(), equations.dtype)
+    try:
+        return LinearSolver(_multigrid(equations), equations.dtype, factored if fits else None)
+    except LinearSolveError as error:
+        if isinstance(error, SingularError) or not fits:
+            raise
+        _log.info("turning to sparse LU, because %s", error)
+    return LinearSolver(factored(), equations.dtype)
+
+
+def _multigrid(equations: Equations) -> Inverse:
+    matrix, name = equations.matrix, equations.name
+    _log.info("solving with %s by multigrid", name)
+    needed = 8 * matrix.data.nbytes + 30 * equations.n * matrix.dtype.itemsize
+    require_memory(needed, f"multigrid for {name}", "pass a solver of your own as solver=")
+    return _regular(equations, lambda: inexact.with_multigrid(equations))
+
+
+def _sparse_lu(equations: Equations, fill: Fill) -> Inverse:
+    matrix, name = equations.matrix, equations.name
+    _log.info("solving with %s by sparse LU", name)
+    remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
+    require_memory(_bytes(fill, equations), f"factoring {name}", remedy)
+    if lu.seems_definite(matrix, equations.row_sums):
+        try:
+            return _regular(equations, lambda: lu.SparseLU(matrix), _STABLE)
+        except _UnstableError:
+            _log.info("factoring %s again, with pivoting", name)
+    return _regular(equations, lambda: lu.SparseLU(matrix, 1 / equations.row_sums))
+
+
+def _bytes(fill: Fill, equations: Equations) -> float:
+    """At the peak the factors exist three times: SuperLU's, SciPy's copy and ours."""
+    return 3 * fill.entries * (equations.dtype.itemsize + 4)
+
+
+def _regular(
+    equations: Equations, prepare: Callable[[], Inverse], worst: float = _UNSTABLE
+) -> Inverse:
+    """Prepare an inverse, and try it on random right-hand sides.
+
+    One step of iterative refinement shows the error of a solution. Unlike a condition number,
+    that does not depend on the units of the equations, and it needs no adjoint.
+    """
+    name, rng = equations.name, np.random.default_rng(0)
+    b = (equations.row_sums * rng.standard_normal((2, equations.n))).T.astype(equations.dtype)
+    with np.errstate(all="ignore"):
+        try:
+            inverse = prepare()
+            x = inverse.solve(b)
+        except np.linalg.LinAlgError as error:
+            raise _singular(name, str(error)) from error
+        residual = b - equations.product(x)
+        left = equations.size(residual)
+        backward = left / (equations.size(b) + equations.size_of_terms(x))
+        if backward > max(worst, inverse.precision):
+            raise _UnstableError(
+                f"the factors of {name} are unstable, with a backward error of {backward:.1e}; "
+                "pass a solver of your own as solver="
+            )
+        solved = left < 1e-8 * equations.size(b)  # no singular matrix reaches a random vector
+        if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
+            raise _singular(name, "rounding leaves no digit of a solution")
+    inverse = inverse.for_many_solves()
+    inverse.precision = max(inverse.precision, backward)
+    return inverse
+
+
+def _singular(name: str, evidence: str) -> SingularError:
+    return SingularError(f"{name} is singular to working precision ({evidence})")

@@ -1,0 +1,141 @@
+"""Solvers that cannot be taken on trust: Krylov methods and the caller's own."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
+
+from bignpm._errors import LinearSolveError
+from bignpm._operators.inverse import Equations, Inverse, norm
+from bignpm._operators.multigrid import Multigrid
+from bignpm._types import Array, Matrix
+
+_PRECISION = 450  # in roundings: 1e-13 in double precision
+_CYCLES = 300  # products for one attempt with multigrid
+_PLAIN_PRODUCTS = 10_000  # and without
+_DEPTH = 20  # GCROT's directions between restarts
+
+# Given a column of norm 1, the factor by which its residual should fall and whether to take
+# the adjoint, a guess returns a column.
+Guess: TypeAlias = Callable[[Array, float, bool], Array]
+
+
+class Refined(Inverse):
+    """Guesses, corrected until the true residual is small, or else an error."""
+
+    def __init__(self, equations: Equations, guess: Guess, method: str, remedy: str) -> None:
+        self._equations, self._guess, self._method, self._remedy = equations, guess, method, remedy
+        self.precision = _PRECISION * equations.rounding
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        result = np.empty(block.shape, block.dtype, order="F")
+        for j in range(block.shape[1]):
+            result[:, [j]] = self._refine(block[:, [j]], adjoint)
+        return result
+
+    def _refine(self, b: Array, adjoint: bool) -> Array:
+        equations = self._equations.adjoint if adjoint else self._equations
+        x, residual, terms = np.zeros_like(b), b, 0.0
+        error = size = equations.size(b)
+        if not np.isfinite(size):
+            raise LinearSolveError(f"a right-hand side for {equations.name} holds NaN or Inf")
+        while error > (aim := self.precision * size + 2 * equations.rounding * terms):
+            length, previous = norm(residual), error
+            x += length * self._guess(residual / length, 0.3 * aim / error, adjoint)
+            if not np.isfinite(x).all():
+                raise self._failure(adjoint, "it returned NaN or Inf")
+            residual = b - equations.product(x)
+            error, terms = equations.size(residual), equations.size_of_terms(x)
+            if not error < previous / 4:
+                if error <= self.precision * (size + terms):
+                    break
+                raise self._failure(adjoint, f"the relative residual stays at {error / size:.1e}")
+        return x
+
+    def _failure(self, adjoint: bool, symptom: str) -> LinearSolveError:
+        name = self._equations.name
+        return LinearSolveError(
+            f"{self._method} failed to solve with {'the adjoint of ' * adjoint}{name}: {symptom}. "
+            f"If {name} is not singular, {self._remedy}"
+        )
+
+
+def with_multigrid(equations: Equations) -> Inverse:
+    """Krylov iterations on a sparse matrix, preconditioned by algebraic multigrid."""
+    multigrid = Multigrid(equations.matrix)
+
+    def guess(b: Array, reduction: float, adjoint: bool) -> Array:
+        cycle = multigrid.adjoint if adjoint else multigrid
+        return _krylov(cycle.matrix.apply, cycle.apply, b, reduction, _CYCLES)
+
+    return Refined(equations, guess, "multigrid", 'pass solver="lu" or a solver of your own')
+
+
+def without_preconditioner(equations: Equations) -> Inverse:
+    """Krylov iterations on a matrix known only by its products."""
+
+    def guess(b: Array, reduction: float, adjoint: bool) -> Array:
+        product = (equations.adjoint if adjoint else equations).product
+        scale = equations.row_sums[0]  # SciPy's tests for a breakdown are absolute
+        return _krylov(product, lambda x: x / scale, b, reduction, _PLAIN_PRODUCTS)
+
+    remedy = "give it as a sparse matrix, or pass a solver of your own as solver="
+    return Refined(equations, guess, "an unpreconditioned Krylov method", remedy)
+
+
+def with_callers(equations: Equations, matrix: Matrix, prepare: Callable[[Matrix], Any]) -> Inverse:
+    """The caller's solver. It gets copies, and plain vectors one at a time."""
+    if not isinstance(matrix, LinearOperator):
+        matrix = sp.csc_array(matrix) if sp.issparse(matrix) else matrix.copy()
+    try:
+        prepared = prepare(matrix)
+    except RuntimeError as error:
+        if "singular" not in str(error):  # SuperLU has no class of its own for that
+            raise
+        raise np.linalg.LinAlgError(str(error)) from error
+    solve = getattr(prepared, "solve", prepared)
+    if not callable(solve):
+        raise TypeError(
+            "solver(matrix) must return a function b -> x or an object with a solve method, "
+            f"but it returned {type(prepared).__name__}"
+        )
+
+    def guess(b: Array, _: float, adjoint: bool) -> Array:
+        try:
+            x = solve(b[:, 0], trans="H") if adjoint else solve(b[:, 0])
+        except TypeError as error:
+            if not adjoint:
+                raise
+            raise LinearSolveError(
+                f"solves with the adjoint of {equations.name} are needed, for the left subspace; "
+                f'the function that solver returns must accept (b, trans="H"), but: {error}'
+            ) from error
+        if isinstance(x, tuple) or np.shape(x) not in (b.shape, b.shape[:1]):
+            raise LinearSolveError(
+                f"the solver for {equations.name} must return just a vector of length {len(b)}"
+            )
+        x = np.asarray(x).reshape(b.shape)
+        return np.asarray(x if b.dtype.kind == "c" else x.real, b.dtype)
+
+    return Refined(equations, guess, "the given solver", 'mend the solver or pass solver="auto"')
+
+
+def _krylov(
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    b: Array,
+    reduction: float,
+    products: int,
+) -> Array:
+    """BiCGStab is light on memory traffic. Where it breaks down, GCROT cannot."""
+    A, M = (
+        LinearOperator((len(b), len(b)), lambda x, f=f: f(x.reshape(-1, 1)), dtype=b.dtype)
+        for f in (product, precondition)
+    )
+    with np.errstate(all="ignore"):  # a failure shows in the true residual
+        x, failed = bicgstab(A, b, M=M, rtol=reduction, maxiter=products // 2)
+        if failed and not norm(b[:, 0] - A @ x) < 1e-3:
+            x, _ = gcrotmk(A, b, M=M, rtol=reduction, maxiter=products // _DEPTH, m=_DEPTH)
+    return x[:, None]
