@@ -70,6 +70,7 @@ def with_multigrid(equations: Equations) -> Inverse:
         cycle = multigrid.adjoint if adjoint else multigrid
         return _krylov(cycle.matrix.apply, cycle.apply, b, reduction, _CYCLES)
 
+    _refuse_null_vector(equations, guess)
     return Refined(equations, guess, "multigrid", 'pass solver="lu" or a solver of your own')
 
 
@@ -81,6 +82,7 @@ def without_preconditioner(equations: Equations) -> Inverse:
         scale = equations.row_sums[0]  # SciPy's tests for a breakdown are absolute
         return _krylov(product, lambda x: x / scale, b, reduction, _PLAIN_PRODUCTS)
 
+    _refuse_null_vector(equations, guess)
     remedy = "give it as a sparse matrix, or pass a solver of your own as solver="
     return Refined(equations, guess, "an unpreconditioned Krylov method", remedy)
 
@@ -122,6 +124,24 @@ def with_callers(equations: Equations, matrix: Matrix, prepare: Callable[[Matrix
     return Refined(equations, guess, "the given solver", 'mend the solver or pass solver="auto"')
 
 
+def _refuse_null_vector(equations: Equations, guess: Guess) -> None:
+    """Raise LinAlgError for a singular matrix, on which a plain solve would only fail slowly.
+
+    Iterations do converge on ``M x = M z``. What ``z − x`` keeps of a random z is a null vector.
+    """
+    z = np.random.default_rng(1).standard_normal((equations.n, 1)).astype(equations.dtype)
+    previous = np.inf
+    while norm(z) > 1e-6:
+        image = equations.product(z)
+        size, noise = equations.size(image), 10 * equations.rounding * equations.size_of_terms(z)
+        if size <= noise:
+            raise np.linalg.LinAlgError("it maps a vector to zero")
+        if not size < previous / 4:
+            return
+        previous, length = size, norm(image)
+        z -= length * guess(image / length, max(1e-5, 0.2 * noise / size), False)
+
+
 def _krylov(
     product: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
@@ -137,5 +157,7 @@ def _krylov(
     with np.errstate(all="ignore"):  # a failure shows in the true residual
         x, failed = bicgstab(A, b, M=M, rtol=reduction, maxiter=products // 2)
         if failed and not norm(b[:, 0] - A @ x) < 1e-3:
-            x, _ = gcrotmk(A, b, M=M, rtol=reduction, maxiter=products // _DEPTH, m=_DEPTH)
+            # Only a modest aim is safe: GCROT goes astray once it has reached the rounding level.
+            aim = max(reduction, 1e-4)
+            x, _ = gcrotmk(A, b, M=M, rtol=aim, maxiter=products // _DEPTH, m=_DEPTH)
     return x[:, None]

@@ -28,7 +28,7 @@ class Multigrid:
         self._weights = _jacobi_weights(matrix)[:, None]
         self._coarser: Multigrid | None = None
         if matrix.shape[0] <= _COARSEST:
-            self._inverse = np.linalg.pinv(self._weights * matrix.toarray()) * self._weights.T
+            self._inverse = _bounded_inverse(self._weights * matrix.toarray()) * self._weights.T
         else:
             self._prolong = _prolongation(matrix)
             self._restrict = self._prolong.conj().T.tocsr()
@@ -57,6 +57,12 @@ class Multigrid:
         else:
             twin._coarser = self._coarser.adjoint
         return twin
+
+
+def _bounded_inverse(matrix: Array) -> Array:
+    """The inverse of a matrix of norm about 1, kept from blowing up rounding errors."""
+    left, values, right = np.linalg.svd(matrix)
+    return ((left / np.maximum(values, 1e-10)) @ right).conj().T
 
 
 def _jacobi_weights(matrix: sp.csr_array) -> Array:
