@@ -33,7 +33,9 @@ def to_scipy(system: "System") -> Any:
 def to_pymor(system: "System") -> Any:
     models = import_extra("pymor.models.iosys", "pymor")
     matrices = system.A, system.B, system.C, system.D, system.E
-    if not all(M is None or isinstance(M, np.ndarray) or scipy.sparse.issparse(M) for M in matrices):
+    if not all(
+        M is None or isinstance(M, np.ndarray) or scipy.sparse.issparse(M) for M in matrices
+    ):
         raise TypeError("pyMOR needs A and E as matrices, not operators; reduce the system first")
     # pyMOR factors sparse matrices by columns, and makes the arrays it is given read-only.
     copies = [M if M is None else M.tocsc() if hasattr(M, "tocsc") else M.copy() for M in matrices]
@@ -60,7 +62,9 @@ def from_scipy(model: Any) -> tuple[Any, ...]:
 def from_pymor(model: Any) -> tuple[Any, ...]:
     _require_type(model, (import_extra("pymor.models.iosys", "pymor").LTIModel,), "pyMOR")
     if model.parametric:
-        raise ValueError("this model has parameters; pass model.to_abcde_matrices(mu=...) to System")
+        raise ValueError(
+            "this model has parameters; pass model.to_abcde_matrices(mu=...) to System"
+        )
     return *model.to_abcde_matrices(), model.sampling_time
 
 

@@ -1,0 +1,196 @@
+"""The error of a reduced model, over frequency and for a step input."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bignpm._subspace.schur import sorted_schur
+from bignpm._systems.dense import Dense, Sweep, decouple, gains
+from bignpm._systems.modes import count_lasting
+from bignpm._systems.surrogate import Surrogate
+from bignpm._systems.system import System
+from bignpm._types import Array
+
+_FOR_A_DECADE = 40
+_AROUND_A_POLE = np.array([-3, -1, -0.4, 0, 0.4, 1, 3])  # in half-widths of its resonance
+_ZOOMS = 6
+_WINDOW = 4096  # samples of a step response at each stride
+_STRIDE_GROWTH = 8
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorReport:
+    """How far a reduced model is from the full one. Print it for a summary.
+
+    A gain is the largest singular value of the transfer function. Poles on or outside the unit
+    circle are left out of both models, as they cancel in the error. If the reduced model lacks
+    one, the errors are infinite.
+
+    Attributes
+    ----------
+    peak, relative_peak : float
+        An estimate of the error's largest gain over all frequencies, and that as a share of
+        the full model's largest gain. It is found by sampling around every pole.
+    peak_frequency : float
+        Where it lies, in radians per unit of time.
+    step, relative_step : float
+        An estimate of the largest error of any output at any time, for a unit step on any input,
+        and that as a share of the largest output of the full model.
+    uncertainty : float
+        An estimate of how well the full model's gain is known, in the units of `peak`.
+    bound : float or None
+        For balanced truncation, an upper bound on `peak`; see `ReducedSystem.error_bound`.
+    omega, full_gain, reduced_gain, error_gain : array
+        The sampled frequencies, and the gains there.
+    times, full_step, reduced_step : array
+        The sampled times, and the step responses then, of shape (times, outputs, inputs).
+    """
+
+    peak: float
+    relative_peak: float
+    peak_frequency: float
+    step: float
+    relative_step: float
+    uncertainty: float
+    bound: float | None
+    omega: Array = field(repr=False)
+    full_gain: Array = field(repr=False)
+    reduced_gain: Array = field(repr=False)
+    error_gain: Array = field(repr=False)
+    times: Array = field(repr=False)
+    full_step: Array = field(repr=False)
+    reduced_step: Array = field(repr=False)
+
+    def __str__(self) -> str:
+        if math.isinf(self.peak):
+            return "unbounded error: the two models differ in poles on or outside the unit circle"
+        lines = [
+            f"peak error (estimate)  {self.peak:.3g} ± {self.uncertainty:.1g}, or "
+            f"{self.relative_peak:.2e} of the peak gain, at omega = {self.peak_frequency:.3g}",
+            f"step error (estimate)  {self.step:.3g}, or "
+            f"{self.relative_step:.2e} of the largest output",
+        ]
+        if self.bound is not None:
+            lines.append(f"peak error (bound)     {self.bound:.3g}")
+        return "\n".join(lines)
+
+
+class Yardstick:
+    """The surrogate of a full model, sampled once, to measure reduced models against."""
+
+    def __init__(self, system: System, surrogate: Surrogate) -> None:
+        self.surrogate, self._D, self._dt = surrogate, system.D, system.dt
+        self._real = not any(np.iscomplexobj(M) for M in (*surrogate.decaying, system.D))
+        self._sweep = Sweep(surrogate.decaying)
+        self._angles = self._telling_angles(self._sweep.poles)
+        self._values = self._sweep(self._angles) + self._D
+        self.gain = float(gains(self._values).max())
+        self._worst = np.zeros(1)
+
+    def decaying_part(self, model: Dense) -> Dense | None:
+        """A reduced model less the full one's lasting poles; None if it has other such poles."""
+        modes = self.surrogate.modes
+        if not (lasting := modes.lasting):
+            return model if abs(np.linalg.eigvals(model.A)).max() < 1 else None
+        if count_lasting(model.A, modes.precision) != lasting:
+            return None
+        T, Z = sorted_schur(model.A)
+        right, left = decouple(T, np.arange(model.order) >= lasting)
+        return model.project(Z @ right, Z @ left)
+
+    def meets(self, model: Dense, D: Array, max_error: float) -> bool:
+        """Whether the relative peak error, with its uncertainty, is within `max_error`."""
+        if (part := self.decaying_part(model)) is None:
+            return False
+        allowed, reduced = max_error * self.gain - self.surrogate.uncertainty, Sweep(part)
+        # Most candidates fail where the last one did, which saves their sweep.
+        if gains(self._sweep(self._worst) + self._D - reduced(self._worst) - D)[0] > allowed:
+            return False
+        angles, full, values = self._sample(reduced, D)
+        errors = gains(full - values)
+        self._worst = angles[[errors.argmax()]]
+        return errors.max() <= allowed
+
+    def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
+        if (part := self.decaying_part(model)) is None:
+            inf, none = math.inf, np.zeros(0)
+            return ErrorReport(inf, inf, math.nan, inf, inf, 0.0, None, *[none] * 7)
+        reduced = Sweep(part)
+        angles, full, values = self._sample(reduced, D)
+        errors = gains(full - values)
+        slowest = abs(np.r_[self._sweep.poles, reduced.poles]).max(initial=0)
+        steps, full_step = _step_response(self.surrogate.decaying, self._D, slowest)
+        _, reduced_step = _step_response(part, D, slowest)
+        peak, step = float(errors.max()), float(abs(full_step - reduced_step).max())
+        return ErrorReport(
+            peak=peak,
+            relative_peak=_share(peak, self.gain),
+            peak_frequency=float(angles[errors.argmax()] / self._dt),
+            step=step,
+            relative_step=_share(step, abs(full_step).max()),
+            uncertainty=self.surrogate.uncertainty,
+            bound=bound,
+            omega=angles / self._dt,
+            full_gain=gains(full),
+            reduced_gain=gains(values),
+            error_gain=errors,
+            times=steps * self._dt,
+            full_step=full_step,
+            reduced_step=reduced_step,
+        )
+
+    def _telling_angles(self, poles: Array) -> Array:
+        """A logarithmic grid from below the slowest pole, an even one, and each resonance."""
+        lowest = 0.03 * abs(1 - poles).min(initial=0.3)
+        count = int(_FOR_A_DECADE * math.log10(math.pi / lowest))
+        grid = np.r_[np.geomspace(lowest, math.pi, count), np.linspace(0, math.pi, 128)]
+        return self._with_resonances(np.r_[grid, -grid], poles)
+
+    def _with_resonances(self, angles: Array, poles: Array) -> Array:
+        centres, widths = np.angle(poles), 1 - abs(poles)
+        sharp = widths < np.minimum(0.3 * abs(centres), 0.1)
+        around = centres[sharp, None] + widths[sharp, None] * _AROUND_A_POLE
+        angles = np.r_[angles, around.ravel()].clip(-math.pi, math.pi)
+        return np.unique(abs(angles) if self._real else angles)
+
+    def _sample(self, reduced: Sweep, D: Array) -> tuple[Array, Array, Array]:
+        """Angles that hold the error's peak, and both transfer functions there."""
+        angles, full = self._angles, self._values
+        values = reduced(angles) + D
+        errors = gains(full - values)
+        fresh = self._with_resonances(np.zeros(1), reduced.poles)
+        for _ in range(1 + _ZOOMS):
+            more_full, more = self._sweep(fresh) + self._D, reduced(fresh) + D
+            angles, order = np.unique(np.r_[angles, fresh], return_index=True)
+            full, values = np.r_[full, more_full][order], np.r_[values, more][order]
+            errors = np.r_[errors, gains(more_full - more)][order]
+            fresh = _around_maxima(angles, errors)
+        return angles, full, values
+
+
+def _around_maxima(angles: Array, errors: Array) -> Array:
+    """New angles on both sides of the highest local maxima."""
+    padded = np.pad(errors, 1)
+    maxima = np.flatnonzero((errors >= padded[:-2]) & (errors >= padded[2:]))
+    maxima = maxima[np.argsort(-errors[maxima])[:16]]
+    # Two neighbours a side, since one may be a near twin from the other model's poles.
+    neighbours = np.add.outer([-2, -1, 1, 2], maxima).clip(0, len(angles) - 1)
+    return (0.6 * angles[maxima] + 0.4 * angles[neighbours]).ravel()
+
+
+def _step_response(model: Dense, D: Array, slowest: float) -> tuple[Array, Array]:
+    """Every step at first, then ever fewer, until a pole of modulus `slowest` has settled."""
+    final = model.steady_states()
+    steps, transients, stride, power = [], [], 1, model.A
+    while True:
+        first = 0 if stride == 1 else _WINDOW // _STRIDE_GROWTH
+        steps.append(stride * np.arange(first, _WINDOW, dtype=float))
+        transients.append(Dense(power, final, model.C).markov(_WINDOW)[first:])
+        if stride * _WINDOW * (1 - slowest) > 20:
+            return np.concatenate(steps), D + model.C @ final - np.concatenate(transients)
+        stride, power = stride * _STRIDE_GROWTH, np.linalg.matrix_power(power, _STRIDE_GROWTH)
+
+
+def _share(part: float, whole: float) -> float:
+    return float(part / whole) if whole else math.inf if part else 0.0

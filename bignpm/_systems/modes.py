@@ -1,0 +1,103 @@
+"""The dominant modes of a system, split off by the paper's two-sided projection."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._errors import BignpmWarning, silenced
+from bignpm._kernels.tall import combine
+from bignpm._subspace.dominant import dominant_subspace
+from bignpm._subspace.result import Subspace
+from bignpm._systems.dense import EPS, Dense
+from bignpm._systems.system import System
+from bignpm._types import Array
+
+_WELL_CONDITIONED = 1e3
+_JORDAN_SPREAD = 1e-4  # how far from the circle rounding may scatter a multiple pole
+
+
+class SingularOverlapError(ValueError):
+    """The right and left subspaces are too close to orthogonal for a projection."""
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Some poles of a system, with ``A right = right model.A`` and ``leftᴴ right = I``."""
+
+    model: Dense
+    right: Array
+    left: Array
+    overlap: Array  # VᴴU
+    precision: float  # the relative error to which those relations hold
+    subspace: Subspace | None
+
+    @property
+    def next_modulus(self) -> float:
+        """An estimate of the largest pole left out; NaN if nothing is known."""
+        if self.subspace is None:
+            return math.nan
+        return float(self.subspace.gap * abs(self.subspace.eigenvalues[-1]))
+
+    @property
+    def lasting(self) -> int:
+        return count_lasting(self.model.A, self.precision)
+
+
+def project(system: System, subspace: Subspace) -> Modes:
+    """The paper's first realisation ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)``."""
+    team, U, V = system._team, subspace.basis, subspace.left_basis
+    overlap = team.inner(V, U)
+    precision = max(subspace.residual, EPS)
+    if (smallest := scipy.linalg.svdvals(overlap)[-1]) <= 10 * precision:
+        raise SingularOverlapError(
+            f"VᴴU is singular (smallest singular value {smallest:.1e}, residual {precision:.1e}): "
+            f"the order {len(overlap)} cuts through a multiple pole, or A is too non-normal to "
+            'be truncated by modes; choose another r, or method="balanced"'
+        )
+    left = combine(V, np.linalg.inv(overlap).conj().T)
+    model = Dense(subspace.projected, team.inner(left, system._drive), system._observe(U))
+    return Modes(model, U, left, overlap, precision, subspace)
+
+
+def find_modes(system: System, count: int, options: dict[str, Any]) -> Modes:
+    """The `count` dominant modes, at a rank of our choosing that needs no gap."""
+    with silenced(BignpmWarning):
+        subspace = dominant_subspace(system._operator, count, left=True, **options)
+    try:
+        return project(system, subspace)
+    except SingularOverlapError:
+        return well_conditioned(system, subspace)
+
+
+def no_modes(system: System) -> Modes:
+    basis, square = np.zeros((system._team.rows, 0)), np.zeros((0, 0))
+    model = Dense(square, np.zeros((0, system.inputs)), np.zeros((system.outputs, 0)))
+    return Modes(model, basis, basis, square, EPS, None)
+
+
+def well_conditioned(system: System, subspace: Subspace) -> Modes:
+    """The leading modes that can be split off without cancellation, and all lasting ones."""
+    count = len(subspace.eigenvalues)
+    lasting = count_lasting(subspace.projected, max(subspace.residual, EPS))
+    while count:
+        with silenced(BignpmWarning):
+            part = subspace.lower(count)
+        cosines = scipy.linalg.svdvals(system._team.inner(part.left_basis, part.basis))
+        if count == lasting or cosines[-1] * _WELL_CONDITIONED > 1:
+            return project(system, part)
+        count = max(count // 2, lasting)
+    return no_modes(system)
+
+
+def count_lasting(A: Array, precision: float) -> int:
+    """How many poles do not decay: those that lie on or outside the unit circle, or may do."""
+    if not len(A):
+        return 0
+    poles, left, right = scipy.linalg.eig(A, left=True)
+    cosines = abs(np.einsum("ij,ij->j", left.conj(), right))
+    doubt = np.minimum(10 * (precision + len(A) * EPS) / np.maximum(cosines, EPS), _JORDAN_SPREAD)
+    moduli = abs(poles)
+    return int(np.count_nonzero(moduli >= moduli[moduli + doubt >= 1].min(initial=np.inf)))

@@ -1,0 +1,122 @@
+"""What both methods share: a small parent model, from which every order is cut."""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from bignpm._errors import AccuracyWarning, warn
+from bignpm._operators.base import Operator
+from bignpm._systems.dense import Dense
+from bignpm._systems.error import ErrorReport, Yardstick
+from bignpm._systems.modes import Modes
+from bignpm._systems.surrogate import Surrogate, build_surrogate, later_options
+from bignpm._systems.system import System
+from bignpm._types import Array
+
+FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
+MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
+_FIRST_LOOK = 1e-5  # enough for the usual error of a modal model
+
+
+class Reduction(ABC):
+    """The reduced models of one system by one method, for each order in `orders`."""
+
+    method: str
+    parent: Dense
+    modes: Modes
+    orders: list[int]  # rising
+    hankel_singular_values: Array | None = None
+
+    def __init__(self, system: System, match_dc: bool, options: dict[str, Any]) -> None:
+        self.system, self._match_dc, self._options = system, match_dc, options
+        self._surrogate: Surrogate | None = None
+        self._yardstick: Yardstick | None = None
+
+    @abstractmethod
+    def small_bases(self, order: int) -> tuple[Array, Array]:
+        """The right and left bases that project the parent to this order."""
+
+    @abstractmethod
+    def full_bases(self, order: int) -> tuple[Array, Array]:
+        """The right and left bases that project the full system to this order."""
+
+    def error_bound(self, order: int) -> float | None:
+        return None
+
+    def settle(self, order: int) -> int:
+        """The order on offer that comes closest to this one, from above if possible."""
+        return next((k for k in self.orders if k >= order), self.orders[-1])
+
+    def cut(self, order: int) -> tuple[Dense, Array]:
+        """The model of this order, and its D."""
+        model, D = self.parent.project(*self.small_bases(order)), self.system.D
+        return model, D + self._missing_gain(model) if self._match_dc else D.copy()
+
+    def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
+        yardstick = self.yardstick(_FIRST_LOOK)
+        report = yardstick.report(model, D, bound)
+        if report.uncertainty > 10 * MARGIN * report.peak and not yardstick.surrogate.limit:
+            yardstick = self.yardstick(MARGIN * min(report.relative_peak, 1.0))
+            report = yardstick.report(model, D, bound)
+        warn_if_limited(yardstick.surrogate, report.peak, "the error report")
+        return report
+
+    def smallest_order(self, max_error: float, most: int) -> int | None:
+        """The first order up to `most` whose relative peak error is within `max_error`."""
+        yardstick = self.yardstick(MARGIN * max_error)
+        if yardstick.surrogate.uncertainty > max_error * yardstick.gain:
+            cause = yardstick.surrogate.limit or "ask for less, or lower tol"
+            raise ValueError(
+                f"max_error={max_error:g} cannot be confirmed, as the full model's gain of "
+                f"{yardstick.gain:.3g} is known only to {yardstick.surrogate.uncertainty:.1e}: "
+                f"{cause}"
+            )
+        orders = (order for order in self.orders if order <= most)
+        return next((k for k in orders if yardstick.meets(*self.cut(k), max_error)), None)
+
+    def yardstick(self, accuracy: float) -> Yardstick:
+        """The full model to this relative accuracy or better, made once."""
+        accuracy, known = max(accuracy, FINEST), self._surrogate
+        if known is None or known.accuracy > accuracy:
+            start: Modes | int = self.modes if known is None else known.modes
+            if known is None and self._options.get("shift") is not None:
+                start = self.modes.model.order  # those modes need not be the dominant ones
+            known = build_surrogate(self.system, start, accuracy, later_options(self._options))
+        if self._yardstick is None or self._yardstick.surrogate is not known:
+            self._surrogate, self._yardstick = known, Yardstick(self.system, known)
+        return self._yardstick
+
+    def share_surrogate(self, other: "Reduction") -> None:
+        self._surrogate, self._yardstick = other._surrogate, other._yardstick
+
+    def _missing_gain(self, model: Dense) -> Array:
+        """The steady-state gain of all that the model lacks."""
+        part = self.yardstick(FINEST).decaying_part(model) if self.modes.lasting else model
+        if part is None:
+            raise ValueError(
+                f"match_dc needs all poles on or outside the unit circle kept, and {model.order} "
+                "states are too few; raise r"
+            )
+        return self._steady_gain - part.C @ part.steady_states()
+
+    @functools.cached_property
+    def _steady_gain(self) -> Array:
+        system = self.system
+        if self.modes.lasting or isinstance(system.A, LinearOperator | Operator):
+            surrogate = self.yardstick(FINEST).surrogate
+            gain = surrogate.decaying.C @ surrogate.decaying.steady_states()
+            warn_if_limited(surrogate, 1e-8 * float(np.linalg.norm(gain)), "match_dc")
+            return gain
+        return system._transfer(1.0) - system.D
+
+
+def warn_if_limited(surrogate: Surrogate, figure: float, subject: str) -> None:
+    """Say what kept the surrogate from its accuracy, if that matters beside `figure`."""
+    if surrogate.limit and surrogate.uncertainty > 0.1 * figure:
+        warn(
+            f"{subject} may be off by up to {surrogate.uncertainty:.1e} in gain: {surrogate.limit}",
+            AccuracyWarning,
+        )

@@ -1,0 +1,118 @@
+"""What the dominant modes leave: its impulse response, and a small model that has it."""
+
+import logging
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from bignpm._errors import ConvergenceError
+from bignpm._kernels.tall import combine
+from bignpm._systems.dense import EPS, Dense
+from bignpm._systems.modes import Modes
+from bignpm._systems.system import System
+from bignpm._types import Array
+
+logger = logging.getLogger("bignpm")
+
+_RUN = 32  # steps between two looks at the whole state
+_MOST_STATES = 512
+_MOST_NUMBERS = 2**25  # in the basis of a Hankel matrix
+_FFT_NUMBERS = 2**21  # transformed at once
+
+
+def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator[Array]:
+    """Yield ``Aʲ B`` for j = 0, 1, ... with the modes taken out, or else ``Aᴴʲ Cᴴ``.
+
+    Rounding lets a mode back in only as fast as it grows. So the projection, which costs more
+    than a sparse product, is repeated rarely.
+    """
+    operator, block, right, left = system._operator, system._drive, modes.right, modes.left
+    if adjoint:
+        operator, block, right, left = operator.adjoint(), system._sensors, left, right
+    growth = math.log(abs(np.linalg.eigvals(modes.model.A)).max(initial=1.0))
+    run = _RUN if growth * _RUN < 4 else math.ceil(4 / growth)
+    if modes.model.order == system.n:
+        block = np.zeros_like(block)
+    while True:
+        if modes.model.order:
+            block = block - combine(right, system._team.inner(left, block))
+        for _ in range(run):
+            yield block
+            block = operator.apply(block)
+
+
+def impulse_response(
+    system: System, modes: Modes, accuracy: float, gain: float, most_steps: int
+) -> tuple[Array, float]:
+    """The remainder's response until it has died out, and an estimate of the sum of its tail.
+
+    The tail may be `accuracy` times `gain`, or times the response if that is larger. It is judged
+    by the state, since the output of a delay is zero long before anything has died out.
+    """
+    team, decay = system._team, modes.next_modulus
+    sensitivity, first = (np.linalg.norm(team.norms(M)) for M in (system._sensors, system._drive))
+    response: list[Array] = []
+    energy = 0.0
+    for step, state in enumerate(fast_states(system, modes)):
+        response.append(system._observe(state))
+        if step % _RUN:
+            continue
+        size = np.linalg.norm(team.norms(state))
+        if not size <= 1e30 * first:
+            raise ConvergenceError(
+                f"the response still grows once {modes.model.order} modes are split off: "
+                "the system has more unstable poles than could be found"
+            )
+        energy += np.linalg.norm(response[-_RUN:]) ** 2
+        tail = sensitivity * size * (1 / (1 - decay) if decay < 1 else step + 1)
+        allowed = max(accuracy * max(gain, math.sqrt(energy)), EPS**2 * sensitivity * first)
+        if step % (32 * _RUN) == 0:
+            logger.info("impulse response: step %d, tail %.1e, aim %.1e", step, tail, allowed)
+        if tail <= allowed or step >= most_steps:
+            break
+    return np.array(response), float(tail)
+
+
+def realise(response: Array, tolerance: float) -> tuple[Dense, float]:
+    """A stable model with this impulse response, and its peak error.
+
+    This is the eigensystem realisation algorithm. The columns of the Hankel matrix are the free
+    responses, and one step on shifts them up. With an orthonormal basis of their span as the
+    states, A is a compression of that shift, and hence stable however crude the basis.
+    """
+    steps, outputs, inputs = response.shape
+    if outputs > inputs:  # the basis is shorter for the transpose
+        model, error = realise(response.conj().swapaxes(1, 2), tolerance)
+        return model.dual(), error
+    most = min(steps * outputs, _MOST_STATES, _MOST_NUMBERS // (steps * outputs))
+    rng, samples = np.random.default_rng(0), np.zeros((steps * outputs, 0))
+    while True:
+        wanted = min(most, max(32, 2 * samples.shape[1]))
+        samples = np.hstack([samples, _hankel_samples(response, wanted - samples.shape[1], rng)])
+        basis, values, _ = scipy.linalg.svd(samples, full_matrices=False)
+        basis = basis[:, values > EPS * values[0]]
+        A = basis[:-outputs].conj().T @ basis[outputs:]
+        model = Dense(A, basis.conj().T @ response.reshape(-1, inputs), basis[:outputs].copy())
+        misfit = model.markov(2 * steps).astype(response.dtype)
+        misfit[:steps] -= response
+        error = np.linalg.norm(scipy.fft.fft(misfit, axis=0), axis=(1, 2)).max()
+        if error <= tolerance or wanted == most or basis.shape[1] < wanted:
+            return model, float(error)
+
+
+def _hankel_samples(response: Array, count: int, rng: np.random.Generator) -> Array:
+    """The block Hankel matrix times `count` random vectors: outputs after random past inputs."""
+    steps, outputs, inputs = response.shape
+    real = not np.iscomplexobj(response)
+    forward, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
+    length = scipy.fft.next_fast_len(2 * steps, real)
+    spectrum = forward(response, length, axis=0)
+    batch, parts = max(1, _FFT_NUMBERS // (length * inputs)), []
+    for done in range(0, count, batch):
+        past = rng.standard_normal((steps, inputs, min(batch, count - done)))
+        future = back(spectrum @ forward(past, length, axis=0), length, axis=0)
+        parts.append(future[steps - 1 : 2 * steps - 1].reshape(steps * outputs, -1))
+    return np.hstack(parts)

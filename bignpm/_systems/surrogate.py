@@ -1,0 +1,130 @@
+"""A small model that stands in for a large one: its dominant modes, plus the remainder."""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bignpm._errors import ConvergenceError
+from bignpm._kernels import threads
+from bignpm._systems.dense import Dense, Sweep, decouple, gains
+from bignpm._systems.modes import Modes, find_modes, no_modes, well_conditioned
+from bignpm._systems.remainder import impulse_response, realise
+from bignpm._systems.system import System
+
+logger = logging.getLogger("bignpm")
+
+_ALL_MODES = 1200  # up to so many states, every mode may be taken
+_MOST_MODES = 320
+_MOST_BASIS_NUMBERS = 2**25
+_LONG = 20_000  # steps; more modes are cheaper than a longer response
+_MOST_STEP_NUMBERS = 2**34  # entries of the state, over all steps
+_MOST_HANKEL_ROWS = 2**18
+_TOLERATED_NOISE = 1e-8  # from modes and a remainder that cancel
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A system as its `modes` beside the model `rest`, to within `uncertainty` in peak gain."""
+
+    modes: Modes
+    rest: Dense
+    decaying: Dense  # all but the lasting modes
+    steps: int  # the length of the remainder's impulse response
+    accuracy: float  # what was asked for, relative to the peak gain
+    uncertainty: float
+    limit: str | None  # why the accuracy was not reached, if it was not
+
+
+def most_modes(system: System) -> int:
+    """How many modes may be taken unasked."""
+    if system.n <= _ALL_MODES:
+        return system.n
+    return max(32, min(_MOST_MODES, _MOST_BASIS_NUMBERS * system._team.members // system.n))
+
+
+def build_surrogate(
+    system: System, start: Modes | int, accuracy: float, options: dict[str, Any]
+) -> Surrogate:
+    """Begin with these modes, or so many, and add to them if the remainder is too slow."""
+    with threads.limit(options.get("threads")):
+        modes = _enough_modes(system, start, accuracy, options)
+        return _with_remainder(system, modes, accuracy)
+
+
+def later_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that still hold for a second solve, at another rank."""
+    return {k: v for k, v in options.items() if k not in ("start", "checkpoint", "shift")}
+
+
+def _most_steps(system: System) -> int:
+    affordable = _MOST_STEP_NUMBERS * system._team.members // (system.n * system.inputs)
+    return max(4096, min(affordable, _MOST_HANKEL_ROWS // min(system.inputs, system.outputs)))
+
+
+def _enough_modes(
+    system: System, start: Modes | int, accuracy: float, options: dict[str, Any]
+) -> Modes:
+    modes, count = (no_modes(system), start) if isinstance(start, int) else (start, 0)
+    most, most_steps = most_modes(system), _most_steps(system)
+    while True:
+        if count:
+            logger.info("splitting off %d modes", count)
+            try:
+                modes = find_modes(system, count, options)
+            except ConvergenceError as error:
+                if error.reason != "stalled":
+                    raise
+                # A delay has no modes to find, and its response dies out all the same.
+                logger.info("going on with %d modes: %s", modes.model.order, error)
+                return modes
+        found = modes.model.order
+        if found < count or found >= most:
+            return modes
+        if modes.lasting < found:
+            rate = -math.log(max(modes.next_modulus, 1e-3))
+            needed = -math.log(accuracy) / max(rate, 1e-300)
+            # At best, as in one-dimensional diffusion, the rate grows as the square of the count.
+            hopeless = most < system.n and needed > most_steps * (most / found) ** 2
+            if hopeless or needed <= min(_LONG, most_steps / 2):
+                return modes
+        count = most if 8 * found > most == system.n else min(most, max(2 * found, 16))
+        options = later_options(options)
+
+
+def _with_remainder(system: System, modes: Modes, accuracy: float) -> Surrogate:
+    order, lasting = modes.model.order, modes.lasting
+    if lasting == order < system.n and modes.next_modulus >= 1:
+        raise ConvergenceError(
+            f"the {order} largest poles all lie on or outside the unit circle, and more follow; "
+            "a reduced model would have to keep them all"
+        )
+    slow = modes.model.project(*decouple(modes.model.A, np.arange(order) >= lasting))
+    sweep = Sweep(slow)
+    gain = gains(sweep(np.angle([1, *sweep.poles]))).max()
+    response, tail = impulse_response(system, modes, accuracy, gain, _most_steps(system))
+
+    size, whole = np.linalg.norm(response), np.linalg.norm(response + slow.markov(len(response)))
+    if modes.subspace is not None and size * modes.precision > _TOLERATED_NOISE * whole:
+        # The modes of a non-normal A have huge residues, which the remainder cancels.
+        fewer = well_conditioned(system, modes.subspace)
+        if fewer.model.order < order:
+            return _with_remainder(system, fewer, accuracy)
+
+    allowed = accuracy * max(gain, size)
+    rest, misfit = realise(response, max(allowed, tail))
+    limit = None
+    if len(response) > _most_steps(system):
+        limit = (
+            f"with {order} modes split off, the remainder has not died out in {len(response)} "
+            f"steps (its largest pole has modulus about {modes.next_modulus:.8g}); "
+            "a longer sample time would make it decay in fewer"
+        )
+    elif misfit > 10 * max(allowed, tail):
+        limit = f"the remainder is too rich for {rest.order} states, as a long delay would be"
+    # An error in a pole shows in the gain, magnified by its nearness to the circle.
+    noise = modes.precision * gain / (1 - abs(sweep.poles).max(initial=0))
+    uncertainty = float(tail + misfit + noise)
+    return Surrogate(modes, rest, slow.plus(rest), len(response), accuracy, uncertainty, limit)

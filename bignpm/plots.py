@@ -1,0 +1,165 @@
+"""Figures of subspaces and reduced models. They need matplotlib, the extra ``plot``.
+
+Each function returns a `matplotlib.figure.Figure`; save it with ``figure.savefig(path)``. To draw
+in a window or a layout of your own, pass axes from pyplot as `ax`. No global setting is changed.
+
+Examples
+--------
+>>> import numpy as np, bignpm
+>>> system = bignpm.System(np.diag([0.9, 0.5, 0.1]), B=[1, 1, 1], C=[1, 1, 1])
+>>> figure = bignpm.plots.bode(bignpm.reduce(system, 2))
+>>> [line.get_label() for line in figure.axes[0].lines]
+['full, n = 3', 'modal, r = 2', 'error']
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bignpm._errors import import_extra
+from bignpm._subspace.result import Subspace
+from bignpm._systems.reduced import ReducedSystem
+from bignpm._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["bode", "convergence", "overview", "poles", "step"]
+
+# Told apart in grey and by colour-blind readers.
+_FULL = {"color": "#0072B2", "linewidth": 2.4}
+_REDUCED = {"color": "#E69F00", "linewidth": 1.5, "linestyle": "--"}
+_ERROR = {"color": "#333333", "linewidth": 1.0}
+_GUIDE = {"color": "#888888", "linewidth": 0.8}
+_PANEL = (5.2, 3.7)  # inches
+_MOST_CHANNELS = 4
+
+
+def overview(result: ReducedSystem | Subspace) -> "Figure":
+    """All the plots that suit a reduced model or a subspace, in one figure."""
+    panels: list[Any] = [poles, convergence]
+    if isinstance(result, ReducedSystem):
+        if result.subspace is None or len(result.subspace.history) < 2:
+            panels.remove(convergence)
+        if np.isfinite(result.error().peak):
+            panels = [bode, step, *panels]
+    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    figure = _figure(rows, columns)
+    for place, panel in enumerate(panels, 1):
+        panel(result, ax=figure.add_subplot(rows, columns, place))
+    return figure
+
+
+def poles(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure":
+    """The poles or eigenvalues with the unit circle, and a close-up if they huddle together."""
+    reduced = isinstance(result, ReducedSystem)
+    values = result.poles if isinstance(result, ReducedSystem) else result.eigenvalues
+    ax = _axes(ax, "Poles" if reduced else "Eigenvalues", "real part", "imaginary part")
+    _draw_poles(ax, values, np.linspace(-np.pi, np.pi, 361))
+    ax.set_aspect("equal", adjustable="datalim")
+    corners = np.r_[values, np.exp(1j * np.angle(values[:1]))]
+    width, height = np.ptp(corners.real), np.ptp(corners.imag)
+    if 0 < max(width, height) < 0.4:
+        reach = 0.6 * max(width, height)
+        x, y = corners.real.min() + width / 2, corners.imag.min() + height / 2
+        inset = ax.inset_axes((-0.5, -0.4, 1.1, 0.9), transform=ax.transData)
+        _draw_poles(inset, values, np.angle(values[0]) + np.linspace(-3, 3, 61) * reach)
+        inset.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach))
+        inset.locator_params(nbins=3)
+        inset.tick_params(labelsize=7)
+        ax.indicate_inset_zoom(inset, edgecolor=_GUIDE["color"])
+    return ax.figure
+
+
+def convergence(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure":
+    """The residual of the dominant subspace against the number of products."""
+    subspace = result.subspace if isinstance(result, ReducedSystem) else result
+    if subspace is None:
+        raise ValueError("this model was built without a dominant subspace, so it has no history")
+    ax = _axes(ax, "Convergence", "products with A", "residual")
+    history = [(entry.products, entry.residual) for entry in subspace.history]
+    products, residuals = np.transpose(history or [(subspace.products, subspace.residual)])
+    ax.semilogy(products, residuals.clip(1e-17), marker="o", markersize=3, color=_FULL["color"])
+    ax.set_xlim(left=0)
+    return ax.figure
+
+
+def bode(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
+    """The gains of the full model, the reduced one and their difference, over frequency.
+
+    With several inputs or outputs, a gain is the largest singular value.
+    """
+    report = _finite_report(rom)
+    title = f"Bode magnitude: peak error {report.relative_peak:.1e} of the peak gain"
+    ax = _axes(ax, title, "frequency (rad per unit of time)", _qualified("gain", rom))
+    # A complex model has a response of its own at negative frequencies.
+    signed = report.omega[0] < 0
+    shown = signed | (report.omega >= abs(1 - rom.poles).min(initial=1) / rom.dt * 1e-2)
+    shown &= report.omega != 0
+    curves = report.full_gain, report.reduced_gain, report.error_gain
+    for gain, style, label in zip(curves, (_FULL, _REDUCED, _ERROR), _labels(rom), strict=True):
+        ax.plot(report.omega[shown], gain[shown].clip(1e-300), label=label, **style)
+    if signed:
+        ax.set_xscale("symlog", linthresh=10 * abs(report.omega[shown]).min())
+    else:
+        ax.set_xscale("log")
+    top = max(report.full_gain.max(), report.reduced_gain.max()) or 1.0
+    lowest = min(report.full_gain.min(), report.error_gain.min())
+    bottom = max(lowest, 1e-3 * report.peak, 1e-16 * top)
+    ax.set(yscale="log", ylim=(bottom / 3, top * 3), xlim=report.omega[shown][[0, -1]])
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def step(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
+    """The step responses of both models until they settle.
+
+    Of many channels, the three largest are shown, and the one with the largest error.
+    """
+    report = _finite_report(rom)
+    title = f"Step response: error {report.relative_step:.1e} of the largest output"
+    ax = _axes(ax, title, "time", _qualified("output", rom))
+    full, reduced = (y.reshape(len(y), -1) for y in (report.full_step, report.reduced_step))
+    worst = abs(full - reduced).max(axis=0).argmax()
+    channels = list(dict.fromkeys([worst, *np.argsort(-abs(full).max(axis=0))]))[:_MOST_CHANNELS]
+    moving = abs(full - full[-1])[:, channels].max(axis=1) > 0.01 * abs(full).max()
+    shown = report.times <= max(1.3 * report.times[moving].max(initial=0), 10 * rom.dt)
+    for y, style, label in zip((full, reduced), (_FULL, _REDUCED), _labels(rom), strict=False):
+        ax.plot(report.times[shown], y[shown][:, channels].real, **style)[0].set_label(label)
+    ax.set_xlim(0, report.times[shown][-1])
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def _figure(rows: int, columns: int) -> "Figure":
+    size = columns * _PANEL[0], rows * _PANEL[1]
+    return import_extra("matplotlib.figure", "plot").Figure(size, dpi=120, layout="constrained")
+
+
+def _axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
+    ax = _figure(1, 1).add_subplot() if ax is None else ax
+    ax.set_title(title, fontsize="medium")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(True, alpha=0.3)
+    return ax
+
+
+def _draw_poles(ax: Any, values: Array, angles: Array) -> None:
+    ax.plot(np.cos(angles), np.sin(angles), **_GUIDE)
+    ax.plot(values.real, values.imag, "x", color=_FULL["color"], markersize=6)
+
+
+def _finite_report(rom: ReducedSystem) -> Any:
+    if not isinstance(rom, ReducedSystem):
+        raise TypeError(f"this plot needs a model from bignpm.reduce, not {type(rom).__name__}")
+    if not np.isfinite((report := rom.error()).peak):
+        raise ValueError(f"{report}; raise r")
+    return report
+
+
+def _labels(rom: ReducedSystem) -> tuple[str, str, str]:
+    return f"full, n = {rom._reduction.system.n:,}", f"{rom.method}, r = {rom.n}", "error"
+
+
+def _qualified(quantity: str, rom: ReducedSystem) -> str:
+    return f"{quantity} of the decaying part" if rom._reduction.modes.lasting else quantity
