@@ -37,9 +37,12 @@ class Contents:
             )
         return contents
 
-    def with_siblings(self) -> "Contents":
-        """The whole model, if this file holds just one of its matrices."""
-        parts = parts_beside(self.path) if len(self._matrices()) == 1 else {}
+    def siblings(self) -> Parts:
+        """The files of the whole model, if this file holds just one of its matrices."""
+        return parts_beside(self.path) if len(self._matrices()) == 1 else {}
+
+    def with_siblings(self, wanted: str = "ABCDEKM") -> "Contents":
+        parts = {letter: file for letter, file in self.siblings().items() if letter in wanted}
         return self._with_parts(parts) if parts else self
 
     def _with_parts(self, parts: Parts) -> "Contents":
@@ -96,18 +99,28 @@ class Contents:
             "themselves (for MATLAB's ss, from dssdata)"
         )
 
+    def state_matrix(self, variable: str | None) -> str:
+        """The name of A, given nothing, the name of its struct, or that name itself."""
+        return (
+            self.main_matrix() if variable is None else self.find("A", f"{variable}.") or variable
+        )
+
     def model(self, variable: str | None) -> dict[str, str]:
         """The names of A and, as far as they are present, of B, C, D, E and the sample time."""
-        A = self.main_matrix() if variable is None else self.find("A", f"{variable}.") or variable
-        roles = {role: self.find(role, A) for role in ("B", "C", "D", "E", "M", "Ts", "dt")}
-        names = {"A": A} | {role: name for role, name in roles.items() if name not in (None, A)}
-        if (mass := names.pop("M", None)) and self.variables[mass].shape == self.matrix(A).shape:
+        names = {"A": (A := self.state_matrix(variable))}
+        for role in ("B", "C", "D", "E", "M", "Ts", "dt"):
+            if (name := self.find(role, A)) and name != A:
+                names[role] = name
+        shape = self.matrix(A).shape
+        if names.get("E", "").endswith("e") and self.number(names["E"]) and shape != (1, 1):
+            del names["E"]  # a number named e, left in a workspace
+        if (mass := names.pop("M", None)) and self.variables[mass].shape == shape:
             self._refuse_second_order()
             raise ValueError(
                 f"{self.path} is ambiguous: {mass} may be the mass matrix of a first-order or of "
                 "a second-order model; save the model as E x' = A x + B u, with no M"
             )
-        return names  # type: ignore[return-value]
+        return names
 
     def _is_state_matrix(self, name: str, square: list[str]) -> bool:
         if name != self.find("A", name):

@@ -30,6 +30,8 @@ _HEADER_BYTES = 128
 def mat_version(head: bytes) -> int | None:
     """4, 5 (which covers 6 and 7) or 73 for the first bytes of a MAT file; None for others."""
     marks = {b"\0\1IM": 5, b"\1\0MI": 5, b"\0\2IM": 73, b"\2\0MI": 73}
+    if head[124:128] not in marks and head.startswith((b"MATLAB 7.3 MAT", b"\x89HDF")):
+        return 73
     if head[124:128] in marks or head.startswith(b"MATLAB 5.0 MAT"):
         return marks.get(head[124:128], 5)
     # Version 4 has no signature, but its fourth integer is a flag, which no text can spell.
@@ -136,6 +138,9 @@ def _version_73(stream: BinaryIO) -> Variables:
     with h5py.File(stream, "r") as file:
         names: list[str] = []
         file.visit(names.append)  # follows no link into other files
+        marked = any(key.startswith("MATLAB") for name in names for key in file[name].attrs)
+        if not (marked or file.userblock_size):  # then nothing tells rows from columns
+            raise ValueError("it is HDF5 but not a MAT file; save it with -v7 or -v7.3")
         for name in (name for name in names if not name.startswith("#")):
             node, dotted = file[name], name.replace("/", ".")
             kind = np.bytes_(node.attrs.get("MATLAB_class", b"double"))

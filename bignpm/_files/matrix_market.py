@@ -34,7 +34,17 @@ class _Header(NamedTuple):
 def read_matrix_market(text: TextIO) -> Matrix:
     """A sparse matrix from the coordinate layout, or a dense one from the array layout."""
     header = _header(text)
-    table = _table(text, header)
+    try:
+        return _matrix(_table(text, header), header)
+    except ValueError as error:
+        if header.field or header.symmetry:
+            raise
+        raise ValueError(
+            f"it has no banner; as Matrix Market with its sizes on line {header.lines}, {error}"
+        ) from None
+
+
+def _matrix(table: Array, header: _Header) -> Matrix:
     values = _values(table[:, header.indices :])
     if not header.indices:
         return _dense(values, header)
@@ -59,7 +69,7 @@ def _header(text: TextIO) -> _Header:
     for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), start=1):
         if not words and (banner := BANNER.match(line)):
             declared = re.sub(r"skew[ _]?sym", "skew-sym", line[banner.end() :].lower())
-            words = re.findall(r"[\w-]+", declared.split("%")[0].replace("unsigned-", ""))
+            words = re.findall(r"[\w-]+", declared.partition("%")[0])
         elif sizes := _without_comment(line).split():
             if not all(re.fullmatch("-?[0-9]{1,30}", size) for size in sizes):
                 raise _no_size_line(number, line, words)
@@ -71,10 +81,10 @@ def _interpret(words: list[str], sizes: list[int], number: int, line: str) -> _H
     """What the banner's words and the size line declare; the latter stands in for a lost banner."""
     layouts, symmetries = ["coordinate", "array"], ["general", *MIRRORS]
     known = ["matrix", "vector", *layouts, *_NUMBERS_IN_A_VALUE, *symmetries]
-    if unknown := [word for word in words if word not in known]:
-        raise ValueError(f"its banner has the word {unknown[0]!r}; known are {', '.join(known)}")
     field = next((word for word in words if word in _NUMBERS_IN_A_VALUE), None)
     symmetry = next((word for word in words if word in symmetries), None)
+    if symmetry is None and (unknown := [word for word in words if word not in known]):
+        raise ValueError(f"its banner has {unknown[0]!r}, but none of {', '.join(symmetries)}")
     axes = 1 if "vector" in words else 2
     sparse = "coordinate" in words or ("array" not in words and len(sizes) > axes)
     if len(sizes) != axes + sparse:
@@ -132,10 +142,11 @@ def _chunks(text: TextIO) -> Iterator[list[str]]:
 
 def _parsed(lines: list[str], widths: list[int], before: int) -> Array:
     """The numbers on these lines: at once if they are tidy, else one line at a time."""
-    with contextlib.suppress(ValueError):
-        table = np.loadtxt(lines, comments="%", ndmin=2)
-        if table.shape[1] in widths:
-            return table
+    for spelling in (lambda: lines, lambda: respelled("\n".join(lines)).split("\n")):
+        with contextlib.suppress(ValueError):
+            table = np.loadtxt(spelling(), comments="%", ndmin=2)
+            if table.shape[1] in widths:
+                return table
     rows = []
     for number, line in enumerate(lines, start=before + 1):
         if not (words := respelled(_without_comment(line)).split()):

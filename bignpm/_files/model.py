@@ -1,12 +1,14 @@
 """From the variables of a file to a system."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
 from bignpm._errors import ModelWarning, warn
 from bignpm._files.contents import Contents
+from bignpm._operators.checks import checked_number
 from bignpm._systems.system import System
 from bignpm._types import Matrix
 
@@ -18,7 +20,9 @@ def stored_sample_time(contents: Contents, variable: str | None) -> float | None
     return next((1.0 if dt == -1 else dt for dt in stored if dt is not None), None)
 
 
-def build_system(contents: Contents, variable: str | None, dt: float | None) -> System:
+def build_system(
+    contents: Contents, variable: str | None, dt: float | None, solver: str = "auto"
+) -> System:
     """The model in a file, with the sample time `dt` or else the stored one."""
     path, names = contents.path, contents.model(variable)
     if "B" not in names:
@@ -27,36 +31,37 @@ def build_system(contents: Contents, variable: str | None, dt: float | None) -> 
             "or read its matrix with load_matrix (bignpm subspace on the command line)"
         )
     stored = stored_sample_time(contents, variable)
-    if dt is None and stored is None:
+    dt = stored if dt is None else checked_number(dt, "dt")
+    if dt is None:
         raise ValueError(
             f"{path} stores no sample time (Ts or dt), so it may be continuous or discrete; "
             "pass dt=0 for continuous time, or the sample time as dt"
         )
-    if dt is not None and stored is not None and not math.isclose(dt, stored):
+    if stored is not None and not math.isclose(dt, stored):
         warn(f"{path} stores the sample time {stored:g}, but dt = {dt:g} is used", ModelWarning)
 
-    A, B, C, D, E = (contents.matrix(names[role]) if role in names else None for role in "ABCDE")
-    n = A.shape[0]
-    if B.shape == (1, n):  # a vector has no orientation in most formats
+    A, B = contents.matrix(names["A"]), contents.matrix(names["B"])
+    C, D, E = (contents.matrix(names[role]) if role in names else None for role in "CDE")
+    if B.shape == (1, A.shape[0]):  # a vector has no orientation in most formats
         B = B.T
     if C is None:
         warn(f"{path} has no output matrix C, so C = Bᵀ is taken", ModelWarning)
         C = B.T
-    elif C.shape == (n, 1):
+    elif C.shape == (A.shape[0], 1):
         C = C.T
     if D is not None and D.shape == (1, 1) and D.sum() == 0:  # as in MATLAB's ss(A, B, C, 0)
         D = None
     try:
-        system = System(A, B, C, D, E, dt=stored if dt is None else dt)
+        system = System(A, B, C, D, E, dt, solver=solver)
     except ValueError as error:
         raise ValueError(f"{path} is no valid model: {error}") from error
     if dt and stored is None:
-        warn_if_continuous(A, E, path)
+        _warn_if_continuous(system, path)
     return system
 
 
-def warn_if_continuous(A: Matrix, E: Matrix | None, path: object) -> None:
-    if sign := _sign_of_continuous_time(sp.csr_array(A), E):
+def _warn_if_continuous(system: System, path: Path) -> None:
+    if sign := _sign_of_continuous_time(sp.csr_array(system.A), system.E):
         warn(
             f"{path} is taken as discrete, but looks continuous: {sign}. If it is, "
             "use --continuous on the command line, or dt=0 and then discretize",

@@ -51,8 +51,6 @@ def _read(stream: BinaryIO) -> dict[str, Matrix]:
         return {"A": read_npy(stream)}
     if head[257:262] == b"ustar":
         raise ValueError("it is a tar archive; unpack it first")
-    if head.startswith(b"\x89HDF"):
-        raise ValueError("it is HDF5 but not a MAT file; save it with -v7 or -v7.3")
     if head.startswith(b"# Created by Octave"):
         raise ValueError("it is in Octave's text format; save it with -v7")
     if version := mat_version(head):

@@ -1,0 +1,116 @@
+"""Our own files: what `save` writes, and how a subspace is read back."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bignpm._atomic import atomic_write
+from bignpm._files.contents import FORMAT_VERSION, Contents
+from bignpm._files.npz import write_npz
+from bignpm._subspace.result import Progress, Subspace
+from bignpm._systems.system import System
+
+SUFFIXES = (".npz", ".mat")
+
+
+def save(path: str | os.PathLike[str], thing: Subspace | System) -> None:
+    """Write a subspace or a system, whole or not at all.
+
+    Parameters
+    ----------
+    path : path
+        Ends in ``.npz`` or ``.mat``.
+    thing : Subspace or System
+        A system becomes the doubles ``A``, ``B``, ``C``, ``D``, ``Ts`` and, if it has one, ``E``,
+        as MATLAB's ``ss`` and ``dss`` take them. A reduced model adds its ``poles`` and, if it is
+        balanced, ``hankel_singular_values`` and ``error_bound``.
+
+    Examples
+    --------
+    >>> import tempfile, bignpm
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bignpm.save(f"{folder}/lag.mat", bignpm.System([[0.5]], [1], [2], dt=0.1))
+    ...     bignpm.load_system(f"{folder}/lag.mat")
+    System(n=1, inputs=1, outputs=1, dt=0.1)
+    """
+    if isinstance(thing, Subspace):
+        variables = _subspace_variables(thing)
+    elif isinstance(thing, System):
+        variables = _system_variables(thing)
+    else:
+        raise TypeError(
+            f"save(path, thing) takes a Subspace or a System, not {type(thing).__name__}"
+        )
+    variables = {name: value for name, value in variables.items() if value is not None}
+    variables["bignpm_format"] = FORMAT_VERSION
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"cannot write {path}: its name must end in {' or '.join(SUFFIXES)}")
+    with atomic_write(path) as file:
+        if path.suffix.lower() == ".npz":
+            write_npz(file, variables)
+        else:
+            import scipy.io
+
+            scipy.io.savemat(file, variables, oned_as="column")
+
+
+def subspace_from(contents: Contents) -> Subspace:
+    """The inverse of `_subspace_variables`."""
+    if not {"bignpm_format", "basis", "projected"} <= contents.variables.keys():
+        raise ValueError(f"{contents.path} holds no saved subspace; try load_matrix or load_system")
+
+    def vector(name: str) -> Any:
+        return np.array(contents.variables[name]).ravel()  # unlike a matrix, it may hold Inf
+
+    basis, projected = contents.matrix("basis"), contents.matrix("projected")
+    left = contents.matrix("left_basis") if "left_basis" in contents.variables else None
+    try:
+        if projected.shape != (basis.shape[1],) * 2 or (
+            left is not None and left.shape != basis.shape
+        ):
+            raise ValueError("the shapes of its matrices do not match")
+        steps = zip(
+            vector("history_products").tolist(),
+            vector("history_residuals").tolist(),
+            np.split(vector("history_eigenvalues"), np.cumsum(vector("history_counts"), dtype=int))[
+                :-1
+            ],
+            strict=True,
+        )
+        conditions = (
+            vector("condition_numbers") if "condition_numbers" in contents.variables else None
+        )
+        numbers = (vector(name).item() for name in ("residual", "gap", "products"))
+        return Subspace(
+            basis, projected, *numbers, tuple(Progress(*step) for step in steps), left, conditions
+        )
+    except (KeyError, ValueError) as error:
+        raise ValueError(f"the subspace in {contents.path} is damaged: {error}") from error
+
+
+def _subspace_variables(subspace: Subspace) -> dict[str, Any]:
+    names = ["basis", "projected", "eigenvalues", "residual", "gap", "products"]
+    names += ["left_basis", "condition_numbers"]
+    history = subspace.history
+    return {name: getattr(subspace, name) for name in names} | {
+        "history_products": np.array([step.products for step in history], int),
+        "history_residuals": np.array([step.residual for step in history], float),
+        "history_counts": np.array([len(step.eigenvalues) for step in history], int),
+        "history_eigenvalues": np.array([value for step in history for value in step.eigenvalues]),
+    }
+
+
+def _system_variables(system: System) -> dict[str, Any]:
+    matrices = {name: getattr(system, name) for name in "ABCDE"}
+    for name, matrix in matrices.items():
+        if not (matrix is None or isinstance(matrix, np.ndarray) or sp.issparse(matrix)):
+            raise TypeError(
+                f"{name} is an operator or is distributed, and has no entries to save here; "
+                "save a reduced model instead"
+            )
+    of_reduced = ("poles", "hankel_singular_values", "error_bound")
+    return matrices | {"Ts": system.dt} | {name: getattr(system, name, None) for name in of_reduced}

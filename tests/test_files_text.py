@@ -1,0 +1,209 @@
+"""Matrix Market and Harwell-Boeing."""
+
+import bz2
+import gzip
+import io
+import lzma
+import warnings
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import bignpm
+
+BANNER = "%%MatrixMarket matrix coordinate real general\n"
+ENTRIES = "3 3 4\n1 1 1.5e+01\n1 3 -2.5e-01\n2 2 4.0e+00\n3 1 7.0e-100\n"
+SAMPLE = BANNER + "% 20 °C\n" + ENTRIES
+EXPECTED = np.array([[15, 0, -0.25], [0, 4, 0], [7e-100, 0, 0]])
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    path = tmp_path_factory.mktemp("text") / "matrix"
+
+    def load(content):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return sp.csr_array(bignpm.load_matrix(path)).toarray()
+
+    return load
+
+
+@st.composite
+def matrices(draw):
+    """A small matrix, and a symmetry that it has."""
+    symmetry = draw(st.sampled_from(["general", "symmetric", "skew-symmetric", "hermitian"]))
+    rows = draw(st.integers(1, 6))
+    shape = rows, draw(st.integers(1, 6)) if symmetry == "general" else rows
+    parts = arrays(float, shape, elements=st.floats(-1e200, 1e200), fill=st.just(0.0))
+    M = draw(parts) + 1j * draw(parts) if draw(st.booleans()) else draw(parts)
+    if symmetry != "general":
+        M = M + {"symmetric": M.T, "skew-symmetric": -M.T, "hermitian": M.conj().T}[symmetry]
+    return M, symmetry
+
+
+def boeing(M, symmetry="general", letter="E"):
+    """A Harwell-Boeing file whose numbers fill their fields, so that neighbours touch."""
+    stored = sp.csc_array(M if symmetry == "general" else np.tril(M))
+    kind = {"general": "U", "symmetric": "S", "skew-symmetric": "Z", "hermitian": "H"}[symmetry]
+    numbers = [
+        np.format_float_scientific(x, 16, False, exp_digits=3) for x in stored.data.view(float)
+    ]
+    sections = [
+        ([f"{i + 1:2}" for i in stored.indptr], 5),
+        ([f"{i + 1}" for i in stored.indices], 7),
+        ([x.replace("e", letter).rjust(23 + len(letter)) for x in numbers], 3),
+    ]
+    body = [["".join(f[i : i + k]) for i in range(0, len(f), k)] for f, k in sections]
+    header = [
+        "A title",
+        "".join(f"{count:14}" for count in (sum(map(len, body)), *map(len, body))),
+        f"{'C' if np.iscomplexobj(M) else 'R'}{kind}A{M.shape[0]:25}{M.shape[1]:14}{stored.nnz:14}",
+        f"(5I2)           (7I1)           (1P,3D{23 + len(letter)}.16)",
+    ]
+    return "".join(line + "\n" for section in (header, *body) for line in section)
+
+
+@given(matrices(), st.booleans())
+def test_matrix_market_reads_back_what_scipy_writes(load, case, sparse):
+    M, symmetry = case
+    file = io.BytesIO()
+    scipy.io.mmwrite(file, sp.coo_array(M) if sparse else M, symmetry=symmetry, precision=17)
+    np.testing.assert_array_equal(load(file.getvalue()), M)
+
+
+@given(matrices(), st.sampled_from(["E", "D", ""]))
+def test_harwell_boeing_reads_back_touching_fields(load, case, letter):
+    np.testing.assert_array_equal(load(boeing(*case, letter)), case[0])
+
+
+def test_harwell_boeing_reads_what_scipy_writes(load):
+    A, file = bignpm.gallery.disk(50), io.StringIO()
+    scipy.io.hb_write(file, sp.csc_matrix(A))
+    np.testing.assert_array_equal(load(file.getvalue()), A.toarray())
+
+
+def test_harwell_boeing_pattern_before_right_hand_sides(load):
+    header = "Title\n4 1 1 0 2\nPSA 2 2 2 0\n(3I3) (2I3) (2F5.1) (2F5.1)\nF 1 0\n"
+    np.testing.assert_array_equal(
+        load(header + "  1  3  3\n  1  2\n  9.0  9.0\n"), [[1, 1], [1, 0]]
+    )
+
+
+UNTIDY = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "code page": lambda text: text.encode("cp1252"),
+    "windows": lambda text: text.replace("\n", "\r\n") + "\x1a",
+    "old mac": lambda text: text.replace("\n", "\r"),
+    "blank lines": lambda text: "\n" + text.replace("\n", "\n \n"),
+    "no last line end": str.rstrip,
+    "capitals": str.upper,
+    "fortran": lambda text: text.replace("e+", "D+").replace("e-100", "-100"),
+    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
+}
+
+
+@pytest.mark.parametrize("change", UNTIDY.values(), ids=UNTIDY)
+@pytest.mark.parametrize("text", [SAMPLE, ENTRIES, boeing(EXPECTED)], ids=["mtx", "bare", "hb"])
+def test_an_untidy_file_gives_the_same_matrix(load, text, change):
+    np.testing.assert_array_equal(load(change(text)), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "banner",
+    [
+        "  %MatrixMarket matrix coordinate real skew-symmetric",
+        "% a note\n%% Matrix Market\tMATRIX coordinate double Skew_Symmetric % and more",
+        "%%MatrixMarket matrix coordinate skew symmetric",
+        "%%MatrixMarket matrix, coordinate, real, skew-symmetric\0",
+    ],
+)
+def test_an_untidy_banner_keeps_its_symmetry(load, banner):
+    np.testing.assert_array_equal(load(banner + "\n2 2 1\n2 1 3\n"), [[0, -3], [3, 0]])
+
+
+def test_one_triangle_without_a_banner_may_be_half_a_matrix(load):
+    with pytest.warns(bignpm.ModelWarning, match="symmetric"):
+        np.testing.assert_array_equal(load("2 2 2\n1 1 1\n2 1 3\n"), [[1, 0], [3, 0]])
+
+
+def test_a_symmetric_file_with_both_triangles_is_not_doubled(load):
+    text = BANNER.replace("general", "symmetric") + "2 2 2\n1 2 3\n2 1 3\n"
+    np.testing.assert_array_equal(load(text), [[0, 3], [3, 0]])
+    with pytest.raises(ValueError, match="both triangles"):
+        load(text.replace("2 1 3", "2 1 4"))
+
+
+def test_a_long_file_reports_the_true_line_of_a_fault(load):
+    lines = ["1 1 0.5000000000000000\n"] * 100_000
+    assert load(BANNER + "1 1 100000\n" + "".join(lines)) == 50_000
+    lines[90_000] = "1 1 0.5x\n"
+    with pytest.raises(ValueError, match="line 90003 "):
+        load(BANNER + "1 1 100000\n" + "".join(lines))
+
+
+def test_a_cut_inside_the_last_number_is_noticed(load):
+    with pytest.warns(bignpm.ModelWarning, match="truncated"):
+        load(SAMPLE[:-3])
+
+
+REFUSED = [
+    ("", "empty"),
+    ("name,value\n", "not a MAT"),
+    ("1 1 1\n1 2 5\n2 2 7\n", "no banner.*sizes on line 1"),
+    (SAMPLE.replace("1.5", "1,5"), "line 4.*decimal points"),
+    (SAMPLE.replace("4.0e+00", "4.0 1.0"), "line 6 should hold 3 numbers"),
+    (SAMPLE.replace("real", "complex"), "line 4 should hold 4 numbers"),
+    (SAMPLE.replace("4.0e+00", "nan"), "NaN"),
+    (SAMPLE.replace("general", "symetric"), "symetric"),
+    (SAMPLE.replace("2 2 4", "0 2 4"), "count from 1"),
+    (SAMPLE.replace("2 2 4", "4294967298 2 4"), "out of range"),
+    (SAMPLE.replace("2 2 4", "1.5 2 4"), "not an integer"),
+    (SAMPLE.replace("3 3 4", "3 3 3"), "more than the 3"),
+    (SAMPLE.replace("3 3 4", "3 3 5"), "truncated"),
+    (SAMPLE.replace("3 3 4", "2000000000 2000000000 4"), "limit of 100,000,000"),
+    (SAMPLE.replace("3 3 4", f"3 3 {10**20}"), "limit"),
+    ("%%MatrixMarket matrix array real general\n1000000 1000000\n1\n", "limit"),
+    (gzip.compress(SAMPLE.encode())[:-6], "truncated"),
+    (boeing(EXPECTED)[:-3], "truncated"),
+    (boeing(EXPECTED).replace("RUA", "RUE"), "unassembled"),
+    (boeing(EXPECTED).replace(f"{3:25}", f"{10**12:25}"), "limit"),
+]
+
+
+@pytest.mark.parametrize(("content", "cause"), REFUSED, ids=[cause for _, cause in REFUSED])
+def test_a_bad_file_is_refused_for_its_true_reason(load, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(content)
+
+
+@pytest.mark.parametrize(
+    "text", [SAMPLE.replace("-100", "-10"), boeing(EXPECTED)], ids=["mtx", "hb"]
+)
+def test_no_cut_of_a_file_with_numbers_of_one_width_passes_silently(load, text):
+    for length in range(len(text) - 1):
+        with pytest.raises((ValueError, bignpm.ModelWarning)):
+            load(text[:length])
+
+
+@given(
+    st.sampled_from([SAMPLE, boeing(EXPECTED)]), st.integers(0, 300), st.characters(codec="utf-8")
+)
+def test_a_changed_character_gives_a_finite_matrix_or_a_value_error(load, text, place, character):
+    place %= len(text)
+    with warnings.catch_warnings(action="ignore", category=bignpm.ModelWarning):
+        try:
+            M = load(text[:place] + character + text[place + 1 :])
+        except ValueError as error:
+            assert "\n" not in str(error)
+        else:
+            assert np.isfinite(M).all()
