@@ -73,35 +73,26 @@ def subspace_from(contents: Contents) -> Subspace:
             left is not None and left.shape != basis.shape
         ):
             raise ValueError("the shapes of its matrices do not match")
-        steps = zip(
-            vector("history_products").tolist(),
-            vector("history_residuals").tolist(),
-            np.split(vector("history_eigenvalues"), np.cumsum(vector("history_counts"), dtype=int))[
-                :-1
-            ],
-            strict=True,
-        )
+        steps = [Progress(int(p), float(r), int(c)) for p, r, c in vector("history").reshape(-1, 3)]
         conditions = (
             vector("condition_numbers") if "condition_numbers" in contents.variables else None
         )
         numbers = (vector(name).item() for name in ("residual", "gap", "products"))
-        return Subspace(
-            basis, projected, *numbers, tuple(Progress(*step) for step in steps), left, conditions
-        )
+        return Subspace(basis, projected, *numbers, tuple(steps), left, conditions)
     except (KeyError, ValueError) as error:
         raise ValueError(f"the subspace in {contents.path} is damaged: {error}") from error
 
 
 def _subspace_variables(subspace: Subspace) -> dict[str, Any]:
+    if subspace._team is not None and subspace._team.members > 1:
+        raise TypeError(
+            "this subspace is distributed, and each rank holds only its own rows; "
+            "save each rank's basis with numpy.save, under a name of its own"
+        )
     names = ["basis", "projected", "eigenvalues", "residual", "gap", "products"]
     names += ["left_basis", "condition_numbers"]
-    history = subspace.history
-    return {name: getattr(subspace, name) for name in names} | {
-        "history_products": np.array([step.products for step in history], int),
-        "history_residuals": np.array([step.residual for step in history], float),
-        "history_counts": np.array([len(step.eigenvalues) for step in history], int),
-        "history_eigenvalues": np.array([value for step in history for value in step.eigenvalues]),
-    }
+    history = np.array(subspace.history, float).reshape(-1, 3)
+    return {name: getattr(subspace, name) for name in names} | {"history": history}
 
 
 def _system_variables(system: System) -> dict[str, Any]:

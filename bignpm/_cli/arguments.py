@@ -1,0 +1,200 @@
+"""The commands and their options."""
+
+import argparse
+import math
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bignpm import __version__
+
+_SOURCES = (
+    "a Matrix Market, MAT, Harwell-Boeing or NPZ file, a model's folder or stem, "
+    "or a name from 'bignpm gallery'"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"bignpm: error: {message} (see '{self.prog} --help')\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="bignpm",
+        description="Dominant subspaces and reduced models of large sparse discrete-time systems.",
+        epilog="Try: bignpm reduce small -r 10",
+    )
+    parser.add_argument("--version", action="version", version=f"bignpm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *groups: Callable[[_Parser], None]) -> _Parser:
+        subparser = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        for add in groups:
+            add(subparser)
+        subparser.add_argument("--json", action="store_true", help="print the result as JSON")
+        return subparser
+
+    shared = _files, _solve, _batch
+    command(
+        "subspace",
+        "find the eigenvalues of largest modulus, and their subspace",
+        _subspace,
+        *shared,
+    )
+    reduce = command("reduce", "reduce a state-space model", _reduce, *shared)
+    command("gallery", "list the named examples")
+    command("compile", "compile the kernels now, so that later runs start at once")
+
+    arguments = parser.parse_args(argv)
+    if arguments.command == "reduce" and arguments.r is None and arguments.max_error is None:
+        reduce.error("give the order with -r, or let --max-error choose it")
+    if getattr(arguments, "checkpoint_every", None) is not None and arguments.checkpoint is None:
+        parser.error("--checkpoint-every needs --checkpoint FILE")
+    return arguments
+
+
+def _subspace(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("-r", type=_positive(int), required=True, help="the number of eigenvalues")
+    add("--left", action="store_true", help="also find the left basis and condition numbers")
+    add("--method", choices=["auto", "natural"], help="natural is the plain, slow iteration")
+
+
+def _reduce(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("-r", type=_positive(int), help="the order of the reduced model")
+    add(
+        "--max-error",
+        type=_positive(float),
+        metavar="E",
+        help="choose the order for this relative peak error",
+    )
+    add(
+        "--method",
+        choices=["modal", "balanced"],
+        default="modal",
+        help="modal (default) keeps poles, balanced fits the response",
+    )
+    add(
+        "--select",
+        choices=["modulus", "contribution"],
+        help="how the modal method ranks modes (default: modulus)",
+    )
+    add(
+        "--candidates",
+        type=_positive(int),
+        metavar="N",
+        help="the number of modes ranked by contribution",
+    )
+    add("--match-dc", action="store_true", help="make the steady-state gain exact")
+    add("--no-error", action="store_true", help="skip the error estimate")
+    add = parser.add_argument_group("time").add_argument
+    add("--continuous", action="store_true", help="the model is E x' = A x + B u; needs --dt")
+    add(
+        "--dt",
+        type=_positive(float),
+        metavar="H",
+        help="the sample time (default: as stored, else 1)",
+    )
+    add(
+        "--discretize",
+        choices=["backward_diff", "bilinear", "euler"],
+        help="the method for a continuous model (default: backward_diff)",
+    )
+
+
+def _files(parser: _Parser) -> None:
+    parser.add_argument("source", metavar="FILE", help=_SOURCES)
+    add = parser.add_argument_group("files").add_argument
+    add("--variable", metavar="NAME", help="the matrix or struct to take from a file of several")
+    add("-o", "--output", type=_writable, metavar="OUT", help="save the result (.npz or .mat)")
+    add("--plot", type=_writable, metavar="PNG", help="save a figure (.png, .pdf or .svg)")
+
+
+def _solve(parser: _Parser) -> None:
+    add = parser.add_argument_group("iteration").add_argument
+    add(
+        "--shift",
+        type=_scalar,
+        metavar="Z",
+        help="take the eigenvalues nearest Z, as in --shift=-1+2j",
+    )
+    add("--tol", type=_positive(float), help="the relative residual to reach (default: 1e-10)")
+    add(
+        "--seed",
+        type=_positive(int, or_zero=True),
+        dest="rng",
+        metavar="N",
+        help="of the random start (default: 0)",
+    )
+    add("--max-products", type=_positive(int), metavar="N", help="give up after so many products")
+    add(
+        "--solver",
+        choices=["auto", "lu", "amg"],
+        default="auto",
+        help="for solves with E or a shift",
+    )
+
+
+def _batch(parser: _Parser) -> None:
+    add = parser.add_argument_group("long runs").add_argument
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    add("--threads", type=_positive(int), metavar="N", help="default: the cores given to the job")
+    add(
+        "--checkpoint",
+        type=_writable,
+        metavar="FILE",
+        help="save the iteration here, and resume from here",
+    )
+    add(
+        "--checkpoint-every",
+        type=_positive(float, or_zero=True),
+        metavar="SECONDS",
+        help="default: 300",
+    )
+    add(
+        "--time-limit",
+        type=_positive(float, or_zero=True),
+        metavar="SECONDS",
+        help="save and stop after so long",
+    )
+
+
+def _positive(kind: type, or_zero: bool = False) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not (0 < value < math.inf or (or_zero and value == 0)):
+            wanted = f"{'0 or ' * or_zero}a positive {'integer' if kind is int else 'number'}"
+            raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+        return value
+
+    return convert
+
+
+def _scalar(text: str) -> float | complex:
+    try:
+        value = complex(text.replace(" ", "").replace("i", "j"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be like 0.9 or 0.9+0.1j, not {text!r}") from None
+    return value if value.imag else value.real
+
+
+def _writable(text: str) -> Path:
+    """Fail now, and not after an hour's work."""
+    path = Path(text).expanduser()
+    folder = Path(os.path.realpath(path)).parent
+    if os.path.isdir(path):
+        raise argparse.ArgumentTypeError(f"{path} is a folder; name a file")
+    if not os.path.isdir(folder):
+        raise argparse.ArgumentTypeError(f"cannot write {path}: create the folder {folder} first")
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise argparse.ArgumentTypeError(f"cannot write in {folder}: {error.strerror}") from None
+    return path

@@ -1,0 +1,148 @@
+"""What each command does. Each returns the report to print."""
+
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import bignpm
+from bignpm._atomic import atomic_write
+from bignpm._cli import sources
+from bignpm._cli.report import Report, counted, spectrum_table
+from bignpm._cli.stopping import Stopper
+from bignpm._errors import AccuracyWarning, ConvergenceError, import_extra, warn
+from bignpm._files.save import SUFFIXES
+from bignpm._kernels import threads
+
+_FIGURES = (".png", ".pdf", ".svg")
+_ERROR_FIGURES = [
+    *("peak", "relative_peak", "peak_frequency", "uncertainty", "bound"),
+    *("step", "relative_step"),
+]
+_LARGE_ERROR = 1e-2  # of the peak gain
+
+
+def subspace(arguments: Namespace, stopper: Stopper) -> Report:
+    _check_outputs(arguments)
+    A, E = sources.pencil(arguments)
+    options = _options(arguments, stopper, "method", "left", "solver", "threads")
+    started = time.perf_counter()
+    found = bignpm.dominant_subspace(A, arguments.r, E=E, **options)
+    seconds = time.perf_counter() - started
+
+    values, n = found.eigenvalues, A.shape[0]
+    which = "of largest modulus" if arguments.shift is None else f"nearest {arguments.shift:g}"
+    lines = [
+        f"{arguments.source}: {counted(len(values), 'eigenvalue')} {which} "
+        f"of {'A' if E is None else 'the pencil (A, E)'}, n = {n:,}",
+        *spectrum_table("eigenvalue", values, {"condition": found.condition_numbers}),
+        f"residual {found.residual:.1e}, gap {found.gap:.6g}, "
+        f"{counted(found.products, 'product')}, {seconds:.2f} s",
+        *_save(arguments, found),
+        *_plot(arguments, found),
+    ]
+    fields = {"source": arguments.source, "n": n, "r": len(values), "pencil": E is not None}
+    fields |= {"eigenvalues": values.astype(complex), "moduli": abs(values), "seconds": seconds}
+    figures = "condition_numbers", "residual", "gap", "products"
+    return Report(lines, fields | {name: getattr(found, name) for name in figures})
+
+
+def reduce(arguments: Namespace, stopper: Stopper) -> Report:
+    _check_outputs(arguments)
+    options = _options(arguments, stopper, "max_error", "select", "candidates", "match_dc")
+    with threads.limit(arguments.threads):
+        system = sources.discrete_system(arguments)
+        started = time.perf_counter()
+        model = bignpm.reduce(system, arguments.r, arguments.method, **options)
+        seconds = time.perf_counter() - started
+        saved = _save(arguments, model)  # first, so that an interrupted estimate loses nothing
+        error = None if arguments.no_error else _estimate(model)
+        saved += _plot(arguments, model, with_error=error is not None)
+
+    lines = [
+        f"{arguments.source}: {counted(system.n, 'state')}, {counted(system.inputs, 'input')}, "
+        f"{counted(system.outputs, 'output')}, dt = {system.dt:g}",
+        f"reduced to order {model.n} by {model.method} truncation in {seconds:.2f} s",
+        *spectrum_table("pole", model.poles, {}),
+    ]
+    if error is not None:
+        lines.append(str(error))
+        if model.method == "modal" and error.relative_peak > _LARGE_ERROR:
+            lines.append("The modal error is large: --method balanced fits the response better.")
+    fields = {"source": arguments.source, "n": system.n, "r": model.n, "method": model.method}
+    fields |= {"inputs": system.inputs, "outputs": system.outputs, "dt": system.dt}
+    fields |= {"poles": model.poles.astype(complex), "moduli": abs(model.poles), "seconds": seconds}
+    fields |= {"hankel_singular_values": model.hankel_singular_values}
+    fields |= {"error": error and {name: getattr(error, name) for name in _ERROR_FIGURES}}
+    return Report(lines + saved, fields)
+
+
+def gallery(*_: object) -> Report:
+    examples = bignpm.gallery.names()
+    width = max(map(len, examples))
+    lines = [f"{name:{width}}  {summary}" for name, summary in examples.items()]
+    return Report(lines, {"examples": examples})
+
+
+def compile(*_: object) -> Report:
+    from bignpm._operators.precompile import precompile
+
+    started = time.perf_counter()
+    precompile()
+    seconds = time.perf_counter() - started
+    return Report([f"the kernels are compiled ({seconds:.1f} s)"], {"seconds": seconds})
+
+
+def _options(arguments: Namespace, stopper: Stopper, *own: str) -> dict[str, Any]:
+    """The library's keywords for the options that were given; its defaults stay its own."""
+    names = "shift", "tol", "rng", "max_products", "checkpoint", "checkpoint_every", *own
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    return options | {"progress": progress, "callback": stopper}
+
+
+def _estimate(model: "bignpm.ReducedSystem") -> Any:
+    """The error report. A model is still worth printing if that cannot be had."""
+    try:
+        return model.error()
+    except (ConvergenceError, MemoryError) as error:
+        if getattr(error, "reason", None) == "callback":
+            raise
+        warn(f"the error of the reduced model could not be estimated: {error}", AccuracyWarning)
+        return None
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Whatever would fail, or do harm, after the computation fails before it."""
+    taken = [Path(arguments.source).resolve()]
+    for path, suffixes in (
+        (arguments.output, SUFFIXES),
+        (arguments.plot, _FIGURES),
+        (arguments.checkpoint, None),
+    ):
+        if path is None:
+            continue
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is named twice and would be overwritten; choose another name")
+        taken.append(path.resolve())
+    if arguments.plot is not None:
+        import_extra("matplotlib", "plot")
+
+
+def _save(arguments: Namespace, result: Any) -> list[str]:
+    if arguments.output is None:
+        return []
+    bignpm.save(arguments.output, result)
+    return [f"saved {arguments.output}"]
+
+
+def _plot(arguments: Namespace, result: Any, with_error: bool = True) -> list[str]:
+    if arguments.plot is None:
+        return []
+    figure = (bignpm.plots.overview if with_error else bignpm.plots.poles)(result)
+    with atomic_write(arguments.plot) as file:
+        figure.savefig(file, format=arguments.plot.suffix[1:].lower())
+    return [f"saved {arguments.plot}"]

@@ -1,0 +1,57 @@
+"""A command's result, for people or for programs."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bignpm._types import Array
+
+
+@dataclass(frozen=True)
+class Report:
+    lines: list[str]
+    fields: dict[str, Any]
+
+    def as_text(self) -> str:
+        return "\n".join(self.lines)
+
+    def as_json(self, warnings: list[str]) -> str:
+        return json.dumps(_plain(self.fields | {"warnings": warnings}), allow_nan=False)
+
+
+def spectrum_table(name: str, values: Array, extra: dict[str, Array | None]) -> list[str]:
+    """Numbered eigenvalues with their moduli, and any extra columns that are present."""
+    complex_ = values.imag.any()
+    columns = {
+        "": [str(k + 1) for k in range(len(values))],
+        name: [f"{z.real:#.12g}" + f" {z.imag:+#.12g}j" * int(complex_) for z in values],
+        "modulus": [f"{abs(z):#.12g}" for z in values],
+    }
+    for heading, numbers in extra.items():
+        if numbers is not None:
+            columns[heading] = [f"{number:.4g}" for number in numbers]
+    aligned = [
+        [cell.rjust(max(map(len, [heading, *cells]))) for cell in [heading, *cells]]
+        for heading, cells in columns.items()
+    ]
+    return ["", *("  " + "   ".join(row) for row in zip(*aligned, strict=True)), ""]
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no complex numbers, which become [real, imaginary], and no Inf or NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, complex):
+        value = [value.real, value.imag]
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
