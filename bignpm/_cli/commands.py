@@ -1,5 +1,6 @@
 """What each command does. Each returns the report to print."""
 
+import math
 import sys
 import time
 from argparse import Namespace
@@ -68,7 +69,7 @@ def reduce(arguments: Namespace, stopper: Stopper) -> Report:
     ]
     if error is not None:
         lines.append(str(error))
-        if model.method == "modal" and error.relative_peak > _LARGE_ERROR:
+        if model.method == "modal" and _LARGE_ERROR < error.relative_peak < math.inf:
             lines.append("The modal error is large: --method balanced fits the response better.")
     fields = {"source": arguments.source, "n": system.n, "r": model.n, "method": model.method}
     fields |= {"inputs": system.inputs, "outputs": system.outputs, "dt": system.dt}

@@ -24,11 +24,14 @@ class Report:
 
 def spectrum_table(name: str, values: Array, extra: dict[str, Array | None]) -> list[str]:
     """Numbered eigenvalues with their moduli, and any extra columns that are present."""
-    complex_ = values.imag.any()
+    complex_, moduli = values.imag.any(), abs(values)
+    style = ".11e"
+    if moduli.min() > 1e-3 and moduli.max() < 1e6:
+        style = f".{11 - math.floor(math.log10(moduli.max()))}f"  # 12 digits, points aligned
     columns = {
         "": [str(k + 1) for k in range(len(values))],
-        name: [f"{z.real:#.12g}" + f" {z.imag:+#.12g}j" * int(complex_) for z in values],
-        "modulus": [f"{abs(z):#.12g}" for z in values],
+        name: [f"{z.real:{style}}" + f" {z.imag:+{style}}j" * int(complex_) for z in values],
+        "modulus": [f"{modulus:{style}}" for modulus in moduli],
     }
     for heading, numbers in extra.items():
         if numbers is not None:

@@ -64,7 +64,7 @@ def _section(lines: Iterator[str], fortran: str, count: int, dtype: type, name: 
     if layout is None:
         raise ValueError(f"the Fortran format {fortran} of its {name} is not supported")
     repeat, width = int(layout["repeat"] or 1), int(layout["width"]) + int(layout["skip"] or 0)
-    parts = [np.empty(0, dtype)]
+    parts: list[Array] = [np.empty(0, dtype)]
     for done in range(0, count, repeat):
         line, expected = next(lines, ""), min(repeat, count - done)
         if not line.endswith("\n") and len(line) < expected * width:

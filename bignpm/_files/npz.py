@@ -42,7 +42,7 @@ def read_npy(stream: BinaryIO) -> Array:
 
 def write_npz(file: BinaryIO, variables: dict[str, Matrix]) -> None:
     """Store a sparse matrix ``A`` as the arrays ``A.shape``, ``A.indptr``, ... of its CSR form."""
-    arrays = {}
+    arrays: dict[str, Matrix] = {}
     for name, value in variables.items():
         if sp.issparse(value):
             arrays |= {f"{name}.{part}": getattr(value.tocsr(), part) for part in _SPARSE_PARTS}

@@ -77,8 +77,8 @@ def subspace_from(contents: Contents) -> Subspace:
         conditions = (
             vector("condition_numbers") if "condition_numbers" in contents.variables else None
         )
-        numbers = (vector(name).item() for name in ("residual", "gap", "products"))
-        return Subspace(basis, projected, *numbers, tuple(steps), left, conditions)
+        residual, gap, products = (vector(name).item() for name in ("residual", "gap", "products"))
+        return Subspace(basis, projected, residual, gap, products, tuple(steps), left, conditions)
     except (KeyError, ValueError) as error:
         raise ValueError(f"the subspace in {contents.path} is damaged: {error}") from error
 

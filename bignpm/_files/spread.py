@@ -38,7 +38,7 @@ def parts_under(path: Path) -> Parts:
     if len(models) > 1:
         examples = ", ".join(min(files).name for files in models.values())
         raise ValueError(f"{path} is ambiguous: it has several models; name one of {examples}")
-    return _by_letter(*models.values())
+    return _by_letter(models.popitem()[1])
 
 
 def _models(folder: Path) -> dict[str, dict[Path, str]]:
