@@ -3,15 +3,14 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bignpm._errors import LinearSolveError, ModelWarning, warn
-from bignpm._kernels.tall import combine
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_number
+from bignpm._systems.survey import outer_poles
 from bignpm._types import Array, Matrix
 
 if TYPE_CHECKING:
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 # The share of the step that is implicit, for each of SciPy's methods.
 _IMPLICIT = {"backward_diff": 1.0, "bilinear": 0.5, "euler": 0.0}
 _ALIASES = {"tustin": "bilinear", "forward_diff": "euler"}
-_ARNOLDI_STEPS = 40
 _GROWTH_STEPS = 200  # explicit steps are cheap, and bring out a mode that grows by 1% in each
 _RIVAL = 10  # a stiff mode competes if it decays at most so many times faster than the slowest
 
@@ -81,14 +79,14 @@ def weighted_sum(e: complex, E: Matrix, a: complex, A: Matrix, purpose: str) -> 
 def warn_of_artefacts(system: "System", poles: Array) -> None:
     """Warn if some of these dominant poles owe their size to the discretisation alone."""
     if system._scheme == "euler":
-        # Left of 1 the continuous mode was stable.
-        spoilt = poles[(abs(poles) > 1 + 1e-9) & (poles.real < 1 - 1e-12)]
+        # Up to a real part of 1, the continuous mode did not grow.
+        spoilt = poles[(abs(poles) > 1 + 1e-9) & (poles.real < 1 + 1e-12)]
         if spoilt.size:
             longest = system.dt * np.min(2 * (1 - spoilt.real) / abs(spoilt - 1) ** 2)
+            shorter = f"dt below {longest:.3g}, or " if longest > 1e-8 * system.dt else ""
             warn(
                 f"an Euler step of {system.dt:g} is too long: it makes a stable mode unstable, "
-                f"with modulus {abs(spoilt).max():.6g}; take dt below {longest:.3g}, "
-                'or method="backward_diff"',
+                f'with modulus {abs(spoilt).max():.6g}; take {shorter}method="backward_diff"',
                 ModelWarning,
             )
     elif system._scheme == "bilinear" and (stiff := poles[poles.real < -0.5]).size:
@@ -109,38 +107,11 @@ def _average_outputs(system: "System", alpha: float) -> None:
 
 def _outermost_poles(operator: Operator, method: str) -> Array:
     """Rough values of the poles that a modal reduction would keep first."""
-    team = operator.team
-    start = team.random(np.random.default_rng(0), 1, operator.dtype)
-    for _ in range(_GROWTH_STEPS if method == "euler" and team.n > _ARNOLDI_STEPS else 0):
-        product = operator.apply(start)
-        if not (size := team.norms(product)[0]):
-            break
-        start = product / size
-    values, residuals = _ritz_values(operator, start)
+    values, residuals = outer_poles(operator, _GROWTH_STEPS if method == "euler" else 0)
     if method == "euler":
         # A non-normal matrix has Ritz values outside the circle with no pole behind them.
         return values[abs(values) - residuals > 1]
     return values[abs(values) >= min(abs(values).max(), 1.0) ** _RIVAL]
-
-
-def _ritz_values(operator: Operator, start: Array) -> tuple[Array, Array]:
-    """The Ritz values of a short Arnoldi run, and their residuals."""
-    team, steps = operator.team, min(_ARNOLDI_STEPS, operator.team.n)
-    basis = np.zeros((team.rows, steps), operator.dtype, order="F")
-    hessenberg = np.zeros((steps + 1, steps), operator.dtype)
-    vector, size = start, team.norms(start)[0]
-    for j in range(steps):
-        basis[:, j] = vector[:, 0] / size
-        known, vector = basis[:, : j + 1], operator.apply(basis[:, j : j + 1])
-        for _ in range(2):
-            overlap = team.inner(known, vector)
-            vector = vector - combine(known, overlap)
-            hessenberg[: j + 1, j] += overlap[:, 0]
-        size = hessenberg[j + 1, j] = team.norms(vector)[0]
-        if size <= 1e-13 * abs(hessenberg).max():
-            break
-    values, vectors = scipy.linalg.eig(hessenberg[: j + 1, : j + 1])
-    return values, size * abs(vectors[-1])
 
 
 class _EulerStep(Operator):

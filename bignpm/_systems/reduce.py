@@ -2,15 +2,16 @@
 
 import contextlib
 import copy
+import inspect
 from typing import Any
 
-from bignpm._errors import ModelWarning, NoGapWarning, silenced, warn
+from bignpm._errors import ModelWarning, NoGapWarning, warn
 from bignpm._operators.checks import checked_integer, checked_number
 from bignpm._subspace.dominant import dominant_subspace
 from bignpm._systems.balanced import BalancedReduction
 from bignpm._systems.discretize import warn_of_artefacts
 from bignpm._systems.modal import ModalReduction
-from bignpm._systems.modes import project
+from bignpm._systems.modes import project, silenced
 from bignpm._systems.reduced import ReducedSystem
 from bignpm._systems.reduction import FINEST, MARGIN, warn_if_limited
 from bignpm._systems.surrogate import build_surrogate, later_options, most_modes
@@ -97,11 +98,13 @@ def reduce(
         if select != "contribution":
             raise ValueError('candidates has a meaning only with select="contribution"')
         candidates = checked_integer(candidates, "candidates", r or 1, system.n)
-    for name in {"E", "left"} & set(options):
-        raise TypeError(f"{name} is no option of reduce; it is set by the system and the method")
+    known = set(inspect.signature(dominant_subspace).parameters) - {"A", "E", "left"}
+    for name in set(options) - known:
+        raise TypeError(f"{name} is no option of reduce")
     if "solver" in options:
         system = copy.copy(system)
         system._solver = options["solver"]
+    _ = system._drive  # a continuous system, or a singular E, fails here and says why
 
     if method == "modal":
         return _modal(system, r, max_error, select, candidates, realization, match_dc, options)

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import time
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -10,6 +12,7 @@ import scipy.linalg
 
 from bignpm._errors import ConvergenceError
 from bignpm._kernels.tall import combine
+from bignpm._subspace.result import Progress
 from bignpm._systems.dense import EPS, Dense
 from bignpm._systems.modes import Modes
 from bignpm._systems.system import System
@@ -21,6 +24,29 @@ _RUN = 32  # steps between two looks at the whole state
 _MOST_STATES = 512
 _MOST_NUMBERS = 2**25  # in the basis of a Hankel matrix
 _FFT_NUMBERS = 2**21  # transformed at once
+
+
+class Watch:
+    """Lets the caller's `callback` and `time_limit` end an impulse response, as they do a solve."""
+
+    def __init__(self, system: System, options: dict[str, Any]) -> None:
+        self._team, self._callback = system._team, options.get("callback")
+        limit = options.get("time_limit")
+        self._deadline = time.monotonic() + (math.inf if limit is None else limit)
+
+    def __call__(self, modes: Modes, products: int, residual: float) -> None:
+        products += modes.subspace.products if modes.subspace else 0
+        with self._team.together():
+            stop = self._callback and self._callback(
+                Progress(products, residual, modes.model.order)
+            )
+        for reason, here in ("callback", stop), ("time_limit", time.monotonic() > self._deadline):
+            if self._team.max(bool(here)):
+                raise ConvergenceError(
+                    f"stopped by the {reason} before the remainder's response had died out",
+                    modes.subspace,
+                    reason,
+                )
 
 
 def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator[Array]:
@@ -45,35 +71,45 @@ def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator
 
 
 def impulse_response(
-    system: System, modes: Modes, accuracy: float, gain: float, most_steps: int
+    system: System, modes: Modes, accuracy: float, gain: float, most_steps: int, watch: Watch
 ) -> tuple[Array, float]:
     """The remainder's response until it has died out, and an estimate of the sum of its tail.
 
     The tail may be `accuracy` times `gain`, or times the response if that is larger. It is judged
     by the state, since the output of a delay is zero long before anything has died out.
     """
-    team, decay = system._team, modes.next_modulus
+    team = system._team
     sensitivity, first = (np.linalg.norm(team.norms(M)) for M in (system._sensors, system._drive))
     response: list[Array] = []
-    energy = 0.0
+    sizes, energy = [], 0.0
     for step, state in enumerate(fast_states(system, modes)):
         response.append(system._observe(state))
         if step % _RUN:
             continue
-        size = np.linalg.norm(team.norms(state))
-        if not size <= 1e30 * first:
+        sizes.append(float(np.linalg.norm(team.norms(state))))
+        if not sizes[-1] <= 1e30 * first:
             raise ConvergenceError(
                 f"the response still grows once {modes.model.order} modes are split off: "
                 "the system has more unstable poles than could be found"
             )
         energy += np.linalg.norm(response[-_RUN:]) ** 2
-        tail = sensitivity * size * (1 / (1 - decay) if decay < 1 else step + 1)
+        tail = sensitivity * sizes[-1] * _lifetime(sizes, modes.next_modulus)
         allowed = max(accuracy * max(gain, math.sqrt(energy)), EPS**2 * sensitivity * first)
         if step % (32 * _RUN) == 0:
             logger.info("impulse response: step %d, tail %.1e, aim %.1e", step, tail, allowed)
         if tail <= allowed or step >= most_steps:
             break
+        watch(modes, step * system.inputs, accuracy * tail / allowed)
     return np.array(response), float(tail)
+
+
+def _lifetime(sizes: list[float], largest_pole: float) -> float:
+    """The sum of all future states over the last one, by the slower of two signs of decay."""
+    runs = len(sizes) // 2
+    earlier = sizes[-1 - runs]
+    seen = (sizes[-1] / earlier) ** (1 / (runs * _RUN)) if runs and earlier else 1.0
+    by_state = 1 / (1 - seen) if seen < 1 else len(sizes) * _RUN
+    return max(by_state, 1 / (1 - largest_pole) if largest_pole < 1 else 0)
 
 
 def realise(response: Array, tolerance: float) -> tuple[Dense, float]:
@@ -89,6 +125,7 @@ def realise(response: Array, tolerance: float) -> tuple[Dense, float]:
         return model.dual(), error
     most = min(steps * outputs, _MOST_STATES, _MOST_NUMBERS // (steps * outputs))
     rng, samples = np.random.default_rng(0), np.zeros((steps * outputs, 0))
+    error, noise = math.inf, 1e-4 * np.linalg.norm(response)
     while True:
         wanted = min(most, max(32, 2 * samples.shape[1]))
         samples = np.hstack([samples, _hankel_samples(response, wanted - samples.shape[1], rng)])
@@ -98,8 +135,10 @@ def realise(response: Array, tolerance: float) -> tuple[Dense, float]:
         model = Dense(A, basis.conj().T @ response.reshape(-1, inputs), basis[:outputs].copy())
         misfit = model.markov(2 * steps).astype(response.dtype)
         misfit[:steps] -= response
-        error = np.linalg.norm(scipy.fft.fft(misfit, axis=0), axis=(1, 2)).max()
-        if error <= tolerance or wanted == most or basis.shape[1] < wanted:
+        previous, error = error, np.linalg.norm(scipy.fft.fft(misfit, axis=0), axis=(1, 2)).max()
+        # What is small and no longer shrinks is rounding, or the edge where the response was cut.
+        stuck = previous / 2 < error < noise or basis.shape[1] < wanted
+        if error <= tolerance or wanted == most or stuck:
             return model, float(error)
 
 

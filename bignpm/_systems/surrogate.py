@@ -11,15 +11,19 @@ from bignpm._errors import ConvergenceError
 from bignpm._kernels import threads
 from bignpm._systems.dense import Dense, Sweep, decouple, gains
 from bignpm._systems.modes import Modes, find_modes, no_modes, well_conditioned
-from bignpm._systems.remainder import impulse_response, realise
+from bignpm._systems.remainder import Watch, impulse_response, realise
+from bignpm._systems.survey import outer_poles
 from bignpm._systems.system import System
 
 logger = logging.getLogger("bignpm")
 
+_SMALL = 300  # up to so many states, one Schur form gives every mode and leaves no remainder
+_FAST = 0.9  # a pole below this dies out within a few hundred steps
+_SURVEY_STEPS = 80  # with those of Arnoldi, they lift a lasting mode 10⁵ times above the fast ones
 _ALL_MODES = 1200  # up to so many states, every mode may be taken
 _MOST_MODES = 320
 _MOST_BASIS_NUMBERS = 2**25
-_LONG = 20_000  # steps; more modes are cheaper than a longer response
+_LONG = 20_000  # products; more modes are cheaper than a longer response
 _MOST_STEP_NUMBERS = 2**34  # entries of the state, over all steps
 _MOST_HANKEL_ROWS = 2**18
 _TOLERATED_NOISE = 1e-8  # from modes and a remainder that cancel
@@ -50,13 +54,28 @@ def build_surrogate(
 ) -> Surrogate:
     """Begin with these modes, or so many, and add to them if the remainder is too slow."""
     with threads.limit(options.get("threads")):
+        watch = Watch(system, options)
+        if system.n <= _SMALL:
+            start = system.n
+        elif isinstance(start, int):
+            start = min(start, _slow_poles(system))
         modes = _enough_modes(system, start, accuracy, options)
-        return _with_remainder(system, modes, accuracy)
+        return _with_remainder(system, modes, accuracy, watch)
 
 
 def later_options(options: dict[str, Any]) -> dict[str, Any]:
     """The options that still hold for a second solve, at another rank."""
     return {k: v for k, v in options.items() if k not in ("start", "checkpoint", "shift")}
+
+
+def _slow_poles(system: System) -> int:
+    """How many poles are worth splitting off; n unless they stand clear of the others.
+
+    The edge of a fast bulk is the hardest part of a spectrum to resolve, and needs no resolving.
+    """
+    values, residuals = outer_poles(system._operator, _SURVEY_STEPS)
+    slow = abs(values) > _FAST
+    return int(slow.sum()) if (residuals[slow] < 1e-6).all() else system.n
 
 
 def _most_steps(system: System) -> int:
@@ -81,20 +100,20 @@ def _enough_modes(
                 logger.info("going on with %d modes: %s", modes.model.order, error)
                 return modes
         found = modes.model.order
-        if found < count or found >= most:
+        if not found or found < count or found >= most:
             return modes
         if modes.lasting < found:
             rate = -math.log(max(modes.next_modulus, 1e-3))
             needed = -math.log(accuracy) / max(rate, 1e-300)
             # At best, as in one-dimensional diffusion, the rate grows as the square of the count.
             hopeless = most < system.n and needed > most_steps * (most / found) ** 2
-            if hopeless or needed <= min(_LONG, most_steps / 2):
+            if hopeless or needed <= min(_LONG / system.inputs, most_steps / 2):
                 return modes
         count = most if 8 * found > most == system.n else min(most, max(2 * found, 16))
         options = later_options(options)
 
 
-def _with_remainder(system: System, modes: Modes, accuracy: float) -> Surrogate:
+def _with_remainder(system: System, modes: Modes, accuracy: float, watch: Watch) -> Surrogate:
     order, lasting = modes.model.order, modes.lasting
     if lasting == order < system.n and modes.next_modulus >= 1:
         raise ConvergenceError(
@@ -104,17 +123,17 @@ def _with_remainder(system: System, modes: Modes, accuracy: float) -> Surrogate:
     slow = modes.model.project(*decouple(modes.model.A, np.arange(order) >= lasting))
     sweep = Sweep(slow)
     gain = gains(sweep(np.angle([1, *sweep.poles]))).max()
-    response, tail = impulse_response(system, modes, accuracy, gain, _most_steps(system))
+    response, tail = impulse_response(system, modes, accuracy, gain, _most_steps(system), watch)
 
     size, whole = np.linalg.norm(response), np.linalg.norm(response + slow.markov(len(response)))
     if modes.subspace is not None and size * modes.precision > _TOLERATED_NOISE * whole:
         # The modes of a non-normal A have huge residues, which the remainder cancels.
         fewer = well_conditioned(system, modes.subspace)
         if fewer.model.order < order:
-            return _with_remainder(system, fewer, accuracy)
+            return _with_remainder(system, fewer, accuracy, watch)
 
     allowed = accuracy * max(gain, size)
-    rest, misfit = realise(response, max(allowed, tail))
+    rest, misfit = realise(response, max(allowed, 3 * tail))
     limit = None
     if len(response) > _most_steps(system):
         limit = (
@@ -122,7 +141,7 @@ def _with_remainder(system: System, modes: Modes, accuracy: float) -> Surrogate:
             f"steps (its largest pole has modulus about {modes.next_modulus:.8g}); "
             "a longer sample time would make it decay in fewer"
         )
-    elif misfit > 10 * max(allowed, tail):
+    elif misfit > max(10 * allowed, 10 * tail, 1e-6 * size):
         limit = f"the remainder is too rich for {rest.order} states, as a long delay would be"
     # An error in a pole shows in the gain, magnified by its nearness to the circle.
     noise = modes.precision * gain / (1 - abs(sweep.poles).max(initial=0))

@@ -15,7 +15,7 @@ from bignpm._memory import require_memory
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_matrix, checked_number
-from bignpm._operators.solvers import linear_solver
+from bignpm._operators.solvers import SingularError, check_choice, linear_solver
 from bignpm._operators.team import Team
 from bignpm._systems import handover
 from bignpm._systems.discretize import discretized, weighted_sum
@@ -81,6 +81,7 @@ class System:
             if E is not None and self.E.shape != (team.n, team.n):
                 raise ValueError(f"E must be {team.n} × {team.n} like A, not {self.E.shape}")
             self.dt = checked_number(dt, "dt")
+            check_choice(solver)
         if any(team.max(size) != -team.max(-size) for size in self.D.shape):
             raise ValueError("B must have as many columns, and C as many rows, on every rank")
         self.B, self.C = (_of_one_dtype(team, block) for block in (self.B, self.C))
@@ -226,7 +227,13 @@ class System:
     @functools.cached_property
     def _drive(self) -> Array:
         """``E⁻¹B``."""
-        return np.asfortranarray(self._operator.solve_mass(self.B))
+        try:
+            return np.asfortranarray(self._operator.solve_mass(self.B))
+        except SingularError as error:
+            raise SingularError(
+                f"{error}. A discrete-time system needs a regular E; if this one is continuous, "
+                "build it with dt=0 and discretise it"
+            ) from error
 
     @functools.cached_property
     def _sensors(self) -> Array:
@@ -239,12 +246,12 @@ class System:
 
     def _states(self, signal: Iterable[Array], start: Array) -> Iterator[Array]:
         """One state for each input, of several experiments side by side."""
-        operator, state = self._operator, start
+        operator, drive, state = self._operator, self._drive, start
         yield state
         for u, _ in itertools.pairwise(signal):
             state = operator.apply(state)
             if u.any():
-                state = state + combine(self._drive, u)
+                state = state + combine(drive, u)
             yield state
 
     def _outputs(self, signal: Array, start: Array) -> Array:

@@ -1,0 +1,101 @@
+"""Models to and from python-control, scipy.signal, pyMOR and MAT files."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.signal
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bignpm
+from bignpm import System
+
+LIBRARIES = ["control", "scipy", "pymor"]
+
+
+@pytest.fixture(scope="module")
+def plant():
+    rng, n = np.random.default_rng(0), 320
+    A = sp.diags_array([1.0, -2.1, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * 100
+    E = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) / 6
+    return System(A, rng.normal(size=(n, 2)), rng.normal(size=(3, n)), rng.random((3, 2)), E, 0)
+
+
+@pytest.fixture(scope="module")
+def rom(plant):
+    return bignpm.reduce(plant.discretize(0.25), 6, "balanced")
+
+
+@pytest.fixture
+def u():
+    return np.random.default_rng(1).normal(size=(50, 2))
+
+
+def test_python_control_simulates_what_we_do(rom, u):
+    control = pytest.importorskip("control")
+    response = control.forced_response(rom.to_control(), inputs=u.T)
+    assert_allclose(response.outputs.T, rom.simulate(u), atol=1e-12)
+    assert response.time[1] == 0.25
+
+
+def test_scipy_simulates_what_we_do(rom, u):
+    times, y, _ = scipy.signal.dlsim(rom.to_scipy(), u)
+    assert_allclose(y, rom.simulate(u), atol=1e-12)
+    assert times[1] == 0.25
+
+
+@pytest.mark.parametrize("dt", [0, 0.25])
+def test_pymor_has_our_transfer_function_and_sparse_matrices(plant, dt):
+    pytest.importorskip("pymor")
+    system = plant.discretize(dt) if dt else plant
+    model = system.to_pymor()
+    assert model.sampling_time == dt
+    assert sp.issparse(model.A.matrix) and sp.issparse(model.E.matrix)
+    value = model.transfer_function.eval_tf(np.exp(2j * dt) if dt else 2j)
+    assert_allclose(value, system.frequency_response(2.0), rtol=1e-9)
+    assert system.B.flags.writeable
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_round_trip(plant, rom, library):
+    pytest.importorskip(library)
+    for system in (plant, rom):
+        back = getattr(System, f"from_{library}")(getattr(system, f"to_{library}")())
+        assert back.dt == system.dt
+        assert_allclose(back.frequency_response([0, 3]), system.frequency_response([0, 3]))
+
+
+def test_transfer_functions_come_in():
+    control = pytest.importorskip("control")
+    for system in (
+        System.from_control(control.tf([2], [1, -0.5], True)),
+        System.from_scipy(scipy.signal.dlti([2], [1, -0.5])),
+    ):
+        assert system.dt == 1
+        assert_allclose(system.step(4).ravel(), [0, 2, 3, 3.5])
+
+
+def test_a_mat_file_holds_the_arguments_of_matlabs_ss(rom, tmp_path):
+    bignpm.save(tmp_path / "rom.mat", rom)
+    saved = scipy.io.loadmat(tmp_path / "rom.mat")
+    for name in "ABCD":
+        assert saved[name].dtype == float
+        assert_array_equal(saved[name], getattr(rom, name))
+    assert saved["Ts"].item() == 0.25
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_foreign_object_is_refused(library):
+    pytest.importorskip(library)
+    with pytest.raises(TypeError, match="not tuple"):
+        getattr(System, f"from_{library}")((1, 2))
+
+
+def test_what_would_be_lost_or_too_large_is_refused():
+    control = pytest.importorskip("control")
+    with pytest.raises(ValueError, match="imaginary parts"):
+        System([[0.5j]], [1], [1]).to_control()
+    with pytest.raises(ValueError, match="no time base"):
+        System.from_control(control.ss(0.5, 1, 1, 0, None))
+    with pytest.raises(ValueError, match="reduce it first"):
+        System(sp.eye_array(5000), np.ones(5000), np.ones(5000)).to_scipy()

@@ -1,0 +1,121 @@
+"""Systems and their responses, against SciPy, closed forms and published magnitudes."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.signal
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
+
+import bignpm
+from bignpm import System
+
+
+@pytest.fixture
+def matrices():
+    rng = np.random.default_rng(0)
+    A = sp.random_array((30, 30), density=0.2, rng=rng) / 5
+    E = sp.eye_array(30) + sp.random_array((30, 30), density=0.1, rng=rng) / 10
+    return A, rng.normal(size=(30, 2)), rng.normal(size=(3, 30)), rng.normal(size=(3, 2)), E
+
+
+def explicit(A, B, C, D, E):
+    return np.linalg.solve(E.toarray(), A.toarray()), np.linalg.solve(E.toarray(), B), C, D, 0.1
+
+
+@pytest.mark.parametrize("form", [sp.csc_matrix, sp.coo_array.toarray, aslinearoperator])
+def test_time_responses_are_scipys(matrices, form):
+    A, *others = matrices
+    system, truth = System(form(sp.coo_array(A)), *others, dt=0.1), explicit(*matrices)
+    rng = np.random.default_rng(1)
+    u, x0 = rng.normal(size=(25, 2)), rng.normal(size=30)
+    _, y, x = scipy.signal.dlsim(truth, u, x0=x0)
+    assert_allclose(system.simulate(u, x0), y, atol=1e-12)
+    assert_allclose(system.trajectory(u, x0), x, atol=1e-12)
+    assert_allclose(system.step(9), np.dstack(scipy.signal.dstep(truth, n=9)[1]), atol=1e-12)
+    assert_allclose(system.impulse(9), np.dstack(scipy.signal.dimpulse(truth, n=9)[1]), atol=1e-12)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("form", [sp.csr_array, sp.coo_array.toarray, aslinearoperator])
+def test_frequency_response_is_the_transfer_function(matrices, form, dt):
+    A, B, C, D, E = matrices
+    A = A - (0 if dt else E)
+    omega = np.array([0, 0.3, -2, 31])
+    points = np.exp(1j * omega * dt) if dt else 1j * omega
+    truth = [C @ np.linalg.solve((z * E - A).toarray(), B) + D for z in points]
+    system = System(form(sp.coo_array(A)), B, C, D, E, dt)
+    assert_allclose(system.frequency_response(omega), truth, atol=1e-9)
+    assert system.frequency_response(0.3).shape == (3, 2)
+
+
+def test_a_complex_system_conjugates_nothing():
+    system = System([[0.5j]], [1 + 1j], [2j])
+    assert_allclose(system.impulse(4).ravel(), [0, *(2j * (1 + 1j) * 0.5j ** np.arange(3))])
+    assert_allclose(system.frequency_response(0).item(), 2j * (1 + 1j) / (1 - 0.5j))
+
+
+def test_responses_of_a_large_system_stay_sparse():
+    n = 200_000  # a dense A would take 320 GB
+    system = System(sp.eye_array(n, k=-1), np.eye(n, 1), np.eye(1, n, 3))
+    assert_array_equal(system.impulse(6).ravel(), [0, 0, 0, 0, 1, 0])
+    assert_allclose(system.frequency_response(0.2).item(), np.exp(-0.8j))
+
+
+@pytest.mark.parametrize("name", ["CDplayer", "beam", "heat-cont", "heat-disc", "iss", "pde"])
+def test_published_magnitudes(data, name):
+    path = data / "models" / f"{name}.mat"
+    published = scipy.io.loadmat(path)
+    omega, magnitude = published["w"].ravel()[::5], published["mag"][::5]
+    response = bignpm.load_system(path, dt=0).frequency_response(omega)
+    found = abs(response).reshape(len(omega), -1, order="F")
+    assert_allclose(found, magnitude, atol=1e-7 * magnitude.max())
+
+
+def test_a_used_system_can_be_sent_to_another_process(matrices):
+    system = System(*matrices)
+    step = system.step(5)
+    assert_array_equal(pickle.loads(pickle.dumps(system)).step(5), step)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"A": np.ones((3, 2))}, "A must be a square"),
+        ({"B": np.ones(4)}, "B must have 3 rows"),
+        ({"B": np.ones((3, 0))}, "at least one column"),
+        ({"B": [1, np.nan, 1]}, "B contains NaN"),
+        ({"C": np.ones((3, 1))}, "C must have 3 columns"),
+        ({"D": np.ones((2, 1))}, "D must have 1 rows"),
+        ({"E": np.eye(2)}, "E must be 3 × 3"),
+        ({"dt": -1}, "dt must be at least 0"),
+        ({"solver": "qr"}, "solver must be"),
+    ],
+)
+def test_a_misfit_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        System(**{"A": np.eye(3), "B": np.ones(3), "C": np.ones(3)} | change)
+
+
+def test_misuse_is_named():
+    system = System(np.diag([1, 0.5]), np.eye(2), np.ones(2))
+    with pytest.raises(ValueError, match=r"shape \(steps, 2\)"):
+        system.simulate(np.ones(5))
+    with pytest.raises(ValueError, match="x0 must have 2 rows"):
+        system.simulate(np.ones((5, 2)), x0=[1, 2, 3])
+    with pytest.raises(ValueError, match="real frequencies"):
+        system.frequency_response([1j])
+    with pytest.raises(bignpm.LinearSolveError, match="if that is a pole"):
+        system.frequency_response([0])
+    with pytest.raises(ValueError, match="discretise it first"):
+        System([[-1]], [1], [1], dt=0).step(3)
+
+
+def test_a_singular_mass_matrix_in_discrete_time_is_refused():
+    system = System(np.eye(2) / 2, [1, 1], [1, 1], E=np.diag([1, 0]))
+    for use in (lambda: system.step(3), lambda: bignpm.reduce(system, 1)):
+        with pytest.raises(ValueError, match=r"E is singular.*dt=0"):
+            use()
