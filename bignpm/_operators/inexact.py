@@ -1,5 +1,6 @@
 """Solvers that cannot be taken on trust: Krylov methods and the caller's own."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -15,10 +16,11 @@ from bignpm._types import Array, Matrix
 _PRECISION = 450  # in roundings: 1e-13 in double precision
 _CYCLES = 300  # products for one attempt with multigrid
 _PLAIN_PRODUCTS = 10_000  # and without
+_PANEL = 4  # columns that are solved together
 _DEPTH = 20  # GCROT's directions between restarts
 
-# Given a column of norm 1, the factor by which its residual should fall and whether to take
-# the adjoint, a guess returns a column.
+# Given a few columns of size 1, the factor by which their residuals should fall and whether to
+# take the adjoint, a guess returns as many columns.
 Guess: TypeAlias = Callable[[Array, float, bool], Array]
 
 
@@ -31,27 +33,32 @@ class Refined(Inverse):
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         result = np.empty(block.shape, block.dtype, order="F")
-        for j in range(block.shape[1]):
-            result[:, [j]] = self._refine(block[:, [j]], adjoint)
+        for first in range(0, block.shape[1], _PANEL):
+            panel = slice(first, first + _PANEL)
+            result[:, panel] = self._refine(block[:, panel], adjoint)
         return result
 
     def _refine(self, b: Array, adjoint: bool) -> Array:
         equations = self._equations.adjoint if adjoint else self._equations
-        x, residual, terms = np.zeros_like(b), b, 0.0
+        x, residual = np.zeros(b.shape, b.dtype), b
         error = size = equations.size(b)
-        if not np.isfinite(size):
+        if not np.isfinite(size).all():
             raise LinearSolveError(f"a right-hand side for {equations.name} holds NaN or Inf")
-        while error > (aim := self.precision * size + 2 * equations.rounding * terms):
-            length, previous = norm(residual), error
-            x += length * self._guess(residual / length, 0.3 * aim / error, adjoint)
-            if not np.isfinite(x).all():
+        aim, unsolved = self.precision * size, size > 0
+        while unsolved.any():
+            previous, reduction = error, 0.3 * (aim[unsolved] / error[unsolved]).min()
+            step = self._guess(residual[:, unsolved] / error[unsolved], reduction, adjoint)
+            if not np.isfinite(step).all():
                 raise self._failure(adjoint, "it returned NaN or Inf")
+            x[:, unsolved] += step * error[unsolved]
             residual = b - equations.product(x)
             error, terms = equations.size(residual), equations.size_of_terms(x)
-            if not error < previous / 4:
-                if error <= self.precision * (size + terms):
-                    break
-                raise self._failure(adjoint, f"the relative residual stays at {error / size:.1e}")
+            aim = self.precision * size + 2 * equations.rounding * terms
+            stalled = unsolved & ~(error < previous / 4)
+            if (failed := stalled & ~(error <= self.precision * (size + terms))).any():
+                worst = (error[failed] / size[failed]).max()
+                raise self._failure(adjoint, f"the relative residual stays at {worst:.1e}")
+            unsolved &= ~stalled & (error > aim)
         return x
 
     def _failure(self, adjoint: bool, symptom: str) -> LinearSolveError:
@@ -64,14 +71,17 @@ class Refined(Inverse):
 
 def with_multigrid(equations: Equations) -> Inverse:
     """Krylov iterations on a sparse matrix, preconditioned by algebraic multigrid."""
-    multigrid = Multigrid(equations.matrix)
+    forward = Multigrid(equations.matrix)
+    backward = functools.cache(lambda: Multigrid(equations.adjoint.matrix.tocsr(), forward))
 
     def guess(b: Array, reduction: float, adjoint: bool) -> Array:
-        cycle = multigrid.adjoint if adjoint else multigrid
-        return _krylov(cycle.matrix.apply, cycle.apply, b, reduction, _CYCLES)
+        grid = backward() if adjoint else forward
+        return _krylov(grid.product, grid.cycle, grid.weights[:, None] * b, reduction, _CYCLES)
 
     _refuse_null_vector(equations, guess)
-    return Refined(equations, guess, "multigrid", 'pass solver="lu" or a solver of your own')
+    inverse = Refined(equations, guess, "multigrid", 'pass solver="lu" or a solver of your own')
+    inverse.width = _PANEL
+    return inverse
 
 
 def without_preconditioner(equations: Equations) -> Inverse:
@@ -80,7 +90,9 @@ def without_preconditioner(equations: Equations) -> Inverse:
     def guess(b: Array, reduction: float, adjoint: bool) -> Array:
         product = (equations.adjoint if adjoint else equations).product
         scale = equations.row_sums[0]  # SciPy's tests for a breakdown are absolute
-        return _krylov(product, lambda x: x / scale, b, reduction, _PLAIN_PRODUCTS)
+        return _krylov(
+            lambda x: product(x) / scale, lambda x: x, b / scale, reduction, _PLAIN_PRODUCTS
+        )
 
     _refuse_null_vector(equations, guess)
     remedy = "give it as a sparse matrix, or pass a solver of your own as solver="
@@ -104,9 +116,14 @@ def with_callers(equations: Equations, matrix: Matrix, prepare: Callable[[Matrix
             f"but it returned {type(prepared).__name__}"
         )
 
-    def guess(b: Array, _: float, adjoint: bool) -> Array:
+    def guess(block: Array, _: float, adjoint: bool) -> Array:
+        return np.column_stack([checked_solve(b.copy(), adjoint) for b in block.T])
+
+    def checked_solve(b: Array, adjoint: bool) -> Array:
+        length = norm(b)  # a solver in single precision has little range
+        b /= length
         try:
-            x = solve(b[:, 0], trans="H") if adjoint else solve(b[:, 0])
+            x = solve(b, trans="H") if adjoint else solve(b)
         except TypeError as error:
             if not adjoint:
                 raise
@@ -114,12 +131,12 @@ def with_callers(equations: Equations, matrix: Matrix, prepare: Callable[[Matrix
                 f"solves with the adjoint of {equations.name} are needed, for the left subspace; "
                 f'the function that solver returns must accept (b, trans="H"), but: {error}'
             ) from error
-        if isinstance(x, tuple) or np.shape(x) not in (b.shape, b.shape[:1]):
+        if isinstance(x, tuple) or np.shape(x) not in (b.shape, (len(b), 1)):
             raise LinearSolveError(
                 f"the solver for {equations.name} must return just a vector of length {len(b)}"
             )
         x = np.asarray(x).reshape(b.shape)
-        return np.asarray(x if b.dtype.kind == "c" else x.real, b.dtype)
+        return length * np.asarray(x if b.dtype.kind == "c" else x.real, b.dtype)
 
     return Refined(equations, guess, "the given solver", 'mend the solver or pass solver="auto"')
 
@@ -133,13 +150,14 @@ def _refuse_null_vector(equations: Equations, guess: Guess) -> None:
     previous = np.inf
     while norm(z) > 1e-6:
         image = equations.product(z)
-        size, noise = equations.size(image), 10 * equations.rounding * equations.size_of_terms(z)
+        (size,), (terms,) = equations.size(image), equations.size_of_terms(z)
+        noise = 10 * equations.rounding * terms
         if size <= noise:
             raise np.linalg.LinAlgError("it maps a vector to zero")
         if not size < previous / 4:
             return
-        previous, length = size, norm(image)
-        z -= length * guess(image / length, max(1e-5, 0.2 * noise / size), False)
+        previous = size
+        z -= size * guess(image / size, max(1e-5, 0.2 * noise / size), False)
 
 
 def _krylov(
@@ -149,15 +167,20 @@ def _krylov(
     reduction: float,
     products: int,
 ) -> Array:
-    """BiCGStab is light on memory traffic. Where it breaks down, GCROT cannot."""
+    """BiCGStab is light on memory traffic. Where it breaks down, GCROT cannot.
+
+    The columns, of like size, are solved as one long vector: that takes hardly more steps than
+    a single one does, and each matrix is read once for all.
+    """
+    shape, b = b.shape, b.ravel()
     A, M = (
-        LinearOperator((len(b), len(b)), lambda x, f=f: f(x.reshape(-1, 1)), dtype=b.dtype)
+        LinearOperator((len(b), len(b)), lambda x, f=f: f(x.reshape(shape)).ravel(), dtype=b.dtype)
         for f in (product, precondition)
     )
     with np.errstate(all="ignore"):  # a failure shows in the true residual
         x, failed = bicgstab(A, b, M=M, rtol=reduction, maxiter=products // 2)
-        if failed and not norm(b[:, 0] - A @ x) < 1e-3:
+        if failed and not norm(b - A @ x) < 1e-3:
             # Only a modest aim is safe: GCROT goes astray once it has reached the rounding level.
             aim = max(reduction, 1e-4)
             x, _ = gcrotmk(A, b, M=M, rtol=aim, maxiter=products // _DEPTH, m=_DEPTH)
-    return x[:, None]
+    return x.reshape(shape)

@@ -55,13 +55,18 @@ class Equations:
         """``M x`` for a block."""
         return self.matrix.apply(x) if self._moduli is None else self.matrix @ x
 
-    def size(self, b: Array) -> float:
-        """The norm of a right-hand side or a residual."""
-        return norm(b / self.row_sums[:, None])
+    def size(self, b: Array) -> Array:
+        """The norm of each column of right-hand sides or residuals."""
+        return norms(b / self.row_sums[:, None])
 
-    def size_of_terms(self, x: Array) -> float:
+    def size_of_terms(self, x: Array) -> Array:
         """The size of ``|M| |x|``, to which rounding errors in ``M x`` are proportional."""
-        return norm(x) if self._moduli is None else self.size(self._moduli @ abs(x))
+        return norms(x) if self._moduli is None else self.size(self._moduli @ abs(x))
+
+
+def norms(block: Array) -> Array:
+    """The length of each column, free of overflow."""
+    return np.array([norm(column) for column in block.T])
 
 
 def norm(block: Array) -> float:

@@ -1,18 +1,14 @@
-"""A smoothed-aggregation V-cycle on pyamg's aggregates, and its adjoint.
+"""A smoothed-aggregation V-cycle on pyamg's aggregates.
 
 pyamg's own solvers draw from the global random state, mark the matrix that they are given and
-cannot be transposed. Its strength graph and aggregation do none of that, and a cycle that
-smooths by Jacobi's method needs only products, which transpose and run on all threads.
+take one column at a time. Its strength graph and aggregation do none of that, and a cycle that
+smooths by Jacobi's method needs only products, which run on whole blocks and on all threads.
 """
-
-import copy
-import functools
 
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._operators.base import Operator
-from bignpm._operators.matrices import SparseOperator
+from bignpm._kernels.affine import affine
 from bignpm._types import Array
 
 _COARSEST = 200  # states of a level that is solved exactly
@@ -21,42 +17,43 @@ _DAMPING = 1.6  # of Jacobi's method with absolute row sums, which is stable bel
 
 
 class Multigrid:
-    """An approximate inverse of a sparse matrix: one level, which holds the coarser ones."""
+    """An approximate inverse of ``W M``: one level, which holds the coarser ones.
 
-    def __init__(self, matrix: sp.csr_array) -> None:
-        self.matrix: Operator = SparseOperator(matrix)
-        self._weights = _jacobi_weights(matrix)[:, None]
+    W is the diagonal of Jacobi's `weights`. With it built into the matrices, each stage of a
+    cycle is one pass of one kernel. Blocks are row-major and of the matrix's type.
+    """
+
+    def __init__(self, matrix: sp.csr_array, like: "Multigrid | None" = None) -> None:
+        """The aggregates of `like`, a cycle for the adjoint, are used again."""
+        n = matrix.shape[0]
+        self.weights = _jacobi_weights(matrix)
+        self._sweep = sp.eye_array(n, format="csr") - _rows_times(self.weights, matrix)
         self._coarser: Multigrid | None = None
-        if matrix.shape[0] <= _COARSEST:
-            self._inverse = _bounded_inverse(self._weights * matrix.toarray()) * self._weights.T
-        else:
-            self._prolong = _prolongation(matrix)
-            self._restrict = self._prolong.conj().T.tocsr()
-            self._coarser = Multigrid(self._restrict @ (matrix @ self._prolong))
+        if n <= _COARSEST:
+            self._inverse = _bounded_inverse(np.eye(n) - self._sweep.toarray())
+            return
+        self._prolong: sp.csr_array = like._prolong if like else _prolongation(matrix)
+        restrict = self._prolong.conj().T.tocsr()
+        self._coarser = Multigrid(restrict @ (matrix @ self._prolong), like and like._coarser)
+        self._restrict = _rows_times(self._coarser.weights, restrict)
+        self._restrict.data /= self.weights[restrict.indices]
 
-    def apply(self, b: Array) -> Array:
-        """One V-cycle from zero, for a block of the matrix's type."""
+    def product(self, x: Array) -> Array:
+        """``W M x``."""
+        return affine(x, -1.0, self._sweep, x)
+
+    def cycle(self, b: Array) -> Array:
+        """A sweep from zero, which gives b itself, a coarse correction and another sweep."""
         if self._coarser is None:
             return self._inverse @ b
-        x = self._weights * b
-        x += self._prolong @ self._coarser.apply(self._restrict @ self._residual(b, x))
-        x += self._weights * self._residual(b, x)
-        return x
+        residual = affine(None, 1.0, self._sweep, b)
+        coarse = self._coarser.cycle(affine(None, 1.0, self._restrict, residual))
+        return affine(b, 1.0, self._sweep, affine(b, 1.0, self._prolong, coarse))
 
-    def _residual(self, b: Array, x: Array) -> Array:
-        product = self.matrix.apply(x)
-        return np.subtract(b, product, out=product)
 
-    @functools.cached_property
-    def adjoint(self) -> "Multigrid":
-        """The conjugate transpose of the cycle, on the same aggregates."""
-        twin = copy.copy(self)
-        twin.matrix, twin._weights = self.matrix.adjoint(), self._weights.conj()
-        if self._coarser is None:
-            twin._inverse = self._inverse.conj().T
-        else:
-            twin._coarser = self._coarser.adjoint
-        return twin
+def _rows_times(factors: Array, matrix: sp.csr_array) -> sp.csr_array:
+    data = matrix.data * factors.repeat(np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _bounded_inverse(matrix: Array) -> Array:
@@ -69,7 +66,7 @@ def _jacobi_weights(matrix: sp.csr_array) -> Array:
     """Inverse row sums, turned so that they make the diagonal positive."""
     diagonal, sums = matrix.diagonal(), abs(matrix).sum(axis=1)
     phase = np.where(diagonal == 0, 1, np.sign(diagonal))
-    return _DAMPING / phase / np.where(sums == 0, np.inf, sums)
+    return _DAMPING / phase / np.where(sums == 0, sums.max(initial=0) or 1, sums)
 
 
 def _prolongation(matrix: sp.csr_array) -> sp.csr_array:

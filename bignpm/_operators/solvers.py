@@ -68,6 +68,9 @@ def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> Line
     if isinstance(solver, LinearSolver):
         return solver
     check_choice(solver)
+    if sp.issparse(matrix) and not matrix.has_canonical_format:
+        matrix = matrix.copy()  # SciPy would sooner or later sort the caller's arrays in place
+        matrix.sum_duplicates()
     equations = Equations(matrix, name)
     if not equations.row_sums.all():
         raise _singular(name, "it has a row of zeros")
@@ -163,14 +166,14 @@ def _regular(
         except np.linalg.LinAlgError as error:
             raise _singular(name, str(error)) from error
         residual = b - equations.product(x)
-        left = equations.size(residual)
-        backward = left / (equations.size(b) + equations.size_of_terms(x))
+        left, given = norm(equations.size(residual)), norm(equations.size(b))
+        backward = left / (given + norm(equations.size_of_terms(x)))
         if backward > max(worst, inverse.precision):
             raise _UnstableError(
                 f"the factors of {name} are unstable, with a backward error of {backward:.1e}; "
                 "pass a solver of your own as solver="
             )
-        solved = left < 1e-8 * equations.size(b)  # no singular matrix reaches a random vector
+        solved = left < 1e-8 * given  # no singular matrix reaches a random vector
         if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
             raise _singular(name, "rounding leaves no digit of a solution")
     inverse = inverse.for_many_solves()
