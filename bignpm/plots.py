@@ -32,7 +32,8 @@ _REDUCED = {"color": "#E69F00", "linewidth": 1.5, "linestyle": "--"}
 _ERROR = {"color": "#333333", "linewidth": 1.0}
 _GUIDE = {"color": "#888888", "linewidth": 0.8}
 _PANEL = (5.2, 3.7)  # inches
-_MOST_CHANNELS = 4
+_CHANNEL_COLOURS = "#0072B2", "#009E73", "#882255"
+_MOST_SWINGS = 12
 
 
 def overview(result: ReducedSystem | Subspace) -> "Figure":
@@ -52,6 +53,7 @@ def overview(result: ReducedSystem | Subspace) -> "Figure":
 
 def poles(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure":
     """The poles or eigenvalues with the unit circle, and a close-up if they huddle together."""
+    _check_result(result)
     reduced = isinstance(result, ReducedSystem)
     values = result.poles if isinstance(result, ReducedSystem) else result.eigenvalues
     ax = _axes(ax, "Poles" if reduced else "Eigenvalues", "real part", "imaginary part")
@@ -73,6 +75,7 @@ def poles(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure":
 
 def convergence(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure":
     """The residual of the dominant subspace against the number of products."""
+    _check_result(result)
     subspace = result.subspace if isinstance(result, ReducedSystem) else result
     if subspace is None:
         raise ValueError("this model was built without a dominant subspace, so it has no history")
@@ -90,7 +93,7 @@ def bode(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
     With several inputs or outputs, a gain is the largest singular value.
     """
     report = _finite_report(rom)
-    title = f"Bode magnitude: peak error {report.relative_peak:.1e} of the peak gain"
+    title = f"Bode magnitude: peak error {_share(report.relative_peak)} of the peak gain"
     ax = _axes(ax, title, "frequency (rad per unit of time)", _qualified("gain", rom))
     # A complex model has a response of its own at negative frequencies.
     signed = report.omega[0] < 0
@@ -104,7 +107,7 @@ def bode(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
     else:
         ax.set_xscale("log")
     top = max(report.full_gain.max(), report.reduced_gain.max()) or 1.0
-    lowest = min(report.full_gain.min(), report.error_gain.min())
+    lowest = min(report.full_gain[shown].min(), report.error_gain[shown].min())
     bottom = max(lowest, 1e-3 * report.peak, 1e-16 * top)
     ax.set(yscale="log", ylim=(bottom / 3, top * 3), xlim=report.omega[shown][[0, -1]])
     ax.legend(fontsize="small")
@@ -112,23 +115,44 @@ def bode(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
 
 
 def step(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
-    """The step responses of both models until they settle.
+    """The step responses of both models, until they settle or have swung a dozen times.
 
-    Of many channels, the three largest are shown, and the one with the largest error.
+    Of many channels, the one with the largest error is shown, and the two largest others.
     """
     report = _finite_report(rom)
-    title = f"Step response: error {report.relative_step:.1e} of the largest output"
+    title = f"Step response: error {_share(report.relative_step)} of the largest output"
     ax = _axes(ax, title, "time", _qualified("output", rom))
     full, reduced = (y.reshape(len(y), -1) for y in (report.full_step, report.reduced_step))
-    worst = abs(full - reduced).max(axis=0).argmax()
-    channels = list(dict.fromkeys([worst, *np.argsort(-abs(full).max(axis=0))]))[:_MOST_CHANNELS]
-    moving = abs(full - full[-1])[:, channels].max(axis=1) > 0.01 * abs(full).max()
-    shown = report.times <= max(1.3 * report.times[moving].max(initial=0), 10 * rom.dt)
-    for y, style, label in zip((full, reduced), (_FULL, _REDUCED), _labels(rom), strict=False):
-        ax.plot(report.times[shown], y[shown][:, channels].real, **style)[0].set_label(label)
+    sizes, worst = abs(full).max(axis=0), abs(full - reduced).max(axis=0).argmax()
+    visible = [channel for channel in np.argsort(-sizes) if sizes[channel] > 0.05 * sizes.max()]
+    channels = list(dict.fromkeys([worst, *visible]))[: len(_CHANNEL_COLOURS)]
+    shown = report.times <= max(_horizon(report.times, full[:, channels]), 10 * rom.dt)
+    full_label, reduced_label, _ = _labels(rom)
+    for channel, colour in zip(channels, _CHANNEL_COLOURS, strict=False):
+        y, u = divmod(channel, rom.inputs)
+        label = full_label if rom.D.size == 1 else f"full, u[{u}] → y[{y}]"
+        style = _FULL | {"color": colour}
+        ax.plot(report.times[shown], full[shown, channel].real, label=label, **style)
+    ax.plot(report.times[shown], reduced[shown][:, channels].real, **_REDUCED)
+    ax.lines[-1].set_label(reduced_label)
     ax.set_xlim(0, report.times[shown][-1])
+    ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
     ax.legend(fontsize="small")
     return ax.figure
+
+
+def _horizon(times: Array, responses: Array) -> float:
+    offsets = responses - responses[-1]
+    moving = abs(offsets) > 0.01 * abs(responses).max()
+    end = 1.3 * times[moving.any(axis=1)].max(initial=0)
+    for offset, large in zip(offsets.real.T, moving.T, strict=True):
+        crossings = times[large][1:][np.diff(offset[large] > 0)]
+        end = min([end, *crossings[2 * _MOST_SWINGS :]])
+    return float(end)
+
+
+def _share(share: float) -> str:
+    return f"{100 * share:.2g}%" if 1e-4 <= share < 0.995 else f"{share:.2g}"
 
 
 def _figure(rows: int, columns: int) -> "Figure":
@@ -147,6 +171,14 @@ def _axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
 def _draw_poles(ax: Any, values: Array, angles: Array) -> None:
     ax.plot(np.cos(angles), np.sin(angles), **_GUIDE)
     ax.plot(values.real, values.imag, "x", color=_FULL["color"], markersize=6)
+
+
+def _check_result(result: object) -> None:
+    if not isinstance(result, ReducedSystem | Subspace):
+        raise TypeError(
+            "this plot needs the result of bignpm.reduce or bignpm.dominant_subspace, "
+            f"not {type(result).__name__}"
+        )
 
 
 def _finite_report(rom: ReducedSystem) -> Any:
