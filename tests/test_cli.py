@@ -1,0 +1,251 @@
+"""The command line, on the gallery and on files made here."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse as sp
+
+import bignpm
+from bignpm import gallery
+from bignpm._cli import main
+
+COMMAND = [sys.executable, "-m", "bignpm"]
+SHAPE = (30, 24)
+SMALL = gallery.heat_eigenvalues(SHAPE)
+N = len(SMALL)
+IDENTITY = sp.eye_array(N)
+PORTS = {"B": np.eye(N, 1, -200), "C": np.eye(1, N, 500)}
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder, and return its exit code, output and messages."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        try:
+            code = main(command.split())
+        except SystemExit as exit:
+            code = exit.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def result(run):
+    def result(command):
+        code, output, messages = run(command + " --json")
+        assert code == 0, messages
+        return json.loads(output)
+
+    return result
+
+
+def as_complex(pairs):
+    return np.array(pairs) @ [1, 1j]
+
+
+def test_the_table_lists_the_dominant_eigenvalues(run):
+    code, output, messages = run("subspace small -r 4")
+    rows = [line.split() for line in output.splitlines() if line[:5].strip().isdigit()]
+    np.testing.assert_allclose(np.array(rows, float)[:, 1], SMALL[:4], rtol=1e-8)
+    assert (code, messages) == (0, "")
+
+
+def test_a_conjugate_pair_is_kept_whole_and_saved(result):
+    A = gallery.oscillators((15, 12), angle=0.5)
+    sp.save_npz("A.npz", A)
+    found = result("subspace A.npz -r 3 --left -o sub.mat")
+    expected = np.outer(gallery.heat_eigenvalues((15, 12))[:2], np.exp([0.5j, -0.5j])).ravel()
+    np.testing.assert_allclose(np.sort(as_complex(found["eigenvalues"])), np.sort(expected), 1e-8)
+    assert found["r"] == len(found["condition_numbers"]) == 4
+    saved = bignpm.load_subspace("sub.mat")
+    np.testing.assert_allclose(A @ saved.basis, saved.basis @ saved.projected, atol=1e-9)
+
+
+def test_a_shift_picks_the_nearest_eigenvalues(result):
+    nearest = SMALL[np.argsort(abs(SMALL - 0.9))[:3]]
+    moduli = result("subspace small -r 3 --shift 0.9")["moduli"]
+    np.testing.assert_allclose(np.sort(moduli), np.sort(nearest), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("source", "factor"),
+    [("m.mat", 0.5), ("m.mat --variable A", 1), ("m", 0.5), ("m.A", 0.5), ("m.B", 0.5)],
+)
+def test_the_subspace_of_a_model_is_that_of_its_pencil(result, source, factor):
+    model = {"A": gallery.heat(SHAPE), "E": 2 * IDENTITY} | PORTS
+    scipy.io.savemat("m.mat", model)
+    for name, matrix in model.items():
+        with open(f"m.{name}", "wb") as file:
+            scipy.io.mmwrite(file, matrix)
+    np.testing.assert_allclose(result(f"subspace {source} -r 2")["moduli"], factor * SMALL[:2])
+
+
+@pytest.mark.parametrize("method", ["modal", "balanced"])
+def test_the_printed_error_is_that_of_the_saved_model(result, method):
+    report = result(f"reduce small -r 4 --method {method} -o rom.mat")
+    stored, full = scipy.io.loadmat("rom.mat"), gallery.system("small")
+    A, B, C, D = (stored[name] for name in "ABCD")
+    omega = report["error"]["peak_frequency"]
+    z = np.exp(1j * omega)
+    exact = full.C @ np.linalg.solve(z * IDENTITY.toarray() - full.A, full.B)
+    error = abs(exact - C @ np.linalg.solve(z * np.eye(4) - A, B) - D).item()
+    assert report["error"]["peak"] == pytest.approx(error, rel=0.02)
+    np.testing.assert_allclose(report["moduli"], np.sort(abs(scipy.linalg.eigvals(A)))[::-1])
+
+
+def test_only_a_large_modal_error_points_to_balancing(run):
+    assert "--method balanced" in run("reduce small -r 1")[1]
+    output = run("reduce small -r 1 --method balanced")[1]
+    assert "(bound)" in output
+    assert "--method" not in output
+    assert "error" not in run("reduce small -r 1 --no-error")[1]
+
+
+def test_max_error_takes_the_lowest_order_that_meets_it(result):
+    chosen = result("reduce small --method balanced --max-error 1e-4")
+    lower = result(f"reduce small --method balanced -r {chosen['r'] - 1}")
+    assert chosen["error"]["relative_peak"] <= 1e-4 < lower["error"]["relative_peak"]
+
+
+def test_match_dc_keeps_the_steady_state_gain(result):
+    result("reduce small -r 2 --select contribution --candidates 6 --match-dc -o rom.npz")
+    full = gallery.system("small")
+    gain = full.C @ np.linalg.solve((IDENTITY - full.A).toarray(), full.B)
+    np.testing.assert_allclose(bignpm.load_system("rom.npz").frequency_response(0.0), gain)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "pole"),
+    [
+        ({}, "--continuous", lambda s: 1 / (1 - s)),
+        ({"Ts": 0}, "", lambda s: 1 / (1 - s)),
+        ({}, "--continuous --discretize bilinear", lambda s: (2 + s) / (2 - s)),
+        ({}, "--continuous --discretize euler", lambda s: 1 + s),
+    ],
+)
+def test_a_continuous_model_is_discretised(result, stored, options, pole):
+    scipy.io.savemat("m.mat", {"A": gallery.convection_diffusion(SHAPE)} | PORTS | stored)
+    report = result(f"reduce m.mat -r 3 --dt 0.2 --no-error {options}")
+    expected = pole(0.2 * gallery.convection_diffusion_eigenvalues(SHAPE)[:3])
+    np.testing.assert_allclose(as_complex(report["poles"]), expected, rtol=1e-8)
+    assert (report["dt"], report["warnings"]) == (0.2, [])
+
+
+def test_a_forgotten_continuous_is_one_line_of_warning(run):
+    scipy.io.savemat("m.mat", {"A": gallery.convection_diffusion(SHAPE)} | PORTS)
+    code, output, messages = run("reduce m.mat -r 2 --json")
+    assert code == 0
+    assert all(line.startswith("bignpm: warning: ") for line in messages.splitlines())
+    assert "--continuous" in json.loads(output)["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "signature"),
+    [("reduce", "a.png", b"\x89PNG"), ("subspace", "a.pdf", b"%PDF")],
+)
+def test_a_plot_has_the_format_of_its_name(result, tmp_path, command, name, signature):
+    result(f"{command} small -r 3 --plot {name}")
+    assert (tmp_path / name).read_bytes().startswith(signature)
+
+
+def test_progress_without_a_terminal_is_plain_lines_beside_the_result(run):
+    _, output, messages = run("subspace small -r 2 --progress --threads 1 --json")
+    assert json.loads(output)["r"] == 2
+    assert "residual" in messages
+    assert not {"\r", "\x1b"} & set(messages)
+
+
+def test_the_gallery_is_listed(result):
+    assert result("gallery")["examples"] == gallery.names()
+
+
+MISTAKES = [
+    ("", 2, "COMMAND"),
+    ("subspace small", 2, "-r"),
+    ("subspace small -r 0", 2, "positive integer"),
+    ("reduce small", 2, "--max-error"),
+    ("reduce small -r 2 --dt nan", 2, "positive number"),
+    ("reduce small -r 2 -o nowhere/rom.npz", 2, "create the folder"),
+    ("subspace small -r 2 --checkpoint-every 5", 2, "--checkpoint FILE"),
+    ("subspace smal -r 2", 1, "heat3d"),
+    ("subspace small -r 721", 1, "720"),
+    ("subspace cut.mtx -r 1", 1, "truncated"),
+    ("subspace two.mat -r 1", 1, "--variable"),
+    ("subspace two.mat -r 1 --variable wide", 1, "square"),
+    ("subspace two.mat -r 1 --variable P -o two.mat", 1, "overwritten"),
+    ("reduce two.mat -r 1 --variable P", 1, "no input matrix B"),
+    ("reduce lag.mat -r 1 --continuous", 1, "--dt"),
+    ("reduce lag.mat -r 1 --discretize euler", 1, "--continuous"),
+    ("reduce small -r 2 -o rom.txt", 1, ".npz or .mat"),
+    ("reduce small -r 2 --method balanced --select contribution", 1, "modal"),
+    ("subspace small -r 4 --max-products 20", 3, "products"),
+    ("subspace small -r 4 --time-limit 0", 3, "--checkpoint"),
+]
+
+
+@pytest.mark.parametrize(("command", "expected", "cause"), MISTAKES)
+def test_a_failure_is_one_line_and_an_exit_code(run, tmp_path, command, expected, cause):
+    (tmp_path / "cut.mtx").write_text("2 2 2\n1 1 1\n")
+    scipy.io.savemat("two.mat", {"P": np.eye(2), "Q": np.eye(2), "wide": np.ones((2, 3))})
+    scipy.io.savemat("lag.mat", {"A": 0.5, "B": 1, "C": 1})
+    code, output, messages = run(command)
+    assert (code, output, messages.count("\n")) == (expected, "", 1)
+    assert cause in messages
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_help_does_not_wait_for_numpy():
+    command = [sys.executable, "-X", "importtime", "-m", "bignpm", "reduce", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--continuous" in done.stdout
+    assert "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize("command", ["subspace", "reduce"])
+def test_a_job_cut_by_its_time_limit_finishes_when_repeated(run, command):
+    command += " small -r 4 --checkpoint job --time-limit 0 --json"
+    command += " --no-error" * command.startswith("reduce")
+    code, output, messages = run(command)
+    assert (code, output) == (75, "")
+    assert "resumes from job" in messages
+    for _ in range(100):
+        code, output, _ = run(command)
+        if code != 75:
+            break
+    np.testing.assert_allclose(json.loads(output)["moduli"], SMALL[:4], rtol=1e-8)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(
+    ("number", "options", "expected"),
+    [
+        (signal.SIGTERM, "--checkpoint job", 75),
+        (signal.SIGINT, "--checkpoint job", 75),
+        (signal.SIGTERM, "", 143),
+    ],
+)
+def test_a_signal_stops_the_run_after_saving(run, tmp_path, number, options, expected):
+    command = f"subspace heat2d -r 4 --method natural --progress {options}"
+    with subprocess.Popen([*COMMAND, *command.split()], stderr=subprocess.PIPE, text=True) as job:
+        try:
+            assert "residual" in job.stderr.readline()
+            time.sleep(0.1)
+            job.send_signal(number)
+            last = job.communicate(timeout=60)[1].splitlines()[-1]
+        finally:
+            job.kill()
+    assert job.returncode == expected
+    assert last.startswith(f"bignpm: stopped by {number.name}")
+    assert (tmp_path / "job").exists() == bool(options)
+    if options:
+        assert run(f"{command} --time-limit 0")[0] == 75
