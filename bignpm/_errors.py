@@ -1,9 +1,12 @@
 """The exceptions and warnings of the package."""
 
+import contextlib
+import contextvars
 import importlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -23,6 +26,9 @@ class ConvergenceError(RuntimeError):
         super().__init__(message)
         self.partial = partial
         self.reason = reason
+
+    def __reduce__(self) -> tuple:  # so that it arrives whole from a worker process
+        return type(self), (str(self), self.partial, self.reason)
 
 
 class LinearSolveError(ValueError):
@@ -49,8 +55,23 @@ class TrackingWarning(BignpmWarning):
     """A tracker has lost its subspace, or an unstable mode lies outside it."""
 
 
+_silenced: contextvars.ContextVar[tuple[type, ...]] = contextvars.ContextVar("silenced", default=())
+
+
+@contextlib.contextmanager
+def silenced(category: type[BignpmWarning]) -> Iterator[None]:
+    """Drop our warnings of a category for this thread alone, which Python's filters cannot."""
+    token = _silenced.set((*_silenced.get(), category))
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str, category: type[BignpmWarning]) -> None:
     """Warn at the caller's line, however deep in the package the cause was found."""
+    if issubclass(category, _silenced.get()):
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

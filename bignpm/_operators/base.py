@@ -39,11 +39,12 @@ class Operator(ABC):
         previous = current = block
         for a, b, c in steps:
             following = self.apply(current)
-            if b:
-                following += b * current
-            following *= a
-            if c:
-                following += c * previous
+            with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
+                if b:
+                    following += b * current
+                following *= a
+                if c:
+                    following += c * previous
             previous, current = current, following
         return current
 

@@ -102,6 +102,9 @@ def _checked_sparse(matrix: Any, name: str) -> scipy.sparse.csr_array:
         matrix = scipy.sparse.coo_array(entries, shape=matrix.shape).tocsr()
     else:
         matrix = _checked_compressed(matrix, name).tocsr()
+    if not matrix.has_canonical_format:  # or SciPy would sort the caller's arrays in place
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     return matrix
 
 

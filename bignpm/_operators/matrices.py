@@ -12,9 +12,18 @@ from bignpm._kernels import sparse
 from bignpm._operators.base import Operator
 from bignpm._operators.checks import working_dtype
 from bignpm._operators.team import Team
-from bignpm._types import Array
+from bignpm._types import Array, Matrix
 
 _ONE_PRODUCT = np.array([[1.0, 0.0, 0.0]])
+
+
+def wrap(matrix: Matrix, name: str) -> Operator:
+    """The operator for a checked matrix, which messages call `name`."""
+    if isinstance(matrix, Operator):
+        return matrix
+    if isinstance(matrix, LinearOperator):
+        return CallersOperator(matrix, name)
+    return SparseOperator(matrix) if scipy.sparse.issparse(matrix) else DenseOperator(matrix)
 
 
 def by_parts(real_map: Callable[[Array], Array], block: Array) -> Array:

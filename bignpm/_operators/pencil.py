@@ -5,31 +5,60 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
+from bignpm._errors import LinearSolveError
 from bignpm._operators.base import Operator
-from bignpm._operators.solvers import linear_solver
+from bignpm._operators.matrices import DenseOperator, SparseOperator, wrap
+from bignpm._operators.solvers import LinearSolver, SingularError, linear_solver
 from bignpm._operators.team import Team
 from bignpm._types import Array, Matrix
 
 
 class Pencil(Operator):
-    """``E⁻¹A``. E is factored when first needed, which with a shift may be never."""
+    """``E⁻¹A``. E is factored when first needed, which with a shift is never."""
 
-    def __init__(self, A: Operator, E: Operator, mass: Matrix, solver: Any, name: str) -> None:
-        self.A, self.E, self._mass, self._choice, self._name = A, E, mass, solver, name
-        self.team = Team(A.team.n)
-        self.dtype = np.result_type(A.dtype, E.dtype)
+    def __init__(self, A: Operator, E: Matrix, solver: Any, name: str = "E") -> None:
+        self.A, self.E, self.choice, self._mass, self._name = A, wrap(E, name), solver, E, name
+        if type(A.team) is not Team or type(self.E.team) is not Team:
+            raise ValueError(
+                "E and shift need a linear solver, such as sparse LU, and none is distributed; "
+                "put the solve inside a distributed operator of your own"
+            )
+        if self.E.team.n != A.team.n:
+            raise ValueError(
+                f"{name} must be {A.team.n} × {A.team.n}, as A is, "
+                f"not {self.E.team.n} × {self.E.team.n}"
+            )
+        self.team = A.team
+        self.dtype = np.result_type(A.dtype, self.E.dtype)
 
     @functools.cached_property
-    def solver(self) -> Any:
-        return linear_solver(self._mass, self._choice, self._name)
+    def solver(self) -> LinearSolver:
+        try:
+            return linear_solver(self._mass, self.choice, self._name)
+        except SingularError as error:
+            if self._name != "E":
+                raise
+            raise LinearSolveError(
+                f"{error}, so the pencil has infinite eigenvalues and no dominant ones; "
+                "pass a shift, or discretise a continuous model with backward_diff"
+            ) from error
 
-    @property
-    def cost(self) -> float:
+    @functools.cached_property
+    def cost(self) -> float:  # type: ignore[override]
         return self.A.cost + self.solver.cost
 
+    @functools.cached_property
+    def width(self) -> int:  # type: ignore[override]
+        return min(self.A.width, self.solver.width)
+
+    @functools.cached_property
+    def precision(self) -> float:  # type: ignore[override]
+        return max(self.A.precision, self.solver.precision)
+
     def apply(self, block: Array) -> Array:
+        block = block.astype(np.result_type(block, self.dtype), copy=False)
         return self.solve_mass(self.A.apply(block))
 
     def solve_mass(self, block: Array) -> Array:
@@ -42,10 +71,50 @@ class Pencil(Operator):
 class _AdjointPencil(Operator):
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._A = pencil, pencil.A.adjoint()
-        self.team, self.dtype, self.cost = pencil.team, pencil.dtype, pencil.cost
+        self.team, self.dtype = pencil.team, pencil.dtype
+        self.cost, self.width, self.precision = pencil.cost, pencil.width, pencil.precision
 
     def apply(self, block: Array) -> Array:
+        block = block.astype(np.result_type(block, self.dtype), copy=False)
         return self._A.apply(self._pencil.solver.solve(block, adjoint=True))
 
     def adjoint(self) -> Operator:
         return self._pencil
+
+
+def as_pencil(operator: Operator, solver: Any) -> Pencil:
+    """A pencil as it is; any other operator with the identity for its E."""
+    if isinstance(operator, Pencil):
+        return operator
+    n = operator.team.n if type(operator.team) is Team else 1  # others are refused unread
+    return Pencil(operator, scipy.sparse.eye_array(n, format="csr"), solver)
+
+
+def shift_inverted(pencil: Pencil, pole: complex) -> Pencil:
+    """``(A − pole E)⁻¹E``, whose eigenvalues are ``1 / (λ − pole)``."""
+    A, E = as_matrix(pencil.A), as_matrix(pencil.E)
+    if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
+        A, E = _as_linear_operator(pencil.A), _as_linear_operator(pencil.E)
+    choice = "auto" if isinstance(pencil.choice, LinearSolver) else pencil.choice
+    return Pencil(pencil.E, A - pole * E, choice, "A − σE")
+
+
+def as_matrix(operator: Operator) -> Matrix:
+    """The entries of an operator if it has any; otherwise a LinearOperator."""
+    if isinstance(operator, SparseOperator | DenseOperator):
+        return operator.matrix
+    return _as_linear_operator(operator)
+
+
+def _as_linear_operator(operator: Operator) -> LinearOperator:
+    adjoint = functools.cache(operator.adjoint)
+
+    def apply(to: Operator, x: Array) -> Array:
+        return to.apply(x.reshape(len(x), -1).astype(np.result_type(x, to.dtype)))
+
+    return LinearOperator(
+        (operator.team.n, operator.team.n),
+        matvec=lambda x: apply(operator, x),
+        rmatvec=lambda x: apply(adjoint(), x),
+        dtype=operator.dtype,
+    )

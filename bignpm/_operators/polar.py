@@ -10,7 +10,14 @@ from bignpm._operators.team import Team
 from bignpm._types import Array
 
 _RESOLVED = 1e-14  # share of a Gram matrix's trace below which an eigenvalue is rounding error
+# Below this share, the Hermitian root would spill rounding errors from the short directions into
+# the long ones, so its last rotation is left out.
+_SYMMETRIC = 1e-3
 _MOST_PASSES = 12
+
+
+class ProductOverflow(ValueError):
+    """A block is no longer finite."""
 
 
 def polar(team: Team, block: Array, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
@@ -52,16 +59,19 @@ def orthonormalise(
             continue
         floor = _RESOLVED * (size or 1.0)
         roots = square_roots(gram - along.conj().T @ along, floor)
-        update = np.concatenate([-along @ roots.inverse_root, roots.inverse_root])
+        smallest, root, inverse_root = roots.values.min(), roots.root, roots.inverse_root
+        if smallest < _SYMMETRIC * size or not size:
+            lengths = np.sqrt(np.maximum(roots.values, floor))
+            root, inverse_root = (roots.vectors * lengths).conj().T, roots.vectors / lengths
+        update = np.concatenate([-along @ inverse_root, inverse_root])
         tall.combine(basis[:, first:], update, out=block)
         coordinates[first:done] += along @ coordinates[done:]
-        coordinates[done:] = roots.root @ coordinates[done:]
-        smallest = roots.values.min()
+        coordinates[done:] = root @ coordinates[done:]
         if first == 0 and smallest > (0.5 if done else 0.02) * size / width:
             return coordinates
         first, unresolved_passes = 0, unresolved_passes + (smallest < floor)
         if unresolved_passes > 2 or size == 0:  # magnified by 1e21 and still nothing there
-            lost = roots.vectors[:, roots.values < floor]
+            lost = np.eye(width, dtype=basis.dtype)[:, roots.values < floor]
             fresh = team.random(rng or np.random.default_rng(0), lost.shape[1], basis.dtype)
             block += tall.combine(fresh, lost.conj().T / math.sqrt(team.n))
             coordinates[done:] -= lost @ (lost.conj().T @ coordinates[done:])
@@ -74,7 +84,7 @@ def largest_entry(team: Team, block: Array) -> float:
     local = float(np.abs(block).max(initial=0.0))
     largest = team.max(local if math.isfinite(local) else math.inf)
     if largest == math.inf:
-        raise ValueError("a product with A overflowed or gave NaN; check A, or scale it down")
+        raise ProductOverflow("a product with A overflowed or gave NaN; check A, or scale it down")
     return largest
 
 

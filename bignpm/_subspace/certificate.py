@@ -1,0 +1,71 @@
+"""The check that no larger eigenvalue was missed.
+
+Suppose B had one more eigenvalue ζ, with the unit left eigenvector w. The Krylov relation then
+ties the Gaussian seed X to the next block N: ``wᴴX = wᴴN C(ζ)``, where C is a small rational
+matrix whose poles are the unconverged Ritz values. As ``‖wᴴN‖ ≤ 1``, a small C(ζ) means that a
+Gaussian vector came out small, which is unlikely. With its poles inside a circle, C is largest
+on that circle, so samples there speak for every ζ beyond it.
+"""
+
+import numpy as np
+import scipy.special
+
+from bignpm._subspace.krylov import Krylov, Look
+from bignpm._subspace.schur import resolve
+from bignpm._types import Array
+
+RISK = 1e-5  # the chance that the check passes although a given eigenvalue was missed
+_SAMPLES = 48
+_NEAREST_POLES = 12
+
+
+def doubt(krylov: Krylov, look: Look, locked: int, level: float) -> float:
+    """At most 1 if B has, all but surely, no eigenvalue beyond `level` except `locked` ones."""
+    columns, poles = krylov.gaussian.shape[1], look.values[locked:]
+    if not columns or (abs(poles) > level).any():
+        return np.inf
+    # A real matrix looks the same from below.
+    angles = np.linspace(0, np.pi if np.isrealobj(look.T) else 2 * np.pi, _SAMPLES + 1)
+    circle = level * np.exp(1j * np.append(angles, np.angle(poles[:_NEAREST_POLES])))
+    leak = seed_coordinates(krylov, look, locked, circle)[locked:]
+    with np.errstate(all="ignore"):
+        largest = np.nan_to_num((abs(leak) ** 2).sum(axis=(0, 2)), nan=1e300).max()
+    unlikely = 2 * scipy.special.gammaincinv(columns / 2, RISK)  # the χ² quantile
+    return float(np.sqrt(largest) / np.sqrt(unlikely))
+
+
+def seed_coordinates(krylov: Krylov, look: Look, locked: int, points: Array) -> Array:
+    """The Gaussian seed, modulo the range of ``ζ − B``, in the locked vectors and the next block.
+
+    The result is indexed by coordinate, point ζ and column of the seed.
+    """
+    columns = krylov.gaussian.shape[1]
+    seed = np.tile(krylov.gaussian, len(points)).astype(complex)
+    with np.errstate(all="ignore"):
+        for step, keep in [*krylov.restarts, (look, locked)]:
+            size = len(step.T)
+            seed = np.pad(seed, ((0, size + krylov.width - len(seed)), (0, 0)))
+            turned = step.Z.conj().T @ seed[:size]
+            # Dropped columns D satisfy (ζ − B) D = D (ζ − T₂₂) − kept T₁₂ − next_block S₂.
+            dropped = turned[keep:].reshape(size - keep, len(points), columns)
+            solved = resolve(step.T[keep:, keep:], points, dropped).reshape(turned[keep:].shape)
+            coupling = np.concatenate([step.T[:keep, keep:], step.S[:, keep:]])
+            seed = np.concatenate([turned[:keep], seed[size:]]) + coupling @ solved
+    return seed.reshape(len(seed), len(points), columns)
+
+
+def may_have_more_copies(krylov: Krylov, values: Array, radii: Array) -> Array:
+    """For each leading eigenvalue of A, whether the seed may have run out of copies of it.
+
+    A seed with b random columns reveals at most b copies of an eigenvalue, and the circle
+    says nothing about further ones. `values` are all the locked eigenvalues; those within
+    `radii` of a leading one count as its copies.
+    """
+    copies = abs(values[: len(radii), None] - values) <= radii[:, None]
+    known = np.zeros(len(values), bool)
+    images = krylov.filter(values)
+    for earlier in krylov.inherited:
+        distances = np.where(known, np.inf, abs(images - earlier))
+        nearest = int(np.argmin(distances))
+        known[nearest] |= distances[nearest] <= 0.01 * abs(earlier) + 1e-12 * abs(images).max()
+    return (copies & ~known).sum(axis=1) >= krylov.gaussian.shape[1]

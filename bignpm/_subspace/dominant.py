@@ -1,0 +1,223 @@
+"""`dominant_subspace`: check the request, solve it, and say what is known of the result."""
+
+import cmath
+import contextlib
+import numbers
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bignpm._errors import AccuracyWarning, ConvergenceError, NoGapWarning, warn
+from bignpm._kernels.threads import limit as thread_limit
+from bignpm._operators.base import Operator
+from bignpm._operators.build import as_operator
+from bignpm._operators.checks import checked_block, checked_integer, checked_number
+from bignpm._subspace import doubts
+from bignpm._subspace.left import condition_numbers, left_basis
+from bignpm._subspace.monitor import Monitor, Stop
+from bignpm._subspace.result import Progress, Subspace
+from bignpm._subspace.ritz import Question, Ritz
+from bignpm._subspace.shift import around
+from bignpm._subspace.solve import Unfinished, first_look, is_small, solve
+from bignpm._types import Array, Matrix
+
+_FINEST_TOL = 1e-14  # below this, only the rounding level of A counts
+
+
+def dominant_subspace(
+    A: Matrix,
+    r: int,
+    *,
+    E: Matrix = None,
+    shift: complex | None = None,
+    left: bool = False,
+    tol: float = 1e-10,
+    start: Subspace | Matrix = None,
+    rng: Any = 0,
+    method: str = "auto",
+    max_products: int | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 300.0,
+    time_limit: float | None = None,
+    solver: Any = "auto",
+    threads: int | None = None,
+) -> Subspace:
+    """The invariant subspace of the r eigenvalues of largest modulus.
+
+    Parameters
+    ----------
+    A : sparse matrix, array, LinearOperator or DistributedMatrix, n × n
+        Real or complex. It is not changed. Up to n = 300, or with r above about n / 5, the
+        problem is solved densely, and the options that steer an iteration have no effect.
+    r : int
+        From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
+    E : matrix, optional
+        Work on ``E⁻¹A``, without forming it.
+    shift : number, optional
+        Find the r eigenvalues nearest to it instead. It may be an eigenvalue itself.
+    left : bool
+        Also find the left subspace of the same eigenvalues, and their condition numbers.
+    tol : float
+        A column has converged when its residual is below ``tol·|λ|``, or at the rounding level.
+    start : Subspace or array with n rows, optional
+        A guess, of any width. A wrong one costs time but does not mislead.
+    rng : int, numpy.random.Generator or None
+        The same input and `rng` give the same result.
+    method : {"auto", "natural"}
+        ``"natural"`` is the paper's iteration, unaccelerated. Both check their result.
+    max_products : int, optional
+        A budget of products with one vector. Without it, a run ends when it stalls.
+    callback : callable, optional
+        Gets a `Progress` now and then, and stops the run by returning True.
+    progress : bool
+        Show a bar on stderr, or plain lines if that is no terminal.
+    checkpoint : path, optional
+        Save the run there, and resume from there if the file exists.
+    checkpoint_every : float
+        Seconds between saves. 0 saves at every callback.
+    time_limit : float, optional
+        Seconds after which the run is saved, if there is a checkpoint, and stopped.
+    solver : {"auto", "lu", "amg"} or callable
+        How to solve with E, or with ``A − σE``.
+    threads : int, optional
+        For the compiled kernels. The default follows the CPU affinity and ``OMP_NUM_THREADS``.
+
+    Returns
+    -------
+    Subspace
+
+    Raises
+    ------
+    ConvergenceError
+        If there is no result that can be trusted. Its ``partial`` is the best so far.
+
+    Warns
+    -----
+    NoGapWarning
+        If the next eigenvalue has the same modulus as the last one returned.
+    AccuracyWarning
+        If A is so far from normal that the eigenvalues may be wrong despite the residual.
+
+    Examples
+    --------
+    >>> import bignpm, numpy as np, scipy.sparse
+    >>> A = scipy.sparse.diags_array(np.linspace(-0.5, 1, 1501))
+    >>> found = bignpm.dominant_subspace(A, 3)
+    >>> found.eigenvalues.real.round(9)
+    array([1.   , 0.999, 0.998])
+    >>> found.basis.shape
+    (1501, 3)
+    """
+    operator = as_operator(A, E, solver=solver)
+    with operator.team.together():
+        r = checked_integer(r, "r", 1, operator.team.n)
+        tol = max(checked_number(tol, "tol", below=1), _FINEST_TOL)
+        shift = checked_shift(shift, "shift")
+        block = checked_start(start, "start", operator, shift)
+        if method not in ("auto", "natural"):
+            raise ValueError(f'method must be "auto" or "natural", not {method!r}')
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be a function, not {callback!r}")
+        checked_number(checkpoint_every, "checkpoint_every")
+        for value, name in ((max_products, "max_products"), (threads, "threads")):
+            if value is not None:
+                checked_integer(value, name, 1)
+        if time_limit is not None:
+            checked_number(time_limit, "time_limit")
+        generator = np.random.default_rng(rng)
+    monitor = Monitor(operator.team, tol, max_products, callback, progress, time_limit)
+    question = Question(operator, r, tol)
+    with thread_limit(threads), contextlib.closing(monitor):
+        return find(question, monitor, generator, block, shift, solver, method, left)
+
+
+def find(
+    question: Question,
+    monitor: Monitor,
+    rng: np.random.Generator,
+    block: Array | None,
+    shift: complex | None,
+    solver: Any,
+    method: str = "auto",
+    left: bool = False,
+) -> Subspace:
+    """`dominant_subspace` on input that has been checked."""
+
+    def answer(question: Question) -> Subspace:
+        return _answer(question, monitor, rng, block, method, left)
+
+    return answer(question) if shift is None else around(shift, question, solver, answer)
+
+
+def _answer(
+    question: Question,
+    monitor: Monitor,
+    rng: np.random.Generator,
+    block: Array | None,
+    method: str,
+    left: bool,
+) -> Subspace:
+    ritz, small = None, is_small(question)
+    if left and not small:
+        question.adjoint  # noqa: B018  (a missing one is refused before any work)
+    try:
+        start = None if block is None or small else first_look(question, monitor, rng, block)
+        ritz = solve(question, monitor, rng, start, method)
+        V = left_basis(question, ritz, monitor, rng, method) if left else None
+    except Unfinished as end:
+        partial = _subspace(question, ritz or end.partial, monitor)
+        side = "no result" if ritz is None else "no left basis"
+        message = f"{side} after {monitor.products:,} products: {end.stop}"
+        raise ConvergenceError(message, partial, end.stop.reason) from None
+    if small:
+        with contextlib.suppress(Stop):  # there is nothing left to stop
+            monitor.report(ritz.residual, ritz.k)
+    else:
+        monitor.record(ritz.residual, ritz.k)
+    if ritz.errors is not None and ritz.errors.max() > 1:
+        warn(doubts.inaccuracy_message(ritz.errors, ritz.residual, question.tol), AccuracyWarning)
+    if message := question.gap_warning(ritz):
+        warn(message, NoGapWarning)
+    found = _subspace(question, ritz, monitor)
+    if V is None:
+        return found
+    conditions = condition_numbers(question.operator.team, found.basis, found.projected, V)
+    return replace(found, left_basis=V, condition_numbers=conditions)
+
+
+def _subspace(question: Question, ritz: Ritz, monitor: Monitor) -> Subspace:
+    basis, projected = question.answer(ritz)
+    team, history = question.operator.team, tuple(monitor.history)
+    figures = ritz.residual, ritz.gap, monitor.products
+    return Subspace(basis, projected, *figures, history, _team=team if team.members > 1 else None)
+
+
+def checked_shift(shift: Any, name: str) -> complex | None:
+    """A finite number, which is real unless it must be complex."""
+    if shift is None:
+        return None
+    if isinstance(shift, bool) or not isinstance(shift, numbers.Complex):
+        raise TypeError(f"{name} must be a number, not {shift!r}")
+    if not cmath.isfinite(value := complex(shift)):
+        raise ValueError(f"{name} must be finite, not {shift}")
+    return value if value.imag else value.real
+
+
+def checked_start(start: Any, name: str, operator: Operator, shift: complex | None) -> Array | None:
+    """A block that the operator can take."""
+    if start is None:
+        return None
+    given = start.basis if isinstance(start, Subspace) else start
+    block = checked_block(given, name, operator.team.rows)
+    if not 1 <= block.shape[1] <= operator.team.n:
+        raise ValueError(
+            f"{name} must have from 1 to {operator.team.n} columns, not {block.shape[1]}"
+        )
+    if np.iscomplexobj(block) and operator.dtype.kind != "c" and not isinstance(shift, complex):
+        return block.real + block.imag  # a conjugate pair of vectors keeps its span
+    return block

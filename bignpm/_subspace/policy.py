@@ -1,0 +1,174 @@
+"""Choose the block width, the depth and the filter, from Ritz values and the operator's cost.
+
+Work is counted in multiply-adds and never by a clock, so that a run can be repeated.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bignpm._operators.base import Operator
+from bignpm._subspace import filters
+from bignpm._subspace.filters import Filter
+from bignpm._subspace.krylov import Krylov, Look
+from bignpm._subspace.ritz import Question
+
+_CALL = 3e5  # multiply-adds that take as long as the Python around one block step
+_UNKNOWN_COST = 30  # for each row, where an opaque product must be given some weight
+_OPENING_DEGREE = 5
+_HIGHEST_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}
+_WORTH_A_NEW_START = 2.5  # times the slope of the filter in use
+
+
+def depth(question: Question) -> int:
+    """The columns of the Krylov basis, the next block included."""
+    return 4 * math.ceil(max(40, 2.4 * question.r + 16, question.least_depth) / 4)
+
+
+def deeper(question: Question, krylov: Krylov) -> int:
+    """The columns of the basis for a run that needs more room."""
+    most = min(4 * depth(question), question.operator.team.n // 2)
+    return min(2 * len(krylov.H), most)
+
+
+def step_work(operator: Operator, krylov: Krylov) -> float:
+    """What one block step costs. Rows are those of the whole team, which must decide alike."""
+    return _CALL + operator.team.n * (krylov.filter.degree * _cost(operator) + 2 * krylov.size)
+
+
+def power_step_work(operator: Operator, width: int) -> float:
+    """What one step of the plain iteration costs."""
+    return 2 * _CALL + operator.team.n * width * (_cost(operator) / operator.width + 6)
+
+
+def stride(operator: Operator, krylov: Krylov) -> int:
+    """The steps between two looks: so many that the small Schur problem takes a small share of the time."""
+    return math.ceil(8 * (4 * _CALL + 15 * krylov.size**3) / step_work(operator, krylov))
+
+
+def widest_range(question: Question) -> float:
+    """How far a filter may lift one eigenvalue over a wanted one, which it rounds away."""
+    return min(max(question.tol / question.operator.precision / 100, 30), 1e6)
+
+
+@dataclass(eq=False)
+class Policy:
+    """Starts on a low power of A, and moves to a steeper filter if that proves slow."""
+
+    unit: float  # the scale of A
+    ceilings: dict[str, int] = field(default_factory=lambda: dict(_HIGHEST_DEGREES))
+
+    def opening(self, question: Question) -> Filter:
+        """The filter to use while nothing is known of the spectrum."""
+        cheap = _balance(question) >= 1.5
+        return self._power(_OPENING_DEGREE if cheap else 1)
+
+    def retreat(self, question: Question, failed: Filter, spread: float = 0.0) -> Filter:
+        """Start over more gently. `spread` is the range that the failed filter gave, if known."""
+        share = 0.5
+        if spread > widest_range(question):
+            share = min(share, 0.7 * math.log(widest_range(question)) / math.log(spread))
+        self.ceilings[failed.family] = max(1, int(share * failed.degree))
+        return self.opening(question)
+
+    def review(
+        self, question: Question, krylov: Krylov, look: Look, pilot: Callable[[], Krylov]
+    ) -> Filter | None:
+        """A better filter for a run that is slow, if there is one.
+
+        `pilot` makes an Arnoldi decomposition of A. It overwrites the basis, so once it is
+        called the answer is always a filter.
+        """
+        old, cycles, balance = krylov.filter, len(krylov.restarts) + 1, _balance(question)
+        moduli, residuals = abs(look.values), look.residuals
+        leading = look.values[: 2 * question.r + krylov.width]
+        on_real_axis = (abs(leading.imag) <= 0.02 * moduli[0]).all()
+        if old.family == "chebyshev" and cycles > 1 and (moduli[0] < 1 or not on_real_axis):
+            return self.retreat(question, old)
+        if old.family == "roots" and cycles >= 32:
+            return self.retreat(question, old, 1e300)
+        top = old.radius(moduli[0])
+        # The first unsettled Ritz value stands for a crowd, in which the cut probably lies.
+        crowd = min(int(np.argmax(residuals > 1e-3 * moduli)), question.r - 1)
+        edge = old.radius(moduli[crowd] + residuals[crowd])
+        cut = old.radius(moduli[_first_unwanted(question, krylov, look)])
+        if not 0 < cut < edge:
+            return None
+        needed, room = _WORTH_A_NEW_START * old.slope(edge), 0.7 * math.log(widest_range(question))
+        ideal = 4 * balance * max(1, cycles / 4)
+
+        if on_real_axis and (balance >= 1.5 or cycles >= 2):
+            rate = math.acosh(edge / cut)
+            degree = min(max(ideal, 1.5 / rate), 4 / rate, room / math.acosh(max(top, edge) / cut))
+            new = filters.chebyshev(_odd(min(degree, self.ceilings["chebyshev"])), cut)
+            if new.slope(edge) >= needed and new.degree > 1:
+                return new
+            if old.family == "chebyshev":
+                return None
+
+        # Krylov memory is the better buy for dear products, until restarts keep wiping it.
+        ideal = max(ideal, cycles / 8)
+        steeper = self._power(min(ideal, room / max(math.log(max(top, edge) / cut), 1e-9)), top)
+        if steeper.degree < needed:
+            return None
+        if ideal >= 16 and self.ceilings["roots"] == _HIGHEST_DEGREES["roots"]:
+            self.ceilings["roots"] -= 1  # the same pilot would only give the same answer
+            return _fitted(question, pilot(), steeper.degree) or steeper
+        return steeper
+
+    def _power(self, degree: float, unit: float | None = None) -> Filter:
+        """A prime power, under which the fewest eigenvalues of a periodic chain coincide."""
+        degree = _odd(min(degree, self.ceilings["power"]))
+        while any(degree % factor == 0 for factor in range(3, degree // 2, 2)):
+            degree -= 2
+        return filters.power(degree, unit or self.unit)
+
+
+def _cost(operator: Operator) -> float:
+    return operator.cost if math.isfinite(operator.cost) else _UNKNOWN_COST
+
+
+def _balance(question: Question) -> float:
+    """The degree at which a step's products cost as much as its orthogonalisation."""
+    operator = question.operator
+    return (1.5 * depth(question) + _CALL / operator.team.n) / operator.cost
+
+
+def _odd(degree: float) -> int:
+    """Odd polynomials tell λ from −λ."""
+    return max(1, (int(degree) - 1) | 1)
+
+
+def _first_unwanted(question: Question, krylov: Krylov, look: Look) -> int:
+    """The first Ritz value that lies safely behind the wanted eigenvalues.
+
+    Before any restart, the Gaussian seed's weight on a Ritz vector counts the eigenvalues that
+    it stands for, as in Gauss quadrature.
+    """
+    by_count = min(question.r + 3, len(look.T) - 1)
+    if krylov.restarts or not krylov.gaussian.size:
+        return by_count
+    weights = (abs(look.Z[: len(krylov.gaussian)].conj().T @ krylov.gaussian) ** 2).mean(axis=1)
+    return min(by_count, int(np.searchsorted(weights.cumsum(), 4 * question.r + 16)))
+
+
+def _fitted(question: Question, pilot: Krylov, rival: int) -> Filter | None:
+    """The polynomial with the pilot's Ritz values for roots, if it beats the power `rival`.
+
+    It is small all over the spectrum, whatever its shape, and rises steeply at its tips.
+    """
+    look = pilot.look()
+    unit = pilot.filter.radius(1.0)
+    values, first = unit * look.values, _first_unwanted(question, pilot, look)
+    inside = values[abs(values) <= abs(values[first])]
+    edge = abs(values[first]) + 0.5 * unit * look.residuals[first]
+    if not inside.any():
+        return None
+    # Some roots at zero favour the outermost tips over the others.
+    roots = np.append(inside, np.zeros(len(inside) // 4))
+    new = filters.with_roots(roots, np.isrealobj(pilot.H))
+    spread = abs(new(values)).max() / max(float(new.floor(edge)), 1e-300)
+    steep = new.slope(edge) >= max(2 * new.degree, 1.5 * rival)
+    return new if steep and spread < widest_range(question) ** 0.7 else None

@@ -1,0 +1,167 @@
+"""The question put to the iteration, and the test with A itself of whether it is answered."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from bignpm._kernels import tall
+from bignpm._operators.base import Operator
+from bignpm._operators.pencil import Pencil
+from bignpm._operators.polar import largest_entry, power_of_two
+from bignpm._operators.team import Team
+from bignpm._subspace.doubts import no_gap, resolution
+from bignpm._subspace.schur import schur_eigenvalues, sorted_schur, whole
+from bignpm._types import Array
+
+ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
+_TINY = float(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class Ritz:
+    """A Schur form of the operator on a subspace, whose leading k columns are the result."""
+
+    basis: Array  # of those k columns
+    T: Array  # the eigenvalues that follow them included
+    Z: Array  # from the basis that was given to the columns of T
+    noise: Array  # the absolute residual of each column of T
+    rounding: float  # the least that can be asked of `noise`
+    residual: float  # relative, to be compared with the tolerance
+    gap: float = 1.0
+    errors: Array | None = None  # of the eigenvalues, as multiples of what may go unmentioned
+    closed: bool = False  # whether a gap is known to follow the last column of T
+
+    @property
+    def k(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def values(self) -> Array:
+        return schur_eigenvalues(self.T)
+
+
+@dataclass(eq=False)
+class Question:
+    """Which r eigenvalues of an operator are wanted, and how well: those of largest modulus."""
+
+    operator: Operator
+    r: int
+    tol: float
+    least_depth: int = 0  # of the Krylov basis
+    norm: float = 0.0  # the best lower estimate so far
+    expected: Array | None = None  # the eigenvalues, where they are known already
+
+    def merit(self, values: Array) -> Array:
+        """The measure by which eigenvalues are ranked."""
+        return abs(values)
+
+    def reach(self, value: complex) -> float:
+        """The least modulus that an eigenvalue ranked above this one can have."""
+        return abs(value)
+
+    def is_known(self, values: Array) -> bool:
+        """Whether these are the expected eigenvalues, so that none can have been missed."""
+        if self.expected is None or len(values) != len(self.expected):
+            return False
+        return self.matches(values, 0.01) is not None
+
+    def matches(self, values: Array, slack: float) -> Array | None:
+        """Which of `values` are the expected ones, if all of those are among them."""
+        assert self.expected is not None
+        radii = slack * (resolution(self.tol) * abs(self.expected) + 1000 * self.rounding)
+        near = scipy.sparse.csr_array(abs(self.expected[:, None] - values) <= radii[:, None])
+        partners = maximum_bipartite_matching(near, perm_type="column")
+        return partners if (partners >= 0).all() else None
+
+    def before_retry(self, ritz: Ritz) -> None:
+        """Called when rounding has kept a run from the tolerance."""
+
+    @functools.cached_property
+    def adjoint(self) -> Operator:
+        return self.operator.adjoint()
+
+    @property
+    def rounding(self) -> float:
+        """The rounding level of the operator."""
+        return max(ROUNDING * self.operator.precision * max(self.norm, self.operator.norm), _TINY)
+
+    def rayleigh_ritz(self, basis: Array, product: Array | None = None) -> Ritz:
+        """The ordered Schur form on an orthonormal basis. The `product` with it is used up."""
+        operator, team = self.operator, self.operator.team
+        chunks = [slice(j, j + 4) for j in range(0, basis.shape[1], 4)]  # to spare memory
+        if product is None:
+            product = np.empty(basis.shape, basis.dtype, order="F")
+            for chunk in chunks:
+                product[:, chunk] = operator.apply(basis[:, chunk])
+        scale = power_of_two(largest_entry(team, product))
+        product /= scale
+        projected = team.inner(basis, product)
+        for chunk in chunks:
+            product[:, chunk] -= tall.combine(basis, projected[:, chunk])
+        self.norm = max(self.norm, scale * float(abs(projected).max()))
+        T, Z = sorted_schur(scale * projected, 2 * self.r + 64, self.merit)
+        remainder = tall.combine(product, Z, out=product)
+        schur_error = np.linalg.norm(projected @ Z - Z @ (T / scale), axis=0)
+        noise, k = scale * (team.norms(remainder) + schur_error), whole(T, min(self.r, len(T)))
+        remainder *= scale
+        basis = tall.combine(basis, Z[:, :k])
+        measured = relative(noise[:k], abs(schur_eigenvalues(T)[:k]), self.rounding, self.tol)
+        ritz = Ritz(basis, T, Z, noise, self.rounding, measured)
+        return self.confirmed(ritz, remainder[:, :k])
+
+    def answer(self, ritz: Ritz) -> tuple[Array, Array]:
+        """The basis and the Schur form that the caller gets."""
+        return ritz.basis, ritz.T[: ritz.k, : ritz.k].copy()
+
+    def for_adjoint(self, ritz: Ritz) -> "Question":
+        """The question to which the answer is the left subspace of the same eigenvalues."""
+        expected = ritz.values[: ritz.k].conj()
+        return replace(self, operator=self.adjoint, r=ritz.k, expected=expected)
+
+    def gap_warning(self, ritz: Ritz) -> str | None:
+        """What to tell the caller if the cut runs through a tie."""
+        return no_gap(ritz.T, ritz.k, ritz.noise + ritz.rounding / 10, ritz.closed)
+
+    def confirmed(self, ritz: Ritz, remainder: Array) -> Ritz:
+        """The result with the residual of the true pencil too, which owes nothing to a solve."""
+        if not isinstance(self.operator, Pencil):
+            return ritz
+        T = ritz.T[: ritz.k, : ritz.k]
+        true = pencil_residual(self.operator, ritz.basis, T, self.norm, self.tol, self.operator)
+        return replace(ritz, residual=max(ritz.residual, true))
+
+
+def relative(noise: Array, moduli: Array, rounding: Array | float, tol: float) -> float:
+    """The largest residual, over its eigenvalue's modulus or the rounding level over `tol`."""
+    return float((noise / np.maximum(moduli, rounding / tol)).max())
+
+
+def pencil_residual(
+    pencil: Pencil, basis: Array, T: Array, norm: float, tol: float, solved: Operator
+) -> float:
+    """``‖A u − E basis t‖`` relative to ``|λ| ‖E u‖``, for a basis found by solves in `solved`."""
+    team, massed = pencil.team, pencil.E.apply(basis)
+    noise = _norms(team, pencil.A.apply(basis) - tall.combine(massed, T))
+    terms = rough_norm(pencil.A) + norm * rough_norm(pencil.E)
+    rounding = max(ROUNDING * solved.precision * terms, _TINY)
+    return relative(noise, abs(schur_eigenvalues(T)) * _norms(team, massed), rounding, tol)
+
+
+def _norms(team: Team, block: Array) -> Array:
+    scale = power_of_two(largest_entry(team, block))
+    return scale * team.norms(block / scale)
+
+
+def rough_norm(operator: Operator) -> float:
+    """The norm to within a modest factor."""
+    return operator.norm or sampled_norm(operator)
+
+
+def sampled_norm(operator: Operator) -> float:
+    """A lower estimate of the norm from one product."""
+    team = operator.team
+    sample = team.random(np.random.default_rng(0), 1, operator.dtype)
+    return float(_norms(team, operator.apply(sample))[0] / team.norms(sample)[0])

@@ -1,0 +1,100 @@
+"""The small dense problem: ordered Schur forms, and what can be read from them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._operators.polar import power_of_two
+from bignpm._types import Array
+
+
+def sorted_schur(
+    matrix: Array, count: int | None = None, merit: Callable[[Array], Array] = np.abs
+) -> tuple[Array, Array]:
+    """``T, Z`` with ``matrix = Z T Zᴴ``, the `count` eigenvalues of greatest merit leading.
+
+    A real matrix has a real Schur form, with a 2 × 2 block for each conjugate pair.
+    """
+    order = len(matrix)
+    if not order:
+        return matrix.copy(), matrix.copy()
+    scale = scale_of(matrix)
+    T, Z = scipy.linalg.schur(matrix / scale, check_finite=False)
+    (move,) = scipy.linalg.get_lapack_funcs(("trexc",), (T,))
+    done = 0
+    while done < min(order - 1, order if count is None else count):
+        best = done + int(np.argmax(merit(scale * schur_eigenvalues(T[done:, done:]))))
+        if best > done:  # LAPACK declines only to swap blocks that it cannot tell apart
+            T, Z, _ = move(T, Z, best + 1, done + 1, overwrite_a=True, overwrite_q=True)
+        done = whole(T, done + 1)
+    return scale * T, Z
+
+
+def schur_eigenvalues(T: Array) -> Array:
+    """The eigenvalues of a Schur form, in its order, as complex numbers."""
+    values = T.diagonal().astype(complex)
+    (pairs,) = T.diagonal(-1).nonzero()
+    if len(pairs):
+        imaginary = 1j * np.sqrt(abs(T[pairs + 1, pairs])) * np.sqrt(abs(T[pairs, pairs + 1]))
+        values[pairs] += imaginary
+        values[pairs + 1] -= imaginary
+    return values
+
+
+def whole(T: Array, count: int) -> int:
+    """`count`, or one more where it would cut a conjugate pair."""
+    return count + bool(0 < count < len(T) and T[count, count - 1])
+
+
+def scale_of(matrix: Array) -> float:
+    """A power of two by which to divide a small matrix before anything is squared."""
+    return power_of_two(float(abs(matrix).max(initial=0.0)))
+
+
+def left_coordinates(T: Array, count: int) -> Array:
+    """``[I X]ᴴ``, which spans the left subspace of the leading `count` eigenvalues of T."""
+    identity = np.eye(count, dtype=T.dtype)
+    if count == len(T):
+        return identity
+    T = T / scale_of(T)
+    (sylvester,) = scipy.linalg.get_lapack_funcs(("trsyl",), (T,))
+    X, shrunk, _ = sylvester(T[:count, :count], T[count:, count:], T[:count, count:], isgn=-1)
+    return np.concatenate([shrunk * identity, X.conj().T])
+
+
+def eigenvector_coordinates(T: Array) -> Array:
+    """Unit eigenvectors of a Schur form, in its order."""
+    triangle, Z = _triangular(T / scale_of(T))
+    # LAPACK finds a triangular matrix already reduced, and keeps its order.
+    vectors = Z @ scipy.linalg.eig(triangle, check_finite=False)[1]
+    if np.isrealobj(T):
+        (pairs,) = T.diagonal(-1).nonzero()
+        vectors[:, pairs + 1] = vectors[:, pairs].conj()
+    return vectors
+
+
+def resolve(T: Array, points: Array, blocks: Array) -> Array:
+    """``(z − T)⁻¹ blocks[:, i]`` for each ``z = points[i]``. It may overflow to Inf or NaN."""
+    if not len(T):
+        return blocks
+    triangle, Z = _triangular(T)
+    solution = (Z.conj().T @ blocks.reshape(len(T), -1)).astype(complex)
+    differences = np.repeat(points, blocks.shape[2]) - triangle.diagonal()[:, None]
+    with np.errstate(all="ignore"):
+        for row in reversed(range(len(T))):
+            solution[row] += triangle[row, row + 1 :] @ solution[row + 1 :]
+            solution[row] /= differences[row]
+        return (Z @ solution).reshape(blocks.shape)
+
+
+def _triangular(T: Array) -> tuple[Array, Array]:
+    """The complex Schur form of a real one: one rotation for each pair."""
+    Z = np.eye(len(T), dtype=complex)
+    (pairs,) = T.diagonal(-1).nonzero()
+    above, below = T[pairs, pairs + 1], T[pairs + 1, pairs]
+    first, second = np.sign(above) * np.sqrt(abs(above)), np.sqrt(abs(below))
+    length = np.hypot(first, second)
+    Z[pairs, pairs] = Z[pairs + 1, pairs + 1] = first / length
+    Z[pairs + 1, pairs] = Z[pairs, pairs + 1] = 1j * second / length
+    return np.triu(Z.conj().T @ T @ Z), Z

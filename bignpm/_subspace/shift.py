@@ -1,0 +1,127 @@
+"""The eigenvalues nearest a shift σ, as the dominant ones of ``(A − pole E)⁻¹E``.
+
+The pole is σ itself unless σ is so near an eigenvalue that it would round the others away.
+Then the pole steps aside, and eigenvalues are still ranked by their distance from σ.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bignpm._errors import LinearSolveError
+from bignpm._kernels import tall
+from bignpm._operators.pencil import Pencil, as_pencil, shift_inverted
+from bignpm._subspace.doubts import no_gap
+from bignpm._subspace.ritz import ROUNDING, Question, Ritz, pencil_residual, rough_norm
+from bignpm._subspace.schur import scale_of, sorted_schur, whole
+from bignpm._types import Array
+
+_log = logging.getLogger("bignpm")
+_ATTEMPTS = 6
+Result = TypeVar("Result")
+
+
+class _PoleTooNear(Exception):
+    """Carries the distance from the pole of the last wanted eigenvalue, as far as it is known."""
+
+
+@dataclass(eq=False)
+class Nearest(Question):
+    """The r eigenvalues of `pencil` nearest `shift`; the operator's are ``1 / (λ − pole)``."""
+
+    shift: complex = field(kw_only=True)
+    pole: complex = field(kw_only=True)
+    pencil: Pencil | None = field(kw_only=True)  # None on the left, where there is none to test
+
+    def merit(self, values: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return abs(values) / abs(1 + (self.pole - self.shift) * values)
+
+    def reach(self, value: complex) -> float:
+        offset = self.pole - self.shift
+        return abs(value) / (abs(1 + offset * value) + abs(offset * value))
+
+    def confirmed(self, ritz: Ritz, remainder: Array) -> Ritz:
+        if self.pencil is None:
+            return ritz
+        k, last = ritz.k, abs(ritz.values[: ritz.k]).min()
+        if last <= ritz.rounding:
+            return replace(ritz, residual=1.0)
+        # One more power step, which is at hand, clears out the stiff modes that A would magnify.
+        inverse = _inverse(ritz.T[:k, :k])
+        basis = np.asfortranarray(ritz.basis + tall.combine(remainder, inverse))
+        R = np.linalg.cholesky(self.operator.team.inner(basis, basis), upper=True)
+        purified = replace(ritz, basis=tall.combine(basis, np.linalg.inv(R), out=basis))
+        basis, T = self.answer(purified)
+        norm = max(abs(self.pole), float(abs(T).max()))
+        true = pencil_residual(self.pencil, basis, T, norm, self.tol, self.operator)
+        swamped = min(ritz.rounding / ROUNDING / last, 1.0) * min(1, self.tol / 1e-12)
+        return replace(purified, residual=max(true, swamped, min(ritz.residual, 1.0)))
+
+    def answer(self, ritz: Ritz) -> tuple[Array, Array]:
+        T, Z = sorted_schur(self._restored(ritz, ritz.k))
+        return tall.combine(ritz.basis, Z), T
+
+    def for_adjoint(self, ritz: Ritz) -> Question:
+        adjoint = super().for_adjoint(ritz)
+        assert isinstance(adjoint, Nearest)
+        shift, pole = self.shift.conjugate(), self.pole.conjugate()
+        return replace(adjoint, shift=shift, pole=pole, pencil=None)
+
+    def gap_warning(self, ritz: Ritz) -> str | None:
+        finite = int(np.argmax(np.append(abs(ritz.values), 0) <= 1000 * ritz.rounding))
+        count = whole(ritz.T, max(ritz.k, finite))
+        moduli = abs(ritz.values[:count])
+        noise = (ritz.noise[:count] + ritz.rounding / 10) / moduli / moduli
+        if self.pencil is not None:  # the solves themselves move eigenvalues this far
+            noise += 10 * self.operator.precision * _scale(self.pencil, self.shift)
+        return no_gap(self._restored(ritz, count), ritz.k, noise, ritz.closed, self.shift)
+
+    def before_retry(self, ritz: Ritz) -> None:
+        last = abs(ritz.values[: ritz.k]).min()
+        if self.pencil is not None and abs(ritz.T).max() > 30 * last:
+            raise _PoleTooNear(1 / max(last, ritz.rounding))
+
+    def _restored(self, ritz: Ritz, count: int) -> Array:
+        return self.pole * np.eye(count) + _inverse(ritz.T[:count, :count])
+
+
+def around(
+    shift: complex, question: Question, solver: Any, solve: Callable[[Question], Result]
+) -> Result:
+    """Call `solve` with the pole at the shift, and again if it must be moved."""
+    pencil, offset = as_pencil(question.operator, solver), 0.0
+    request = question.r, question.tol, question.least_depth
+    for attempt in range(_ATTEMPTS):
+        pole = shift + offset
+        try:
+            inverted = shift_inverted(pencil, pole)
+            inverted.solver  # noqa: B018  (factors the matrix)
+            return solve(Nearest(inverted, *request, shift=shift, pole=pole, pencil=pencil))
+        except LinearSolveError as error:
+            if attempt == _ATTEMPTS - 1:
+                raise
+            offset, cause = max(30 * offset, 1e-9 * _scale(pencil, shift)), str(error)
+        except _PoleTooNear as near:
+            offset, cause = max(10 * offset, 2e-3 * near.args[0]), "it is too near an eigenvalue"
+        _log.info("moving the pole %.1e from the shift, because %s", offset, cause)
+    raise LinearSolveError(
+        f"the pencil seems to have fewer than {question.r} finite eigenvalues, or to be too far from "
+        f"normal near the shift {shift:g}; lower r, or try another shift"
+    )
+
+
+def _scale(pencil: Pencil, shift: complex) -> float:
+    """The size of eigenvalue that sets the rounding level of ``A − σE``."""
+    return abs(shift) + rough_norm(pencil.A) / (rough_norm(pencil.E) or 1.0) or 1.0
+
+
+def _inverse(T: Array) -> Array:
+    scale = scale_of(T)
+    try:
+        return np.linalg.inv(T / scale) / scale
+    except np.linalg.LinAlgError:  # an unconverged Ritz value at infinity
+        return np.linalg.pinv(T / scale) / scale

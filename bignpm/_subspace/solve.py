@@ -1,0 +1,125 @@
+"""Answer one question: densely if it is small, otherwise by iteration."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from bignpm._memory import require_memory
+from bignpm._operators.polar import orthonormalise
+from bignpm._subspace import doubts, policy
+from bignpm._subspace.monitor import Monitor, Stop
+from bignpm._subspace.natural import natural_step
+from bignpm._subspace.patience import DENSE_RESCUE, Patience
+from bignpm._subspace.ritz import Question, Ritz
+from bignpm._subspace.search import Search
+from bignpm._types import Array
+
+_log = logging.getLogger("bignpm")
+DENSE_LIMIT = 300  # the largest n that is solved densely whatever r is
+
+
+class Unfinished(Exception):
+    """A `Stop`, with the best result up to it."""
+
+    def __init__(self, stop: Stop, partial: Ritz) -> None:
+        self.stop, self.partial = stop, partial
+
+
+def is_small(question: Question) -> bool:
+    """Whether the matrix, held densely, is no more than twice the size of a Krylov basis."""
+    return question.operator.team.n <= max(DENSE_LIMIT, 2 * policy.depth(question))
+
+
+def solve(
+    question: Question,
+    monitor: Monitor,
+    rng: np.random.Generator,
+    start: Ritz | None = None,
+    method: str = "auto",
+) -> Ritz:
+    """The converged and checked result, or `Unfinished`."""
+    if is_small(question):
+        return solve_densely(question, monitor, rng)
+    if method == "natural":
+        start = _natural_power_method(question, monitor, rng, start)
+    search = Search(question, monitor, rng, start)
+    try:
+        return search.run()
+    except Stop as stop:
+        if stop.reason != "stalled" or question.operator.team.n > DENSE_RESCUE:
+            raise Unfinished(stop, search.partial()) from None
+    _log.info("the iteration has stalled; finishing densely")
+    return solve_densely(question, monitor, rng)
+
+
+def solve_densely(question: Question, monitor: Monitor, rng: np.random.Generator) -> Ritz:
+    """The Schur form of the whole matrix."""
+    team, dtype = question.operator.team, question.operator.dtype
+    with team.together():
+        job = f"a subspace of rank {question.r} in {team.n} dimensions"
+        require_memory(10 * team.n**2 * dtype.itemsize, job, "lower r")
+    identity = np.eye(team.rows, team.n, team.first_row, dtype, order="F")
+    monitor.products += team.n
+    ritz = question.rayleigh_ritz(identity, question.operator.apply(identity))
+    if ritz.residual > question.tol:
+        question.before_retry(ritz)
+        message = f"rounding errors hold the residual at {ritz.residual:.1e}; raise tol above that"
+        raise Unfinished(Stop(message), ritz)
+    moduli, k = abs(ritz.values), ritz.k
+    radii = doubts.resolution(question.tol) * moduli[:k] + 1000 * ritz.rounding
+    gaussian = np.broadcast_to(rng.standard_normal((team.n, 1, 3)), (team.n, k, 3))
+    errors = doubts.error_ratios(ritz.T, radii, ritz.noise, gaussian)
+    gap = min(1.0, float(moduli[k:].max(initial=0) / moduli[k - 1])) if moduli[k - 1] else 1.0
+    return replace(ritz, gap=gap, errors=errors, closed=True)
+
+
+def first_look(
+    question: Question, monitor: Monitor, rng: np.random.Generator, block: Array
+) -> Ritz:
+    """What A makes of the caller's start."""
+    basis = np.array(block, question.operator.dtype, order="F")
+    orthonormalise(question.operator.team, basis, 0, rng)
+    monitor.products += basis.shape[1]
+    return question.rayleigh_ritz(basis)
+
+
+def _natural_power_method(
+    question: Question, monitor: Monitor, rng: np.random.Generator, start: Ritz | None
+) -> Ritz:
+    """The paper's iteration on r columns, until the subspace is invariant."""
+    operator, team, r = question.operator, question.operator.team, question.r
+
+    def completed(basis: Array, width: int) -> Array:
+        more = team.random(rng, max(0, width - basis.shape[1]), operator.dtype)
+        return natural_step(team, np.hstack([basis, more]))
+
+    with team.together():
+        needed = 6 * team.rows * r * operator.dtype.itemsize
+        require_memory(needed, f"a subspace of rank {r}", "lower r, or use more MPI ranks")
+    basis = completed(np.zeros((team.rows, 0)) if start is None else start.basis, r)
+    patience, step, next_look = Patience(), 0, 0
+    try:
+        while True:
+            monitor.spend(basis.shape[1], reserve=r + 1)
+            product = operator.apply(basis)
+            patience.work += policy.power_step_work(operator, basis.shape[1])
+            if step >= next_look:
+                ritz = question.rayleigh_ritz(basis, product.copy("F"))
+                monitor.report(ritz.residual, r * (ritz.residual <= question.tol))
+                if ritz.residual <= question.tol:
+                    return ritz
+                patience.note(ritz.residual)
+                if monitor.max_products is None:
+                    patience.insist(team.n)
+                next_look = step + 1 + step // 100
+            basis, step = natural_step(team, product), step + 1
+            if patience.looks_since_gain == 30 and operator.dtype.kind != "c":
+                basis = completed(basis, r + 1)  # r may cut a conjugate pair
+    except Stop as stop:
+        if stop.reason == "stalled":
+            stop = Stop(
+                "the plain iteration gains only a factor |λ[r+1] / λ[r]| a step, and has stalled "
+                'for want of a gap at r; use method="auto", or set max_products to go on'
+            )
+        raise Unfinished(stop, first_look(question, monitor, rng, basis)) from None
