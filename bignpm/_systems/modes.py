@@ -1,14 +1,13 @@
 """The dominant modes of a system, split off by the paper's two-sided projection."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from bignpm._errors import BignpmWarning
+from bignpm._errors import BignpmWarning, silenced
 from bignpm._kernels.tall import combine
 from bignpm._subspace.dominant import dominant_subspace
 from bignpm._subspace.result import Subspace
@@ -18,10 +17,6 @@ from bignpm._types import Array
 
 _WELL_CONDITIONED = 1e3
 _JORDAN_SPREAD = 1e-4  # how far from the circle rounding may scatter a multiple pole
-
-
-def silenced(category: type[Warning]) -> Any:
-    return warnings.catch_warnings(action="ignore", category=category)
 
 
 class SingularOverlapError(ValueError):

@@ -5,13 +5,13 @@ import copy
 import inspect
 from typing import Any
 
-from bignpm._errors import ModelWarning, NoGapWarning, warn
+from bignpm._errors import ModelWarning, NoGapWarning, silenced, warn
 from bignpm._operators.checks import checked_integer, checked_number
 from bignpm._subspace.dominant import dominant_subspace
 from bignpm._systems.balanced import BalancedReduction
 from bignpm._systems.discretize import warn_of_artefacts
 from bignpm._systems.modal import ModalReduction
-from bignpm._systems.modes import project, silenced
+from bignpm._systems.modes import project
 from bignpm._systems.reduced import ReducedSystem
 from bignpm._systems.reduction import FINEST, MARGIN, warn_if_limited
 from bignpm._systems.surrogate import build_surrogate, later_options, most_modes
