@@ -1,0 +1,110 @@
+"""Random problems with planted spectra: how often each solver is right, refuses, or is wrong."""
+
+import argparse
+import collections
+import functools
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+import bignpm
+from benchmarks import planted
+from benchmarks.measure import machine, table
+
+VERDICTS = "right", "right, warned", "refused", "wrong, warned", "silently wrong"
+_RESTARTS = 3000  # SciPy's default of 10 n can take minutes to give up
+
+
+def ours(problem: planted.Problem, A, seed: int) -> np.ndarray:
+    return bignpm.dominant_subspace(A, problem.r, start=problem.start, rng=seed).eigenvalues
+
+
+def arpack(problem: planted.Problem, A, seed: int, tol: float) -> np.ndarray:
+    start = np.random.default_rng(seed).standard_normal(A.shape[0])
+    if problem.start is not None:
+        start = problem.start.sum(axis=1)
+    return eigs(A, problem.r, tol=tol, v0=start, maxiter=_RESTARTS)[0]
+
+
+SOLVERS = {
+    "bignpm": ours,
+    "`eigs`, `tol=1e-10`": functools.partial(arpack, tol=1e-10),
+    "`eigs`, default `tol`": functools.partial(arpack, tol=0),
+}
+
+
+def judge(solver: Callable, problem: planted.Problem, seed: int) -> tuple[str, str]:
+    """The verdict, and what the solver said. Every fifth problem is given by its products alone."""
+    A = problem.A
+    if seed % 5 == 4:
+        A = LinearOperator(A.shape, A.dot, dtype=A.dtype)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            values = solver(problem, A, seed)
+        except (bignpm.ConvergenceError, ArpackError) as error:
+            return "refused", str(error)
+        except Exception as error:
+            error.add_note(f"seed {seed}, of the kind {problem.kind}")
+            raise
+    said = "; ".join(str(warning.message) for warning in caught)
+    if problem.is_right(values):
+        return "right, warned" if caught else "right", said
+    # A missing gap excuses the choice among equals, which `is_right` leaves open anyway.
+    excused = any(warning.category is not bignpm.NoGapWarning for warning in caught)
+    return "wrong, warned" if excused else "silently wrong", f"found {values}. {said}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--count", type=int, default=512, help="how many problems")
+    add("--first", type=int, default=0, help="the first seed")
+    add("--seeds", type=int, nargs="+", help="just these seeds")
+    add("--kind", choices=planted.KINDS, help="draw every problem from this kind")
+    add("--alone", action="store_true", help="leave out eigs")
+    add("--verbose", action="store_true", help="print every seed, not only bignpm's failures")
+    options = parser.parse_args()
+    solvers = {"bignpm": ours} if options.alone else SOLVERS
+    counts = {name: collections.defaultdict(collections.Counter) for name in solvers}
+    seconds = collections.Counter()
+    for seed in options.seeds or range(options.first, options.first + options.count):
+        problem = planted.random_problem(seed, options.kind)
+        for name, solver in solvers.items():
+            began = time.perf_counter()
+            verdict, said = judge(solver, problem, seed)
+            seconds[name] += (took := time.perf_counter() - began)
+            counts[name][problem.kind][verdict] += 1
+            if options.verbose or (solver is ours and not verdict.startswith("right")):
+                what = f"{problem.kind}, {problem.A.dtype}, n={problem.A.shape[0]}, r={problem.r}"
+                print(
+                    f"seed {seed} ({what}): {name}, {took:.2f} s: {verdict} {said}", file=sys.stderr
+                )
+    totals = {name: sum(kinds.values(), collections.Counter()) for name, kinds in counts.items()}
+    table(
+        ["solver", *VERDICTS, "seconds"],
+        ([name, *(totals[name][v] for v in VERDICTS), f"{seconds[name]:.0f}"] for name in solvers),
+    )
+    table(
+        ["refused / silently wrong", "problems", *solvers],
+        (
+            [kind, tally.total(), *(_failures(counts[name][kind]) for name in solvers)]
+            for kind, tally in counts["bignpm"].items()
+        ),
+    )
+    limit = "" if options.alone else f"`eigs` counts as refused after {_RESTARTS} restarts. "
+    print(limit + machine())
+    if totals["bignpm"]["silently wrong"]:
+        sys.exit("bignpm was silently wrong")
+
+
+def _failures(tally: collections.Counter) -> str:
+    return f"{tally['refused']} / {tally['silently wrong']}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What asv tracks from commit to commit. It may import bignpm and its dependencies only."""
