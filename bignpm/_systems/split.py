@@ -1,0 +1,199 @@
+"""The slow and the fast modes of a system: the paper's singularly perturbed form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from bignpm._errors import LinearSolveError
+from bignpm._kernels.tall import combine, gram
+from bignpm._operators.base import Operator
+from bignpm._operators.build import as_operator
+from bignpm._operators.checks import checked_matrix
+from bignpm._operators.solvers import linear_solver
+from bignpm._subspace.dominant import dominant_subspace
+from bignpm._subspace.result import Subspace
+from bignpm._subspace.schur import schur_eigenvalues
+from bignpm._systems.system import System
+from bignpm._types import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class SplitSystem:
+    """A system as a slow part, driven by a fast part that does not feel it::
+
+        xs[k+1] = slow.A xs[k] + coupling xf[k] + slow.B u[k]
+        xf[k+1] =                  fast.A xf[k] + fast.B u[k]
+        y[k]    = slow.C xs[k] +   fast.C xf[k] + slow.D u[k]
+
+    The full state is ``x = U xs + xf``. The fast state keeps all n coordinates: with
+    ``P = I − UUᴴ`` it is ``Px``, which is the paper's ``U⊥ x_f`` without U⊥.
+
+    Attributes
+    ----------
+    slow : System
+        ``(UᴴAU, UᴴB, CU, D)``, dense and of order r.
+    coupling : LinearOperator
+        ``UᴴAP``, r × n.
+    fast : System
+        ``(PAP, PB, CP)``, with a LinearOperator for its A.
+    subspace : Subspace
+        The dominant subspace; U is its basis.
+    """
+
+    slow: System
+    coupling: LinearOperator
+    fast: System
+    subspace: Subspace
+
+    def to_parts(self, x: Any) -> tuple[Array, Array]:
+        """The slow and the fast state of a full state, or of each column of a block."""
+        slow = self.subspace.basis.conj().T @ x
+        return slow, x - self.subspace.basis @ slow
+
+    def to_full(self, slow: Any, fast: Any) -> Array:
+        """The full state of a slow and a fast one."""
+        return self.subspace.basis @ slow + fast
+
+    def simulate(self, u: Any, x0: Any = None) -> Array:
+        """The outputs of the split form from the full state `x0`; see `System.simulate`."""
+        signal, start = self.fast._checked_run(u, x0)
+        slow, (xs, first) = self.slow, self.to_parts(start)
+        outputs = []
+        for now, xf in zip(signal, self.fast._states(signal, first), strict=True):
+            outputs.append(slow.C @ xs + self.fast.C @ xf + slow.D @ now)
+            xs = slow.A @ xs + self.coupling @ xf + slow.B @ now
+        return np.array(outputs)[:, :, 0]
+
+
+def split(system: System, r: int, **options: Any) -> SplitSystem:
+    """Split a discrete-time system into its r slowest modes and the rest.
+
+    Parameters
+    ----------
+    system : System
+        With an E, the system ``(E⁻¹A, E⁻¹B, C, D)`` is split.
+    r : int
+        The order of the slow part; r + 1 where r would cut a conjugate pair.
+    **options
+        For `dominant_subspace`. Its residual is the only term that the split form drops.
+
+    Returns
+    -------
+    SplitSystem
+        With ``slow``, ``coupling``, ``fast``, ``subspace``, ``simulate(u, x0)``, ``to_parts(x)``
+        and ``to_full(slow, fast)``.
+
+    Examples
+    --------
+    >>> import numpy as np, bignpm
+    >>> system = bignpm.System([[0.99, 1.0], [0.0, 0.1]], B=[0.0, 1.0], C=[1.0, 0.0])
+    >>> parts = bignpm.split(system, 1)
+    >>> parts.slow.A
+    array([[0.99]])
+    >>> np.allclose(parts.simulate(np.ones(20)), system.simulate(np.ones(20)))
+    True
+    """
+    if not isinstance(system, System):
+        raise TypeError(f"split needs a System, not a {type(system).__name__}")
+    if system._team.members > 1:
+        raise ValueError("split does not take a distributed system; reduce does")
+    A = system._operator
+    subspace = dominant_subspace(A, r, **options)
+    U, n = subspace.basis, system.n
+
+    def P(block: Array) -> Array:
+        return block - combine(U, gram(U, block))
+
+    coupling = _linear_operator(
+        (U.shape[1], n),
+        U.dtype,
+        lambda block: gram(U, A.apply(P(block))),
+        lambda block: P(A.adjoint().apply(combine(U, block))),
+    )
+    fast = _linear_operator(
+        (n, n),
+        U.dtype,
+        lambda block: P(A.apply(P(block))),
+        lambda block: P(A.adjoint().apply(P(block))),
+    )
+    B, C, D, dt = system._drive, system._observe(U), system.D, system.dt
+    return SplitSystem(
+        System(subspace.projected, gram(U, B), C, D, dt=dt),
+        coupling,
+        System(fast, P(B), P(system._sensors).conj().T, dt=dt),
+        subspace,
+    )
+
+
+def _linear_operator(
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    forward: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+) -> LinearOperator:
+    def on_any_array(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: product(np.asarray(x, np.result_type(x, dtype)).reshape(len(x), -1))
+
+    right, left = on_any_array(forward), on_any_array(adjoint)
+    return LinearOperator(shape, right, rmatvec=left, matmat=right, rmatmat=left, dtype=dtype)
+
+
+class FastModes(NamedTuple):
+    """The fastest left modes of a matrix: ``basisᴴ A = projected basisᴴ``."""
+
+    basis: Array
+    projected: Array
+    eigenvalues: Array  # the smallest modulus first
+
+
+def fast_modes(A: Matrix | System, r: int, *, E: Matrix = None, **options: Any) -> FastModes:
+    """The left subspace of the r eigenvalues of least modulus, by the iteration on ``A⁻ᴴ``.
+
+    By the paper's lemma it lies in the span of U⊥. So ``basisᴴ x`` are fast coordinates, which
+    evolve on their own by ``projected``.
+
+    Parameters
+    ----------
+    A : sparse matrix, ndarray or System
+        It must be non-singular, and is factored once.
+    r : int
+        The number of modes; r + 1 where r would cut a conjugate pair.
+    E : sparse matrix or ndarray, optional
+        With it, the modes are those of ``E⁻¹A``. A System brings its own.
+    **options
+        For `dominant_subspace`, where ``solver`` chooses how to solve with A.
+
+    Returns
+    -------
+    FastModes
+        The named tuple ``(basis, projected, eigenvalues)``, the smallest modulus first.
+
+    Examples
+    --------
+    >>> import numpy as np, bignpm
+    >>> bignpm.fast_modes(np.diag([0.9, -0.1, 0.5, 0.2]), 2).eigenvalues.real
+    array([-0.1,  0.2])
+    """
+    if isinstance(A, System):
+        if E is not None or not A.dt:
+            raise ValueError("a System must be in discrete time, and brings its own E")
+        A, E = A.A, A.E
+    A = checked_matrix(A, "A")
+    if isinstance(A, Operator):
+        raise ValueError("fast_modes does not take a distributed matrix")
+    n = A.shape[0]
+    E = checked_matrix(scipy.sparse.eye_array(n) if E is None else E, "E")
+    if E.shape != A.shape:
+        raise ValueError(f"E must be {n} × {n} like A, not {E.shape}")
+    try:
+        solver = linear_solver(A, options.pop("solver", "auto"), "A")
+        inverse = as_operator(E, A, solver=solver)  # A⁻¹E
+        found = dominant_subspace(inverse.adjoint(), r, **options)
+    except LinearSolveError as error:
+        raise LinearSolveError(f"fast_modes needs solves with A: {error}") from error
+    eigenvalues = 1 / schur_eigenvalues(found.projected).conj()
+    return FastModes(found.basis, np.linalg.inv(found.projected).conj().T, eigenvalues)
