@@ -211,10 +211,27 @@ def test_help_does_not_wait_for_numpy():
     assert "numpy" not in done.stderr
 
 
+def test_a_time_limit_that_ends_only_the_error_estimate_keeps_the_model(result):
+    poles = np.r_[0.99, np.linspace(0.9, 0, 1999)]
+    bignpm.save("m.npz", bignpm.System(sp.diags_array(poles), np.ones(2000), np.ones(2000)))
+    with pytest.MonkeyPatch.context() as patch:
+        # The clock passes the limit just as the reduction ends.
+        reduce, now = bignpm.reduce, time.monotonic
+
+        def late(*arguments, **options):
+            model = reduce(*arguments, **options)
+            patch.setattr(time, "monotonic", lambda: now() + 1e4)
+            return model
+
+        patch.setattr(bignpm, "reduce", late)
+        report = result("reduce m.npz -r 1 --time-limit 1000 --plot poles.svg")
+    assert (report["moduli"], report["error"]) == (pytest.approx([0.99]), None)
+    assert "time limit" in report["warnings"][-1]
+
+
 @pytest.mark.parametrize("command", ["subspace", "reduce"])
 def test_a_job_cut_by_its_time_limit_finishes_when_repeated(run, command):
     command += " small -r 4 --checkpoint job --time-limit 0 --json"
-    command += " --no-error" * command.startswith("reduce")
     code, output, messages = run(command)
     assert (code, output) == (75, "")
     assert "resumes from job" in messages

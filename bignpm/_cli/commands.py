@@ -58,7 +58,7 @@ def reduce(arguments: Namespace, stopper: Stopper) -> Report:
         model = bignpm.reduce(system, arguments.r, arguments.method, **options)
         seconds = time.perf_counter() - started
         saved = _save(arguments, model)  # first, so that an interrupted estimate loses nothing
-        error = None if arguments.no_error else _estimate(model)
+        error = None if arguments.no_error else _estimate(model, stopper, options["progress"])
         saved += _plot(arguments, model, with_error=error is not None)
 
     lines = [
@@ -103,14 +103,18 @@ def _options(arguments: Namespace, stopper: Stopper, *own: str) -> dict[str, Any
     return options | {"progress": progress, "callback": stopper}
 
 
-def _estimate(model: "bignpm.ReducedSystem") -> Any:
+def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, progress: bool) -> Any:
     """The error report. A model is still worth printing if that cannot be had."""
+    if progress:
+        print("bignpm: estimating the error (--no-error skips this)", file=sys.stderr)
     try:
         return model.error()
     except (ConvergenceError, MemoryError) as error:
-        if getattr(error, "reason", None) == "callback":
-            raise
-        warn(f"the error of the reduced model could not be estimated: {error}", AccuracyWarning)
+        if stopper.signal:
+            raise KeyboardInterrupt from error
+        # No checkpoint holds this work, so a job that was repeated for it might never end.
+        cause = "the time limit is used up" if stopper(None) else error
+        warn(f"the error of the reduced model could not be estimated: {cause}", AccuracyWarning)
         return None
 
 
