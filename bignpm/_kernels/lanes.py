@@ -98,6 +98,20 @@ def store(_: Any, block: Any, row: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, block: Any, row: Any, lanes: Any) -> Any:
+    """Start one row of a `flat` block on its way into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        int32, address = cgutils.int32_t, cgutils.voidptr_t
+        kind = ir.FunctionType(ir.VoidType(), [address, int32, int32, int32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+        pointer = builder.bitcast(_row_pointer(context, builder, signature, args), address)
+        builder.call(function, [pointer, int32(0), int32(3), int32(1)])  # data to be read and kept
+
+    return types.void(block, row, lanes), emit
+
+
+@intrinsic
 def times(_: Any, factor: Any, vector: Any) -> Any:
     """``factor * vector``."""
 

@@ -7,16 +7,27 @@ import scipy.sparse
 
 from bignpm._kernels import tall, threads
 from bignpm._kernels.compile import JIT, kernel
-from bignpm._kernels.lanes import aligned_empty, flat, lanes_of, load, store, times, times_plus
-from bignpm._kernels.threads import claim, finish, wait
+from bignpm._kernels.lanes import (
+    aligned_empty,
+    flat,
+    lanes_of,
+    load,
+    prefetch,
+    store,
+    times,
+    times_plus,
+)
+from bignpm._kernels.schedule import Schedule, schedule_for
+from bignpm._kernels.threads import claim, finish_part, wait_for_part
 from bignpm._types import Array
 
 _WIDEST = 8  # columns of a panel; wider blocks are cut up
 _WORK_FOR_A_CALL = 4e8  # multiply-adds between two chances for Python to see Ctrl-C
-_ENTRIES_FOR_A_PART = 10_000
 
 
-def polynomial(matrix: Any, steps: Array, block: Array, fill_halo: Any = None) -> Array:
+def polynomial(
+    matrix: Any, steps: Array, block: Array, fill_halo: Any = None, schedule: Schedule | None = None
+) -> Array:
     """Run ``X[j+1] = a (A X[j] + b X[j]) + c X[j-1]`` for each row ``(a, b, c)`` of `steps`.
 
     `matrix` is a checked CSR array of the block's type. It may have more columns than rows;
@@ -25,6 +36,7 @@ def polynomial(matrix: Any, steps: Array, block: Array, fill_halo: Any = None) -
     """
     rows, columns = matrix.shape
     steps = np.ascontiguousarray(steps, matrix.dtype)
+    schedule = schedule or schedule_for(matrix)
     result = np.empty_like(block, subok=False)
     for first in range(0, block.shape[1], _WIDEST):
         part = block[:, first : first + _WIDEST]
@@ -37,7 +49,7 @@ def polynomial(matrix: Any, steps: Array, block: Array, fill_halo: Any = None) -
             if fill_halo:
                 fill_halo(current)
             batch = steps[step : step + stride]
-            _advance(matrix, batch, current, previous)
+            _advance(matrix, schedule, batch, current, previous)
             if len(batch) % 2:
                 current, previous = previous, current
         if used == width == block.shape[1] and block.flags.c_contiguous:
@@ -46,7 +58,13 @@ def polynomial(matrix: Any, steps: Array, block: Array, fill_halo: Any = None) -
     return result
 
 
-def _advance(matrix: scipy.sparse.csr_array, steps: Array, current: Array, previous: Array) -> None:
+def _advance(
+    matrix: scipy.sparse.csr_array,
+    schedule: Schedule,
+    steps: Array,
+    current: Array,
+    previous: Array,
+) -> None:
     """Each step overwrites the older of two panels, which then swap roles."""
     rows = matrix.shape[0]
     if not JIT:
@@ -55,15 +73,13 @@ def _advance(matrix: scipy.sparse.csr_array, steps: Array, current: Array, previ
             previous[:rows] = a * (matrix @ current + b * current[:rows]) + older
             current, previous = previous, current
         return
-    entries = matrix.nnz + rows
-    count = threads.count_for(entries * len(steps))
-    parts = max(1, min(4 * count, entries // _ENTRIES_FOR_A_PART))
+    bounds, reach, depth, lookahead = schedule
+    count = threads.count_for((matrix.nnz + rows) * len(steps))
     indptr, indices = (v.view(f"u{v.itemsize}") for v in (matrix.indptr, matrix.indices))
-    shares = (np.arange(parts + 1) * matrix.nnz // parts).astype(indptr.dtype)
-    bounds = indptr.searchsorted(shares).astype(np.uint64)
-    bounds[-1] = rows
+    order = bounds, reach, min(depth, len(steps)), np.uint64(lookahead)
     panels = flat(current), flat(previous), lanes_of(current)
-    threads.run(_recurrence, count, parts, bounds, indptr, indices, matrix.data, steps, *panels)
+    arguments = *order, indptr, indices, matrix.data, steps, *panels
+    threads.run(_recurrence, count, len(bounds) - 1, *arguments)
 
 
 @kernel()
@@ -72,34 +88,55 @@ def _recurrence(
     first_part: int,
     parts: int,
     bounds: Array,
+    reach: int,
+    depth: int,
+    lookahead: int,
     indptr: Array,
     indices: Array,
     data: Array,
     steps: Array,
-    current: Array,
-    previous: Array,
+    even: Array,
+    odd: Array,
     lanes: tuple,
 ) -> None:
-    one = np.uint64(1)  # unsigned indices spare Numba the test for a negative one
-    for step in range(len(steps)):
-        a, b, c = steps[step, 0], steps[step, 1], steps[step, 2]
-        for turn in range(parts):
-            part = (first_part + turn) % parts
-            if not claim(board, part, step):
-                continue
-            row, last_row = bounds[part], bounds[part + 1]
-            entry = np.uint64(indptr[row])
-            while row < last_row:
-                total = times(b, load(current, row, lanes))
-                end = np.uint64(indptr[row + one])
-                while entry < end:
-                    total = times_plus(data[entry], load(current, indices[entry], lanes), total)
-                    entry += one
-                total = times(a, total)
-                if c != 0:
-                    total = times_plus(c, load(previous, row, lanes), total)
-                store(previous, row, total)
-                row += one
-            finish(board)
-        wait(board, (step + 1) * parts)
-        current, previous = previous, current
+    # Unsigned indices spare Numba the test for a negative one.
+    one, two, three, last = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(len(indices))
+    lag = reach + 1  # parts by which a step trails the one before
+    for first_step in range(0, len(steps), depth):
+        for front in range(parts + lag * (depth - 1)):
+            for step in range(first_step, min(first_step + depth, len(steps))):
+                turn = front - lag * (step - first_step)
+                part = turn if depth > 1 else (first_part + turn) % parts
+                if not (0 <= turn < parts and claim(board, part, step)):
+                    continue
+                for neighbour in range(max(0, part - reach), min(parts, part + lag)):
+                    wait_for_part(board, neighbour, step)
+                source, target = (odd, even) if step % 2 else (even, odd)
+                a, b, c = steps[step, 0], steps[step, 1], steps[step, 2]
+                row, last_row = bounds[part], bounds[part + 1]
+                i = np.uint64(indptr[row])
+                while row < last_row:
+                    end = np.uint64(indptr[row + one])
+                    if lookahead:
+                        for ahead in range(i + lookahead, min(end + lookahead, last)):
+                            prefetch(source, indices[ahead], lanes)
+                    total = times(b, load(source, row, lanes))
+                    while i + three < end:  # rows are short, and LLVM's own unrolling is slower
+                        for j in (i, i + one, i + two, i + three):
+                            total = times_plus(data[j], load(source, indices[j], lanes), total)
+                        i += two + two
+                    if i + one < end:
+                        for j in (i, i + one):
+                            total = times_plus(data[j], load(source, indices[j], lanes), total)
+                        i += two
+                    if i < end:
+                        total = times_plus(data[i], load(source, indices[i], lanes), total)
+                        i += one
+                    total = times(a, total)
+                    if c != 0:
+                        total = times_plus(c, load(target, row, lanes), total)
+                    store(target, row, total)
+                    row += one
+                finish_part(board, part)
+    for part in range(parts):
+        wait_for_part(board, part, len(steps))

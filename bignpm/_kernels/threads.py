@@ -25,7 +25,8 @@ from bignpm._kernels.compile import Kernel
 
 _VARIABLES = ("BIGNPM_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 _WORK_FOR_A_THREAD = 200_000  # multiply-adds that repay waking one
-_SLOT = 8  # counters on the board lie a cache line apart
+_SLOT = 8  # each part has a cache line of the board
+_TAKEN, _DONE = 0, 1  # its counters
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
@@ -101,9 +102,33 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _Helpers.__init__(_helpers))
 
 
-def _counter(context: Any, builder: Any, board_type: Any, board: Any, index: Any) -> Any:
-    data = context.make_array(board_type)(context, builder, board).data
-    return builder.gep(data, [builder.mul(index, index.type(_SLOT))])
+def _counter(context: Any, builder: Any, signature: Any, board: Any, part: Any, place: int) -> Any:
+    """A counter in a part's line of the board, or with no part in the line common to all."""
+    data = context.make_array(signature.args[0])(context, builder, board).data
+    word = ir.IntType(64)
+    line = word(0) if part is None else builder.add(part, word(1))
+    return builder.gep(data, [builder.add(builder.mul(line, word(_SLOT)), word(place))])
+
+
+def _raise_by_one(builder: Any, counter: Any) -> None:
+    builder.atomic_rmw("add", counter, ir.IntType(64)(1), "release")
+
+
+def _wait_until(builder: Any, counter: Any, count: Any) -> None:
+    """Spin, offering the core to others."""
+    name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+    pause = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(ir.IntType(32), []), name
+    )
+    look, rest, leave = (builder.append_basic_block() for _ in range(3))
+    builder.branch(look)
+    with builder.goto_block(look):
+        behind = builder.icmp_signed("<", builder.load_atomic(counter, "acquire", 8), count)
+        builder.cbranch(behind, rest, leave)
+    with builder.goto_block(rest):
+        builder.call(pause, [])
+        builder.branch(look)
+    builder.position_at_end(leave)
 
 
 @intrinsic
@@ -111,9 +136,9 @@ def claim(_: Any, board: Any, part: Any, step: Any) -> Any:
     """True for the one thread that gets this part of this step. Steps count from 0."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = args[1].type(1)
-        taken = _counter(context, builder, board, args[0], builder.add(args[1], one))
-        swap = builder.cmpxchg(taken, args[2], builder.add(args[2], one), "acq_rel", "acquire")
+        taken = _counter(context, builder, signature, args[0], args[1], _TAKEN)
+        following = builder.add(args[2], args[2].type(1))
+        swap = builder.cmpxchg(taken, args[2], following, "acq_rel", "acquire")
         return builder.extract_value(swap, 1)
 
     return types.boolean(board, types.int64, types.int64), emit
@@ -121,33 +146,40 @@ def claim(_: Any, board: Any, part: Any, step: Any) -> Any:
 
 @intrinsic
 def finish(_: Any, board: Any) -> Any:
-    """Publish a claimed part as done."""
+    """Publish a claimed part as done, for `wait`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        done = _counter(context, builder, board, args[0], ir.IntType(64)(0))
-        builder.atomic_rmw("add", done, ir.IntType(64)(1), "release")
+        _raise_by_one(builder, _counter(context, builder, signature, args[0], None, _DONE))
 
     return types.void(board), emit
 
 
 @intrinsic
 def wait(_: Any, board: Any, count: Any) -> Any:
-    """Return once `count` parts, over all steps, are done. The core is offered to others."""
+    """Return once `count` parts, over all steps, are done."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        done = _counter(context, builder, board, args[0], ir.IntType(64)(0))
-        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
-        pause = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(ir.IntType(32), []), name
-        )
-        look, rest, leave = (builder.append_basic_block() for _ in range(3))
-        builder.branch(look)
-        with builder.goto_block(look):
-            behind = builder.icmp_signed("<", builder.load_atomic(done, "acquire", 8), args[1])
-            builder.cbranch(behind, rest, leave)
-        with builder.goto_block(rest):
-            builder.call(pause, [])
-            builder.branch(look)
-        builder.position_at_end(leave)
+        _wait_until(builder, _counter(context, builder, signature, args[0], None, _DONE), args[1])
 
     return types.void(board, types.int64), emit
+
+
+@intrinsic
+def finish_part(_: Any, board: Any, part: Any) -> Any:
+    """Publish one more step of a part as done, for `wait_for_part`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _raise_by_one(builder, _counter(context, builder, signature, args[0], args[1], _DONE))
+
+    return types.void(board, types.int64), emit
+
+
+@intrinsic
+def wait_for_part(_: Any, board: Any, part: Any, steps: Any) -> Any:
+    """Return once so many steps of a part are done."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        done = _counter(context, builder, signature, args[0], args[1], _DONE)
+        _wait_until(builder, done, args[2])
+
+    return types.void(board, types.int64, types.int64), emit

@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import sparse
+from bignpm._kernels.schedule import Schedule, schedule_for
 from bignpm._operators.base import Operator
 from bignpm._operators.checks import working_dtype
 from bignpm._operators.team import Team
@@ -48,6 +49,10 @@ class SparseOperator(Operator):
     def norm(self) -> float:
         return self.team.max(largest_part(self.matrix.data))
 
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        return schedule_for(self.matrix)
+
     def apply(self, block: Array) -> Array:
         return self.polynomial(_ONE_PRODUCT, block)
 
@@ -57,7 +62,7 @@ class SparseOperator(Operator):
                 return super().polynomial(steps, block)
             return by_parts(functools.partial(self.polynomial, steps), block)
         block = block.astype(self.dtype, copy=False)
-        return sparse.polynomial(self.matrix, steps, block, self.fill_halo)
+        return sparse.polynomial(self.matrix, steps, block, self.fill_halo, self._schedule)
 
     def adjoint(self) -> Operator:
         return SparseOperator(self.matrix.T.conj(copy=False).tocsr())

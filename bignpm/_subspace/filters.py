@@ -47,17 +47,15 @@ class Filter:
         return np.where(radii > self.inner_radius, least, 0.0)
 
     def radius(self, level: float) -> float:
-        """The inverse of `floor`: the largest modulus of an eigenvalue with ``|p(λ)| = level``."""
+        """About the inverse of `floor`: the largest modulus of an eigenvalue with ``|p(λ)| = level``."""
         unit = 1 / abs(self.steps[0, 0])
         if self.family == "power":
             return unit * level ** (1 / self.degree)
         if self.family == "chebyshev":
             return unit * math.cosh(math.acosh(max(level, 1.0)) / self.degree)
-        radii = self.inner_radius * (1 + np.geomspace(1e-7, 10, 40))
-        for _ in range(2):
-            above = min(max(1, int(np.searchsorted(self.floor(radii), level))), len(radii) - 1)
-            radii = np.linspace(radii[above - 1], radii[above], 32)
-        return float(radii[0])
+        lowest = self.directions[abs(self(1.001 * unit * self.directions)).argmin()]
+        radii = unit * (1 + np.geomspace(1e-8, 10, 300))
+        return float(np.interp(level, np.minimum(abs(self(radii * lowest)), 1e300), radii))
 
     def slope(self, radius: float) -> float:
         """How many times p widens a small relative gap at this modulus."""
@@ -87,7 +85,7 @@ def with_roots(roots: Array, real: bool) -> Filter:
             steps.append((1 / unit, -unit * root.real, root.imag**2))
     angles = np.linspace(0, np.pi, 65) if real else np.linspace(-np.pi, np.pi, 129)
     # Between two roots' directions the least value moves a little off either.
-    near_roots = np.angle(roots)[:, None] + np.linspace(-0.02, 0.02, 9)
+    near_roots = np.angle(roots[roots != 0])[:, None] + np.linspace(-0.02, 0.02, 9)
     return Filter("roots", np.array(steps), unit, np.exp(1j * np.append(angles, near_roots)))
 
 

@@ -15,7 +15,7 @@ from bignpm._subspace.filters import Filter
 from bignpm._subspace.krylov import Krylov, Look
 from bignpm._subspace.ritz import Question
 
-_CALL = 3e5  # multiply-adds that take as long as the Python around one block step
+_CALL = 8e5  # multiply-adds that take as long as the Python around one block step
 _UNKNOWN_COST = 30  # for each row, where an opaque product must be given some weight
 _OPENING_DEGREE = 5
 _HIGHEST_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}
@@ -35,17 +35,17 @@ def deeper(question: Question, krylov: Krylov) -> int:
 
 def step_work(operator: Operator, krylov: Krylov) -> float:
     """What one block step costs. Rows are those of the whole team, which must decide alike."""
-    return _CALL + operator.team.n * (krylov.filter.degree * _cost(operator) + 2 * krylov.size)
+    return _CALL + operator.team.n * (krylov.filter.degree * _cost(operator) + 4 * krylov.size)
 
 
 def power_step_work(operator: Operator, width: int) -> float:
     """What one step of the plain iteration costs."""
-    return 2 * _CALL + operator.team.n * width * (_cost(operator) / operator.width + 6)
+    return _CALL + operator.team.n * width * (_cost(operator) / operator.width + 6)
 
 
 def stride(operator: Operator, krylov: Krylov) -> int:
-    """The steps between two looks: so many that the small Schur problem takes a small share of the time."""
-    return math.ceil(8 * (4 * _CALL + 15 * krylov.size**3) / step_work(operator, krylov))
+    """The steps between two looks: enough for the small Schur problem to cost little."""
+    return math.ceil(8 * (1.2e6 + 20 * krylov.size**3) / step_work(operator, krylov))
 
 
 def widest_range(question: Question) -> float:
@@ -83,8 +83,9 @@ class Policy:
         """
         old, cycles, balance = krylov.filter, len(krylov.restarts) + 1, _balance(question)
         moduli, residuals = abs(look.values), look.residuals
-        leading = look.values[: 2 * question.r + krylov.width]
-        on_real_axis = (abs(leading.imag) <= 0.02 * moduli[0]).all()
+        # Unconverged Ritz values stray from a real spectrum by a part of their residual.
+        leeway = 0.02 * moduli[0] + residuals * (1 if old.family == "chebyshev" else 0.4)
+        on_real_axis = (abs(look.values.imag) <= leeway)[: question.r + krylov.width].all()
         if old.family == "chebyshev" and cycles > 1 and (moduli[0] < 1 or not on_real_axis):
             return self.retreat(question, old)
         if old.family == "roots" and cycles >= 32:
@@ -97,13 +98,15 @@ class Policy:
         if not 0 < cut < edge:
             return None
         needed, room = _WORTH_A_NEW_START * old.slope(edge), 0.7 * math.log(widest_range(question))
-        ideal = 4 * balance * max(1, cycles / 4)
+        ideal = 3 * balance * max(1, cycles / 4)
 
         if on_real_axis and (balance >= 1.5 or cycles >= 2):
             rate = math.acosh(edge / cut)
             degree = min(max(ideal, 1.5 / rate), 4 / rate, room / math.acosh(max(top, edge) / cut))
             new = filters.chebyshev(_odd(min(degree, self.ceilings["chebyshev"])), cut)
-            if new.slope(edge) >= needed and new.degree > 1:
+            # On an interval, Krylov memory takes the square root of the gap, until restarts wipe it.
+            gain = (new.slope(edge) / max(old.slope(edge), 1)) ** (0.5 if cycles < 8 else 1)
+            if gain * (old.degree + balance) >= 1.5 * (new.degree + balance):
                 return new
             if old.family == "chebyshev":
                 return None
@@ -133,7 +136,7 @@ def _cost(operator: Operator) -> float:
 def _balance(question: Question) -> float:
     """The degree at which a step's products cost as much as its orthogonalisation."""
     operator = question.operator
-    return (1.5 * depth(question) + _CALL / operator.team.n) / operator.cost
+    return (3 * depth(question) + _CALL / operator.team.n) / operator.cost
 
 
 def _odd(degree: float) -> int:
