@@ -92,7 +92,7 @@ def _triangular(T: Array) -> tuple[Array, Array]:
     """The complex Schur form of a real one: one rotation for each pair."""
     Z = np.eye(len(T), dtype=complex)
     (pairs,) = T.diagonal(-1).nonzero()
-    above, below = T[pairs, pairs + 1], T[pairs + 1, pairs]
+    above, below = T[pairs, pairs + 1].real, T[pairs + 1, pairs].real
     first, second = np.sign(above) * np.sqrt(abs(above)), np.sqrt(abs(below))
     length = np.hypot(first, second)
     Z[pairs, pairs] = Z[pairs + 1, pairs + 1] = first / length
