@@ -14,6 +14,7 @@ from bignpm import LinearSolveError, gallery
 from bignpm._operators import solvers
 from bignpm._operators.checks import checked_matrix
 from bignpm._operators.fill import predict_fill
+from bignpm._operators.multigrid import Multigrid
 
 
 def prepare(matrix, solver="auto"):
@@ -234,6 +235,16 @@ def test_a_nearly_singular_matrix_is_solved(solver):
     matrix = neumann((40, 30)) + 1e-6 * sp.eye_array(1200)
     x = prepare(matrix, solver).solve(np.ones((1200, 1)))
     assert_allclose(x, 1e6, rtol=1e-6)
+
+
+def test_hubs_do_not_make_the_coarse_levels_dense():
+    rng, n = np.random.default_rng(0), 6000
+    ends = rng.integers(n, size=3 * n), (n * rng.random(3 * n) ** 4).astype(int)
+    links = sp.csr_array((np.ones(3 * n), ends), shape=(n, n))
+    links = links + links.T
+    matrix = sp.csr_array(sp.diags_array(links.sum(axis=1) + 1e-3) - links)
+    assert Multigrid(matrix)._coarser._sweep.nnz < 1.5 * matrix.nnz
+    assert_solves(prepare(matrix, "amg"), matrix, width=1, accuracy=1e-8)
 
 
 def test_multigrid_says_when_it_fails():

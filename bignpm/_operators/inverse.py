@@ -36,7 +36,8 @@ class Equations:
     def __init__(self, matrix: Matrix | CallersOperator, name: str) -> None:
         if isinstance(matrix, LinearOperator):
             matrix = CallersOperator(matrix, name)
-        self.matrix, self.name, self.dtype = matrix, name, matrix.dtype
+        self.matrix: Matrix = matrix
+        self.name, self.dtype = name, matrix.dtype
         if isinstance(matrix, CallersOperator):  # no entries to see: take all rows to be alike
             self.n, self.rounding, self._moduli = matrix.team.n, matrix.precision, None
             sample = np.random.default_rng(0).standard_normal((self.n, 1))

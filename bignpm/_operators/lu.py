@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from bignpm._kernels import triangular
@@ -56,7 +56,7 @@ class SparseLU(Inverse):
 
     def __init__(self, matrix: sp.csr_array, scale: Array | None = None) -> None:
         n, on_diagonal = matrix.shape[0], scale is None
-        if not matrix.diagonal().all() and structural_rank(matrix) < n:
+        if not matrix.diagonal().all() and _structural_rank(matrix) < n:
             raise np.linalg.LinAlgError("a pivot is zero")  # SuperLU may overrun its arrays
         self._scale = np.ones(n) if scale is None else scale
         columns = sp.csc_array(matrix)
@@ -124,3 +124,16 @@ def seems_definite(matrix: sp.csr_array, row_sums: Array) -> bool:
     for _ in range(10):
         x = x - (step := matrix @ x / (phase * row_sums))
     return bool((row_sums * x.conj() * (step + 0.01 * x)).sum().real >= 0)
+
+
+def _structural_rank(matrix: sp.csr_array) -> int:
+    """The most entries with no row or column in common, as a flow from rows to columns.
+
+    SciPy's `structural_rank` can take many seconds on a small mesh whose rows are shuffled.
+    """
+    n, (rows, columns) = matrix.shape[0], matrix.nonzero()
+    source, sink, states = 2 * n, 2 * n + 1, np.arange(n)
+    tails = np.concatenate([np.full(n, source), rows, n + states], dtype=np.int32)
+    heads = np.concatenate([states, n + columns, np.full(n, sink)], dtype=np.int32)
+    pipes = sp.csr_array((np.ones_like(tails), (tails, heads)), shape=(sink + 1, sink + 1))
+    return maximum_flow(pipes, source, sink).flow_value

@@ -13,6 +13,8 @@ from bignpm._types import Array
 
 _COARSEST = 200  # states of a level that is solved exactly
 _STRONG = 0.25  # a link counts if it is this large beside the largest of its row
+_GROWTH = 1.5  # the most entries of a coarse matrix for each of the finer one
+_SAMPLE = 100  # rows of a coarse matrix from which its entries are estimated
 _DAMPING = 1.6  # of Jacobi's method with absolute row sums, which is stable below 2
 
 
@@ -83,6 +85,8 @@ def _prolongation(matrix: sp.csr_array) -> sp.csr_array:
     kept = matrix * strong
     kept = kept + sp.diags_array(matrix.sum(axis=1) - kept.sum(axis=1))
     smooth = plain - sp.diags_array(_jacobi_weights(kept)) @ (kept @ plain)
-    # In a graph without geometry each link leads to another aggregate, and smoothing would
-    # make the coarse matrix dense. Such graphs mix so fast that they do not need it.
-    return sp.csr_array(smooth if smooth.nnz <= 0.8 * matrix.nnz else plain)
+    # In a graph without geometry each link leads to another aggregate, and a hub touches most of
+    # them: smoothing would make the coarse matrix dense. Such graphs mix too fast to need it.
+    stride = 1 + plain.shape[1] // _SAMPLE
+    coarse_entries = stride * (sp.csr_array(smooth[:, ::stride].T) @ matrix @ smooth).nnz
+    return sp.csr_array(smooth if coarse_entries <= _GROWTH * matrix.nnz else plain)
