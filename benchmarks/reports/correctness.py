@@ -15,7 +15,7 @@ import bignpm
 from benchmarks import planted
 from benchmarks.measure import machine, table
 
-VERDICTS = "right", "right, warned", "refused", "wrong, warned", "silently wrong"
+VERDICTS = "right", "right, warned", "refused", "crashed", "wrong, warned", "silently wrong"
 _RESTARTS = 3000  # SciPy's default of 10 n can take minutes to give up
 
 
@@ -49,8 +49,7 @@ def judge(solver: Callable, problem: planted.Problem, seed: int) -> tuple[str, s
         except (bignpm.ConvergenceError, ArpackError) as error:
             return "refused", str(error)
         except Exception as error:
-            error.add_note(f"seed {seed}, of the kind {problem.kind}")
-            raise
+            return "crashed", repr(error)
     said = "; ".join(str(warning.message) for warning in caught)
     if problem.is_right(values):
         return "right, warned" if caught else "right", said
@@ -90,7 +89,7 @@ def main() -> None:
         ([name, *(totals[name][v] for v in VERDICTS), f"{seconds[name]:.0f}"] for name in solvers),
     )
     table(
-        ["refused / silently wrong", "problems", *solvers],
+        ["no answer / silently wrong", "problems", *solvers],
         (
             [kind, tally.total(), *(_failures(counts[name][kind]) for name in solvers)]
             for kind, tally in counts["bignpm"].items()
@@ -98,12 +97,12 @@ def main() -> None:
     )
     limit = "" if options.alone else f"`eigs` counts as refused after {_RESTARTS} restarts. "
     print(limit + machine())
-    if totals["bignpm"]["silently wrong"]:
-        sys.exit("bignpm was silently wrong")
+    if totals["bignpm"]["silently wrong"] or totals["bignpm"]["crashed"]:
+        sys.exit("bignpm crashed or was silently wrong")
 
 
 def _failures(tally: collections.Counter) -> str:
-    return f"{tally['refused']} / {tally['silently wrong']}"
+    return f"{tally['refused'] + tally['crashed']} / {tally['silently wrong']}"
 
 
 if __name__ == "__main__":
