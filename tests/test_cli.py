@@ -187,6 +187,8 @@ MISTAKES = [
     ("reduce lag.mat -r 1 --continuous", 1, "--dt"),
     ("reduce lag.mat -r 1 --discretize euler", 1, "--continuous"),
     ("reduce small -r 2 -o rom.txt", 1, ".npz or .mat"),
+    ("reduce small -r 2 --plot rom.gif", 1, ".png"),
+    ("subspace heat3d -r 2000 -o basis.mat", 1, "use .npz"),
     ("reduce small -r 2 --method balanced --select contribution", 1, "modal"),
     ("subspace small -r 4 --max-products 20", 3, "products"),
     ("subspace small -r 4 --time-limit 0", 3, "--checkpoint"),

@@ -99,6 +99,15 @@ def test_a_stored_sample_time(saved, stored, dt):
         assert_is_model(bignpm.load_system(saved(MODEL | stored), dt=7), 7)
 
 
+def test_matrices_with_one_suffix_belong_together(saved):
+    others = {"A": -MODEL["A"], "B": -MODEL["B"], "C": MODEL["C"], "E": -MODEL["E"]}
+    path = saved(others | {f"{name}d": MODEL[name] for name in "ABDE"})
+    assert_is_model(bignpm.load_system(path, 1, variable="Ad"), 1)
+    path = saved(others | {f"{name}d": MODEL[name] for name in "AB"})
+    with pytest.raises(ValueError, match="E may or may not belong to Ad"):
+        bignpm.load_system(path, 1, variable="Ad")
+
+
 def test_a_number_named_e_is_no_mass_matrix(saved):
     assert (
         bignpm.load_system(saved({name: MODEL[name] for name in "ABC"} | {"e": 2.7}), 1).E is None
@@ -135,6 +144,11 @@ IDENTITY = sp.eye_array(400)
 def test_a_continuous_model_given_as_discrete(saved, scale):
     with pytest.warns(bignpm.ModelWarning, match="--continuous"):
         bignpm.load_system(saved({"A": scale * GENERATOR, "B": np.ones(400), "C": np.ones(400)}), 1)
+
+
+def test_a_stray_sample_time_beside_a_continuous_model(saved):
+    with pytest.warns(bignpm.ModelWarning, match="--continuous"):
+        bignpm.load_system(saved({"A": GENERATOR, "B": np.ones(400), "C": np.ones(400), "Ts": 0.1}))
 
 
 @pytest.mark.parametrize(
@@ -201,6 +215,9 @@ def test_what_cannot_be_saved_leaves_no_file(tmp_path):
         bignpm.save(tmp_path / "model.npz", bignpm.System(**MODEL | {"A": operator}))
     with pytest.raises(ValueError, match=r"\.npz or \.mat"):
         bignpm.save(tmp_path / "model.txt", bignpm.System(**MODEL))
+    huge = bignpm.Subspace(np.broadcast_to(0.0, (2**28, 1)), np.eye(1), 0.0, 0.5, 0, ())
+    with pytest.raises(ValueError, match=r"2 GiB.*use \.npz"):
+        bignpm.save(tmp_path / "basis.mat", huge)
     assert not list(tmp_path.iterdir())
 
 

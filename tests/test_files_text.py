@@ -105,6 +105,7 @@ UNTIDY = {
     "blank lines": lambda text: "\n" + text.replace("\n", "\n \n"),
     "no last line end": str.rstrip,
     "capitals": str.upper,
+    "unsymmetric": lambda text: text.replace("general", "unsymmetric"),
     "fortran": lambda text: text.replace("e+", "D+").replace("e-100", "-100"),
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "bzip2": lambda text: bz2.compress(text.encode()),

@@ -13,10 +13,9 @@ from bignpm._cli import sources
 from bignpm._cli.report import Report, counted, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._errors import AccuracyWarning, ConvergenceError, import_extra, warn
-from bignpm._files.save import SUFFIXES
+from bignpm._files.save import check_destination
 from bignpm._kernels import threads
 
-_FIGURES = (".png", ".pdf", ".svg")
 _ERROR_FIGURES = [
     *("peak", "relative_peak", "peak_frequency", "uncertainty", "bound"),
     *("step", "relative_step"),
@@ -27,6 +26,9 @@ _LARGE_ERROR = 1e-2  # of the peak gain
 def subspace(arguments: Namespace, stopper: Stopper) -> Report:
     _check_outputs(arguments)
     A, E = sources.pencil(arguments)
+    if arguments.output is not None:
+        columns = min(arguments.r + 1, A.shape[0])
+        check_destination(arguments.output, A.shape[0] * columns * A.dtype.itemsize)
     options = _options(arguments, stopper, "method", "left", "solver", "threads")
     started = time.perf_counter()
     found = bignpm.dominant_subspace(A, arguments.r, E=E, **options)
@@ -120,21 +122,17 @@ def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, progress: bool) -
 
 def _check_outputs(arguments: Namespace) -> None:
     """Whatever would fail, or do harm, after the computation fails before it."""
+    if arguments.output is not None:
+        check_destination(arguments.output)
+    if arguments.plot is not None:
+        if arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"cannot write {arguments.plot}: it must end in .png, .pdf or .svg")
+        import_extra("matplotlib", "plot")
     taken = [Path(arguments.source).resolve()]
-    for path, suffixes in (
-        (arguments.output, SUFFIXES),
-        (arguments.plot, _FIGURES),
-        (arguments.checkpoint, None),
-    ):
-        if path is None:
-            continue
-        if suffixes and path.suffix.lower() not in suffixes:
-            raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    for path in filter(None, (arguments.output, arguments.plot, arguments.checkpoint)):
         if path.resolve() in taken:
             raise ValueError(f"{path} is named twice and would be overwritten; choose another name")
         taken.append(path.resolve())
-    if arguments.plot is not None:
-        import_extra("matplotlib", "plot")
 
 
 def _save(arguments: Namespace, result: Any) -> list[str]:

@@ -108,9 +108,16 @@ class Contents:
     def model(self, variable: str | None) -> dict[str, str]:
         """The names of A and, as far as they are present, of B, C, D, E and the sample time."""
         names = {"A": (A := self.state_matrix(variable))}
+        family = A.rpartition(".")[2][1:]  # Ad goes with Bd, and A_r with B_r
+        family = family if self.find(f"A{family}", A) and self.find(f"B{family}", A) else ""
         for role in ("B", "C", "D", "E", "M", "Ts", "dt"):
-            if (name := self.find(role, A)) and name != A:
+            if (name := self.find(role + family, A) or self.find(role, A)) and name != A:
                 names[role] = name
+        if family and "E" in names and not self.find(f"E{family}", A):
+            raise ValueError(
+                f"{self.path} is ambiguous: {names['E']} may or may not belong to {A}; "
+                f"store the mass matrix of {A} as E{family}"
+            )
         shape = self.matrix(A).shape
         if names.get("E", "").endswith("e") and self.number(names["E"]) and shape != (1, 1):
             del names["E"]  # a number named e, left in a workspace

@@ -69,6 +69,7 @@ def _header(text: TextIO) -> _Header:
     for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), start=1):
         if not words and (banner := BANNER.match(line)):
             declared = re.sub(r"skew[ _]?sym", "skew-sym", line[banner.end() :].lower())
+            declared = re.sub(r"\b(un|non-?)symmetric", "general", declared)
             words = re.findall(r"[\w-]+", declared.partition("%")[0])
         elif sizes := _without_comment(line).split():
             if not all(re.fullmatch("-?[0-9]{1,30}", size) for size in sizes):

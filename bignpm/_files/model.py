@@ -55,7 +55,7 @@ def build_system(
         system = System(A, B, C, D, E, dt, solver=solver)
     except ValueError as error:
         raise ValueError(f"{path} is no valid model: {error}") from error
-    if dt and stored is None:
+    if dt and "bignpm_format" not in contents.variables:  # a Ts may be left from other work
         _warn_if_continuous(system, path)
     return system
 

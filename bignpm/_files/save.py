@@ -13,7 +13,7 @@ from bignpm._files.npz import write_npz
 from bignpm._subspace.result import Progress, Subspace
 from bignpm._systems.system import System
 
-SUFFIXES = (".npz", ".mat")
+_MAT_LIMIT = 2**31  # bytes in one variable of a version 5 file that MATLAB can load
 
 
 def save(path: str | os.PathLike[str], thing: Subspace | System) -> None:
@@ -47,8 +47,7 @@ def save(path: str | os.PathLike[str], thing: Subspace | System) -> None:
     variables = {name: value for name, value in variables.items() if value is not None}
     variables["bignpm_format"] = FORMAT_VERSION
     path = Path(path).expanduser()
-    if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"cannot write {path}: its name must end in {' or '.join(SUFFIXES)}")
+    check_destination(path, max(map(_bytes, variables.values())))
     with atomic_write(path) as file:
         if path.suffix.lower() == ".npz":
             write_npz(file, variables)
@@ -56,6 +55,23 @@ def save(path: str | os.PathLike[str], thing: Subspace | System) -> None:
             import scipy.io
 
             scipy.io.savemat(file, variables, oned_as="column")
+
+
+def check_destination(path: Path, largest: int = 0) -> None:
+    """Refuse a name whose format is unknown, or cannot hold a variable of so many bytes."""
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(f"cannot write {path}: its name must end in .npz or .mat")
+    if path.suffix.lower() == ".mat" and largest >= _MAT_LIMIT:
+        raise ValueError(
+            f"cannot write {path}: a MAT variable holds at most 2 GiB, and one of "
+            f"{largest / 2**30:.1f} GiB is to be saved; use .npz"
+        )
+
+
+def _bytes(value: Any) -> int:
+    if sp.issparse(value):
+        return value.nnz * (value.dtype.itemsize + 4) + 4 * value.shape[1]
+    return np.asarray(value).nbytes
 
 
 def subspace_from(contents: Contents) -> Subspace:
