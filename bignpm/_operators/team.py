@@ -2,18 +2,19 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from bignpm._kernels import tall
+from bignpm._kernels import tall, threads
 from bignpm._types import Array
 
 
 class Team:
     """The processes that share the rows of a block. This one is a single process.
 
-    A distributed team overrides `sum`, `max` and `together`. All of its members must call
-    every method in the same order, and all get the same answer.
+    A distributed team overrides the methods from `sum` to `working`. All of its members must
+    call every method in the same order, and all get the same answer.
     """
 
     rank = 0
@@ -32,10 +33,21 @@ class Team:
         """The largest of the members' numbers, which must not be NaN."""
         return local
 
+    def share(self, value: Any) -> Any:
+        """The first member's value, which is small."""
+        return value
+
+    def require_same(self, **arguments: Any) -> None:
+        """Refuse arguments that differ between the members."""
+
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Guard local work, free of communication, so that a failure raises on every member."""
         yield
+
+    def working(self, thread_count: int | None = None) -> contextlib.AbstractContextManager:
+        """Use so many threads inside the block; by default, this member's share of the cores."""
+        return threads.limit(thread_count)
 
     def inner(self, left: Array, right: Array) -> Array:
         """``leftᴴ right`` for two blocks."""

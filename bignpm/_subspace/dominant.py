@@ -2,6 +2,7 @@
 
 import cmath
 import contextlib
+import math
 import numbers
 import os
 from collections.abc import Callable
@@ -11,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from bignpm._errors import AccuracyWarning, ConvergenceError, NoGapWarning, warn
-from bignpm._kernels.threads import limit as thread_limit
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_number
 from bignpm._subspace import doubts
+from bignpm._subspace.checkpoint import Checkpoint
 from bignpm._subspace.left import condition_numbers, left_basis
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.result import Progress, Subspace
@@ -71,13 +72,14 @@ def dominant_subspace(
     method : {"auto", "natural"}
         ``"natural"`` is the paper's iteration, unaccelerated. Both check their result.
     max_products : int, optional
-        A budget of products with one vector. Without it, a run ends when it stalls.
+        This call's budget of products with one vector. Without it, a run ends when it stalls.
     callback : callable, optional
         Gets a `Progress` now and then, and stops the run by returning True.
     progress : bool
         Show a bar on stderr, or plain lines if that is no terminal.
     checkpoint : path, optional
-        Save the run there, and resume from there if the file exists.
+        Save the run there, and resume from there if the file exists. A file that is damaged, or
+        belongs to another matrix, `r`, `tol`, `shift` or `method`, raises a ValueError.
     checkpoint_every : float
         Seconds between saves. 0 saves at every callback.
     time_limit : float, optional
@@ -123,7 +125,10 @@ def dominant_subspace(
             raise ValueError(f'method must be "auto" or "natural", not {method!r}')
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function, not {callback!r}")
-        checked_number(checkpoint_every, "checkpoint_every")
+        if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
+            raise TypeError(f"checkpoint must be a path, not {checkpoint!r}")
+        if checkpoint_every != math.inf:
+            checked_number(checkpoint_every, "checkpoint_every")
         for value, name in ((max_products, "max_products"), (threads, "threads")):
             if value is not None:
                 checked_integer(value, name, 1)
@@ -132,7 +137,12 @@ def dominant_subspace(
         generator = np.random.default_rng(rng)
     monitor = Monitor(operator.team, tol, max_products, callback, progress, time_limit)
     question = Question(operator, r, tol)
-    with thread_limit(threads), contextlib.closing(monitor):
+    with operator.team.working(threads), contextlib.closing(monitor):
+        if checkpoint is not None:
+            settings = {"shift": shift, "method": method}
+            monitor.journal = Checkpoint(
+                checkpoint, checkpoint_every, question, settings, monitor, generator
+            )
         return find(question, monitor, generator, block, shift, solver, method, left)
 
 
@@ -151,7 +161,9 @@ def find(
     def answer(question: Question) -> Subspace:
         return _answer(question, monitor, rng, block, method, left)
 
-    return answer(question) if shift is None else around(shift, question, solver, answer)
+    if shift is None:
+        return answer(question)
+    return around(shift, question, solver, answer, monitor.journal)
 
 
 def _answer(

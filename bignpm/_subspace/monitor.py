@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bignpm._operators.team import Team
+from bignpm._subspace.journal import Journal
 from bignpm._subspace.result import Progress
 
 _log = logging.getLogger("bignpm")
@@ -39,15 +40,24 @@ class Monitor:
         self.products = 0
         self.history: list[Progress] = []
         self.max_products = max_products
+        self.journal = Journal()
+        self._inherited = 0  # products of earlier calls, which the budget does not cover
         self._team, self._tol, self._callback = team, tol, callback
         self._shows = progress and team.rank == 0 and sys.stderr is not None
         self._terminal = self._shows and sys.stderr.isatty()
         self._time_limit, self._restarts_left = time_limit, max_restarts
         self._started, self._shown = time.monotonic(), -math.inf
 
+    def resume(self, products: int, history: list[Progress]) -> None:
+        """Count on from an earlier call."""
+        self.products = self._inherited = products
+        self.history = history
+
     def spend(self, products: int, reserve: int = 0) -> None:
         """Book products, unless that would leave fewer than `reserve` for the partial result."""
-        if self.max_products is not None and self.products + products + reserve > self.max_products:
+        needed = self.products - self._inherited + products + reserve
+        if self.max_products is not None and needed > self.max_products:
+            self.journal.save()
             raise Stop(f"max_products={self.max_products} is used up; raise it", "max_products")
         self.products += products
 
@@ -60,14 +70,14 @@ class Monitor:
     def report(self, residual: float, converged: int) -> None:
         """Record a moment of the run, at which it may be stopped."""
         progress = self.record(residual, converged)
-        stops = False
-        if self._callback is not None:
-            with self._team.together():
-                stops = bool(self._callback(progress))
-            stops = bool(self._team.max(stops))
-        if stops:
+        self.journal.save_if_due()
+        with self._team.together():  # some ranks may have no callback
+            stops = self._callback is not None and bool(self._callback(progress))
+        if self._team.max(stops):
+            self.journal.save()
             raise Stop("the callback stopped the run", "callback")
-        if self._time_limit is not None and self._team.max(self._seconds) >= self._time_limit:
+        if self._time_limit is not None and self._team.max(self._seconds >= self._time_limit):
+            self.journal.save()
             raise Stop(f"time_limit={self._time_limit:g} s is used up", "time_limit")
 
     def record(self, residual: float, converged: int) -> Progress:

@@ -37,6 +37,7 @@ class State:
     headroom: float = 1.0  # the filter's floor at the cut, over the r-th Ritz value of B
     setbacks: int = 0  # times that rounding kept an unfiltered run from the tolerance
     next_check: int = 0  # the restart before which the certificate is not tried again
+    pending: "Standing | None" = None  # reported, and not yet acted on
 
 
 @dataclass(frozen=True)
@@ -54,31 +55,43 @@ class Search:
     """One run of the iteration."""
 
     def __init__(
-        self, question: Question, monitor: Monitor, rng: np.random.Generator, start: Ritz | None
+        self,
+        question: Question,
+        monitor: Monitor,
+        rng: np.random.Generator,
+        start: Ritz | State | None,
     ) -> None:
         self.question, self.monitor, self.rng = question, monitor, rng
         self.operator, self.r, self.tol = question.operator, question.r, question.tol
+        self.state = start if isinstance(start, State) else self._first_state(start)
+        monitor.journal.follow(question, self.state)
+
+    def _first_state(self, start: Ritz | None) -> State:
+        question, monitor = self.question, self.monitor
         V = self._storage(policy.depth(question))
         if not (self.operator.norm or question.norm):
             monitor.products += 1
             question.norm = sampled_norm(self.operator)
         chooser = Policy(power_of_two(max(question.norm, self.operator.norm)))
         krylov = self._seeded(chooser.opening(question), V, start)
-        self.state = State(krylov, chooser, Patience(), self.tol / 2, start)
+        return State(krylov, chooser, Patience(), self.tol / 2, start)
 
     def run(self) -> Ritz:
         """Iterate until the result stands, or raise `Stop`."""
         while True:
-            if not self._expand():
+            resumed = self.state.pending
+            if not (resumed or self._expand()):
                 continue
             look = self.state.krylov.look()
-            standing = self._standing(look)
-            self._report(standing)
+            standing = resumed or self._standing(look)
+            if not resumed:
+                self._report(standing)
             if standing.doubt <= 1:
                 if result := self._examine(look, standing.locked):
                     return result
             elif self.state.krylov.full:
                 self._next_cycle(look, standing)
+            self.state.pending = None
 
     def partial(self) -> Ritz:
         """The best result so far."""
@@ -129,9 +142,10 @@ class Search:
 
     def _report(self, standing: Standing) -> None:
         converged, patience = min(standing.converged, self.r), self.state.patience
-        self.monitor.report(standing.residual, converged)
         checking = standing.converged >= standing.wanted
         patience.note(standing.doubt * 1e-30 if checking else standing.residual, converged)
+        self.state.pending = standing
+        self.monitor.report(standing.residual, converged)
         if self.monitor.max_products is None:  # a caller who sets it has a patience of their own
             patience.insist(self.operator.team.n)
 

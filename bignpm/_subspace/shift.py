@@ -15,6 +15,7 @@ from bignpm._errors import LinearSolveError
 from bignpm._kernels import tall
 from bignpm._operators.pencil import Pencil, as_pencil, shift_inverted
 from bignpm._subspace.doubts import no_gap
+from bignpm._subspace.journal import Journal
 from bignpm._subspace.ritz import ROUNDING, Question, Ritz, pencil_residual, rough_norm
 from bignpm._subspace.schur import scale_of, sorted_schur, whole
 from bignpm._types import Array
@@ -90,12 +91,16 @@ class Nearest(Question):
 
 
 def around(
-    shift: complex, question: Question, solver: Any, solve: Callable[[Question], Result]
+    shift: complex,
+    question: Question,
+    solver: Any,
+    solve: Callable[[Question], Result],
+    journal: Journal,
 ) -> Result:
     """Call `solve` with the pole at the shift, and again if it must be moved."""
-    pencil, offset = as_pencil(question.operator, solver), 0.0
+    pencil, (first, offset) = as_pencil(question.operator, solver), journal.pole
     request = question.r, question.tol, question.least_depth
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(first, _ATTEMPTS):
         pole = shift + offset
         try:
             inverted = shift_inverted(pencil, pole)
@@ -108,6 +113,7 @@ def around(
         except _PoleTooNear as near:
             offset, cause = max(10 * offset, 2e-3 * near.args[0]), "it is too near an eigenvalue"
         _log.info("moving the pole %.1e from the shift, because %s", offset, cause)
+        journal.move_pole(attempt + 1, offset)
     raise LinearSolveError(
         f"the pencil seems to have fewer than {question.r} finite eigenvalues, or to be too far from "
         f"normal near the shift {shift:g}; lower r, or try another shift"

@@ -1,7 +1,7 @@
 """Answer one question: densely if it is small, otherwise by iteration."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.natural import natural_step
 from bignpm._subspace.patience import DENSE_RESCUE, Patience
 from bignpm._subspace.ritz import Question, Ritz
-from bignpm._subspace.search import Search
+from bignpm._subspace.search import Search, State
 from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
@@ -24,6 +24,16 @@ class Unfinished(Exception):
 
     def __init__(self, stop: Stop, partial: Ritz) -> None:
         self.stop, self.partial = stop, partial
+
+
+@dataclass(eq=False)
+class PowerState:
+    """How far the paper's iteration has come."""
+
+    basis: Array
+    patience: Patience = field(default_factory=Patience)
+    step: int = 0
+    next_look: int = 0
 
 
 def is_small(question: Question) -> bool:
@@ -39,10 +49,26 @@ def solve(
     method: str = "auto",
 ) -> Ritz:
     """The converged and checked result, or `Unfinished`."""
+    saved = monitor.journal.recall(question)
+    if isinstance(saved, Ritz):
+        return saved
+    result = _solve(question, monitor, rng, saved or start, method)
+    monitor.journal.finish(question, result)
+    return result
+
+
+def _solve(
+    question: Question,
+    monitor: Monitor,
+    rng: np.random.Generator,
+    start: Ritz | PowerState | State | None,
+    method: str,
+) -> Ritz:
     if is_small(question):
         return solve_densely(question, monitor, rng)
-    if method == "natural":
+    if method == "natural" and not isinstance(start, State):
         start = _natural_power_method(question, monitor, rng, start)
+    assert not isinstance(start, PowerState)
     search = Search(question, monitor, rng, start)
     try:
         return search.run()
@@ -85,7 +111,7 @@ def first_look(
 
 
 def _natural_power_method(
-    question: Question, monitor: Monitor, rng: np.random.Generator, start: Ritz | None
+    question: Question, monitor: Monitor, rng: np.random.Generator, start: Ritz | PowerState | None
 ) -> Ritz:
     """The paper's iteration on r columns, until the subspace is invariant."""
     operator, team, r = question.operator, question.operator.team, question.r
@@ -97,29 +123,32 @@ def _natural_power_method(
     with team.together():
         needed = 6 * team.rows * r * operator.dtype.itemsize
         require_memory(needed, f"a subspace of rank {r}", "lower r, or use more MPI ranks")
-    basis = completed(np.zeros((team.rows, 0)) if start is None else start.basis, r)
-    patience, step, next_look = Patience(), 0, 0
+    if not isinstance(start, PowerState):
+        start = PowerState(completed(np.zeros((team.rows, 0)) if start is None else start.basis, r))
+    state, patience = start, start.patience
+    monitor.journal.follow(question, state)
     try:
         while True:
-            monitor.spend(basis.shape[1], reserve=r + 1)
-            product = operator.apply(basis)
-            patience.work += policy.power_step_work(operator, basis.shape[1])
-            if step >= next_look:
-                ritz = question.rayleigh_ritz(basis, product.copy("F"))
-                monitor.report(ritz.residual, r * (ritz.residual <= question.tol))
-                if ritz.residual <= question.tol:
-                    return ritz
+            monitor.spend(width := state.basis.shape[1], reserve=r + 1)
+            product = operator.apply(state.basis)
+            patience.work += policy.power_step_work(operator, width)
+            if state.step >= state.next_look:
+                ritz = question.rayleigh_ritz(state.basis, product.copy("F"))
                 patience.note(ritz.residual)
+                state.next_look = state.step + 1 + state.step // 100
+                if ritz.residual <= question.tol:
+                    monitor.record(ritz.residual, r)
+                    return ritz
+                monitor.report(ritz.residual, 0)
                 if monitor.max_products is None:
                     patience.insist(team.n)
-                next_look = step + 1 + step // 100
-            basis, step = natural_step(team, product), step + 1
+            state.basis, state.step = natural_step(team, product), state.step + 1
             if patience.looks_since_gain == 30 and operator.dtype.kind != "c":
-                basis = completed(basis, r + 1)  # r may cut a conjugate pair
+                state.basis = completed(state.basis, r + 1)  # r may cut a conjugate pair
     except Stop as stop:
         if stop.reason == "stalled":
             stop = Stop(
                 "the plain iteration gains only a factor |λ[r+1] / λ[r]| a step, and has stalled "
                 'for want of a gap at r; use method="auto", or set max_products to go on'
             )
-        raise Unfinished(stop, first_look(question, monitor, rng, basis)) from None
+        raise Unfinished(stop, first_look(question, monitor, rng, state.basis)) from None

@@ -1,0 +1,33 @@
+"""The seam through which the solver tells a checkpoint what it has achieved."""
+
+from typing import Any
+
+from bignpm._subspace.ritz import Question, Ritz
+
+
+class Journal:
+    """A call is a row of solves: the right one, then any on the left. This journal forgets them.
+
+    One that remembers lets a later call run through the same code, and hands each solve the
+    result or the state that it had.
+    """
+
+    pole = (0, 0.0)  # with a shift: the attempt, and the pole's distance from the shift
+
+    def move_pole(self, attempt: int, offset: float) -> None:
+        """All solves so far are void."""
+
+    def recall(self, question: Question) -> Any:
+        """The result of the next solve, or else its state, or None if it was never begun."""
+
+    def follow(self, question: Question, state: Any) -> None:
+        """Watch a state, which must be fit to go on from whenever the monitor is called."""
+
+    def finish(self, question: Question, result: Ritz) -> None:
+        """The current solve is over."""
+
+    def save(self) -> None:
+        """The run is about to stop."""
+
+    def save_if_due(self) -> None:
+        """The run is at a point from which it could be resumed."""
