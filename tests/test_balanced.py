@@ -98,3 +98,16 @@ def test_published_hankel_singular_values(data):
     published = scipy.io.loadmat(path)["hsv"].ravel()
     found = reduce(bignpm.load_system(path, dt=1), 6, "balanced").hankel_singular_values
     assert_allclose(found[:10], published[:10], rtol=1e-5, atol=1e-10 * published[0])
+
+
+def test_a_fast_bulk_is_not_resolved_into_modes():
+    rom = reduce(with_poles(0.99, 0.95), 10, "balanced")
+    assert_allclose(rom.subspace.eigenvalues, [0.99, 0.95])
+
+
+def test_the_remainder_can_be_stopped_like_a_solve():
+    system = with_poles(0.85)  # no pole is slow enough to be split off
+    for reason, limit in [("callback", lambda _: True), ("time_limit", 0)]:
+        with pytest.raises(bignpm.ConvergenceError, match="had not died out") as stopped:
+            reduce(system, 4, "balanced", **{reason: limit})
+        assert stopped.value.reason == reason

@@ -117,5 +117,5 @@ def test_misuse_is_named():
 def test_a_singular_mass_matrix_in_discrete_time_is_refused():
     system = System(np.eye(2) / 2, [1, 1], [1, 1], E=np.diag([1, 0]))
     for use in (lambda: system.step(3), lambda: bignpm.reduce(system, 1)):
-        with pytest.raises(ValueError, match=r"E is singular.*dt=0"):
+        with pytest.raises(ValueError, match=r"E is singular.*discretise"):
             use()

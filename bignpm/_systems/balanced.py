@@ -1,18 +1,16 @@
 """Balanced truncation of a large system, through its surrogate."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from bignpm._kernels import threads
 from bignpm._kernels.tall import combine
 from bignpm._systems.dense import Dense, balance, decouple
+from bignpm._systems.job import Job
 from bignpm._systems.reduction import Reduction
 from bignpm._systems.remainder import fast_states
 from bignpm._systems.surrogate import Surrogate
-from bignpm._systems.system import System
 from bignpm._types import Array
 
 _COLUMNS_AT_ONCE = 32
@@ -23,10 +21,8 @@ class BalancedReduction(Reduction):
 
     method = "balanced"
 
-    def __init__(
-        self, system: System, surrogate: Surrogate, match_dc: bool, options: dict[str, Any]
-    ) -> None:
-        super().__init__(system, match_dc, options)
+    def __init__(self, job: Job, surrogate: Surrogate, match_dc: bool) -> None:
+        super().__init__(job, match_dc)
         self._surrogate = self._source = surrogate
         self.modes, self.parent = surrogate.modes, surrogate.modes.model.plus(surrogate.rest)
         self._values, *balancing = balance(surrogate.decaying)
@@ -68,10 +64,9 @@ class BalancedReduction(Reduction):
         right, left = self.small_bases(order)
         right, left = combine(self.modes.right, right[modal]), combine(self.modes.left, left[modal])
         if count:
-            with threads.limit(self._options.get("threads")):
-                padding = [(0, 0), (self.lasting, 0)]
-                right = right + np.pad(self._fast_share(count, adjoint=False), padding)
-                left = left + np.pad(self._fast_share(count, adjoint=True), padding)
+            padding = [(0, 0), (self.lasting, 0)]
+            right = right + np.pad(self._fast_share(count, adjoint=False), padding)
+            left = left + np.pad(self._fast_share(count, adjoint=True), padding)
         # Exactly biorthogonal, so that a state survives the round trip.
         return right, combine(left, np.linalg.inv(self.system._team.inner(right, left)))
 

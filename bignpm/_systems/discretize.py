@@ -57,7 +57,8 @@ def discretized(system: "System", dt: float, method: str) -> "System":
         remedy = "1/(α·dt) may be a pole, or the pencil singular"
         if not alpha:
             remedy = 'a singular E needs method="backward_diff"'
-        raise LinearSolveError(f"cannot discretise by {method}: {remedy} ({error})") from error
+        cause = error.__cause__ if isinstance(error.__cause__, LinearSolveError) else error
+        raise LinearSolveError(f"cannot discretise by {method}: {remedy} ({cause})") from error
     return result
 
 

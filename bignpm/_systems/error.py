@@ -76,6 +76,9 @@ class ErrorReport:
         return "\n".join(lines)
 
 
+UNBOUNDED = ErrorReport(np.inf, np.inf, np.nan, np.inf, np.inf, 0.0, None, *[np.zeros(0)] * 7)
+
+
 class Yardstick:
     """The surrogate of a full model, sampled once, to measure reduced models against."""
 
@@ -114,8 +117,7 @@ class Yardstick:
 
     def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
         if (part := self.decaying_part(model)) is None:
-            inf, none = math.inf, np.zeros(0)
-            return ErrorReport(inf, inf, math.nan, inf, inf, 0.0, None, *[none] * 7)
+            return UNBOUNDED
         reduced = Sweep(part)
         angles, full, values = self._sample(reduced, D)
         errors = gains(full - values)

@@ -1,16 +1,15 @@
 """Modal truncation: keep some poles exactly, and drop the others."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from bignpm._kernels.tall import combine
 from bignpm._subspace.schur import schur_eigenvalues
-from bignpm._systems.dense import decouple, gains
-from bignpm._systems.modes import Modes
+from bignpm._systems.dense import Dense, decouple, gains
+from bignpm._systems.error import UNBOUNDED, ErrorReport
+from bignpm._systems.job import Job
+from bignpm._systems.modes import Modes, find_modes
 from bignpm._systems.reduction import Reduction
-from bignpm._systems.system import System
 from bignpm._types import Array
 
 _CLUSTER = 1e-2  # poles this close, as a share of their distance from the circle, act as one
@@ -23,15 +22,9 @@ class ModalReduction(Reduction):
     method = "modal"
 
     def __init__(
-        self,
-        system: System,
-        modes: Modes,
-        select: str,
-        realization: str,
-        match_dc: bool,
-        options: dict[str, Any],
+        self, job: Job, modes: Modes, select: str, realization: str, match_dc: bool
     ) -> None:
-        super().__init__(system, match_dc, options)
+        super().__init__(job, match_dc)
         self.modes, self.parent, self._realization = modes, modes.model, realization
         groups = _by_contribution(modes) if select == "contribution" else _by_modulus(modes)
         self._preferred = np.concatenate(groups)
@@ -51,6 +44,13 @@ class ModalReduction(Reduction):
     def full_bases(self, order: int) -> tuple[Array, Array]:
         right, left = self.small_bases(order)
         return combine(self.modes.right, right), combine(self.modes.left, left)
+
+    def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
+        # One more pole shows an unbounded error, where a surrogate would need all that last.
+        modes = self.modes
+        if modes.lasting == model.order == modes.model.order < self.system.n:
+            modes = find_modes(self.job, model.order + 1) if modes.next_modulus > 1 else modes
+        return UNBOUNDED if modes.lasting > model.order else super().report(model, D, bound)
 
 
 def _by_modulus(modes: Modes) -> list[Array]:

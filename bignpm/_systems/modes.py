@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from bignpm._errors import BignpmWarning, silenced
+from bignpm._errors import AccuracyWarning, NoGapWarning, silenced
 from bignpm._kernels.tall import combine
-from bignpm._subspace.dominant import dominant_subspace
 from bignpm._subspace.result import Subspace
 from bignpm._systems.dense import EPS, Dense
+from bignpm._systems.job import Job
 from bignpm._systems.system import System
 from bignpm._types import Array
 
@@ -62,10 +61,13 @@ def project(system: System, subspace: Subspace) -> Modes:
     return Modes(model, U, left, overlap, precision, subspace)
 
 
-def find_modes(system: System, count: int, options: dict[str, Any]) -> Modes:
-    """The `count` dominant modes, at a rank of our choosing that needs no gap."""
-    with silenced(BignpmWarning):
-        subspace = dominant_subspace(system._operator, count, left=True, **options)
+def find_modes(job: Job, count: int) -> Modes:
+    """The `count` dominant modes, at a rank of our choosing that needs no gap.
+
+    Only the subspaces matter here, so neither do eigenvalues that are sensitive.
+    """
+    with silenced(NoGapWarning), silenced(AccuracyWarning):
+        system, subspace = job.system, job.subspace(count)
     try:
         return project(system, subspace)
     except SingularOverlapError:
@@ -83,7 +85,7 @@ def well_conditioned(system: System, subspace: Subspace) -> Modes:
     count = len(subspace.eigenvalues)
     lasting = count_lasting(subspace.projected, max(subspace.residual, EPS))
     while count:
-        with silenced(BignpmWarning):
+        with silenced(NoGapWarning):
             part = subspace.lower(count)
         cosines = scipy.linalg.svdvals(system._team.inner(part.left_basis, part.basis))
         if count == lasting or cosines[-1] * _WELL_CONDITIONED > 1:

@@ -2,19 +2,18 @@
 
 import contextlib
 import copy
-import inspect
 from typing import Any
 
 from bignpm._errors import ModelWarning, NoGapWarning, silenced, warn
 from bignpm._operators.checks import checked_integer, checked_number
-from bignpm._subspace.dominant import dominant_subspace
 from bignpm._systems.balanced import BalancedReduction
 from bignpm._systems.discretize import warn_of_artefacts
+from bignpm._systems.job import Job
 from bignpm._systems.modal import ModalReduction
 from bignpm._systems.modes import project
 from bignpm._systems.reduced import ReducedSystem
 from bignpm._systems.reduction import FINEST, MARGIN, warn_if_limited
-from bignpm._systems.surrogate import build_surrogate, later_options, most_modes
+from bignpm._systems.surrogate import build_surrogate, most_modes
 from bignpm._systems.system import System
 
 _FIRST_POOL = 16  # modes to begin with when the order is not known
@@ -85,55 +84,65 @@ def reduce(
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")
-    _check_choice(method, "method", "modal", "balanced")
-    _check_choice(select, "select", "modulus", "contribution")
-    _check_choice(realization, "realization", "right", "left")
+    if "solver" in options:
+        system = copy.copy(system)
+        system._solver = options["solver"]
+    with system._team.together():
+        job = Job(system, options)
+        _check_sizes(system, r, max_error, select, candidates)
+        _check_choice(method, "method", "modal", "balanced")
+        _check_choice(select, "select", "modulus", "contribution")
+        _check_choice(realization, "realization", "right", "left")
+        if method == "balanced" and (select, realization, job.shift) != ("modulus", "right", None):
+            raise ValueError('select, realization and shift belong to method="modal"')
+    system._team.require_same(r=r, method=method, max_error=max_error, candidates=candidates)
+    system._team.require_same(
+        select=select, match_dc=match_dc, realization=realization, tol=job.tol
+    )
+
+    with job.running():
+        _ = system._drive  # a continuous system, or a singular E, fails here and says why
+        if method == "modal":
+            return _modal(job, r, max_error, select, candidates, realization, match_dc)
+        return _balanced(job, r, max_error, match_dc)
+
+
+def _check_sizes(
+    system: System, r: int | None, max_error: float | None, select: str, candidates: int | None
+) -> None:
     if r is None and max_error is None:
         raise TypeError("give the order r, or max_error to have it chosen")
     if r is not None:
-        r = checked_integer(r, "r", 1, system.n)
+        checked_integer(r, "r", 1, system.n)
     if max_error is not None and not checked_number(max_error, "max_error", below=1):
         raise ValueError("max_error must be above 0; it is a share of the peak gain")
     if candidates is not None:
         if select != "contribution":
             raise ValueError('candidates has a meaning only with select="contribution"')
-        candidates = checked_integer(candidates, "candidates", r or 1, system.n)
-    known = set(inspect.signature(dominant_subspace).parameters) - {"A", "E", "left"}
-    for name in set(options) - known:
-        raise TypeError(f"{name} is no option of reduce")
-    if "solver" in options:
-        system = copy.copy(system)
-        system._solver = options["solver"]
-    _ = system._drive  # a continuous system, or a singular E, fails here and says why
-
-    if method == "modal":
-        return _modal(system, r, max_error, select, candidates, realization, match_dc, options)
-    if (select, realization, options.get("shift")) != ("modulus", "right", None):
-        raise ValueError('select, realization and shift belong to method="modal"')
-    return _balanced(system, r, max_error, match_dc, options)
+        checked_integer(candidates, "candidates", r or 1, system.n)
 
 
 def _modal(
-    system: System,
+    job: Job,
     r: int | None,
     max_error: float | None,
     select: str,
     candidates: int | None,
     realization: str,
     match_dc: bool,
-    options: dict[str, Any],
 ) -> ReducedSystem:
-    def among(count: int, options: dict[str, Any]) -> ModalReduction:
+    system = job.system
+
+    def among(count: int) -> ModalReduction:
         # A tie at the end of the pool is the caller's concern only if the model ends there.
         ends_there = select == "modulus" and max_error is None
         with contextlib.nullcontext() if ends_there else silenced(NoGapWarning):
-            subspace = dominant_subspace(system._operator, count, left=True, **options)
-        modes = project(system, subspace)
-        return ModalReduction(system, modes, select, realization, match_dc, options)
+            subspace = job.subspace(count, job.shift)
+        return ModalReduction(job, project(system, subspace), select, realization, match_dc)
 
     spare = _CANDIDATES if select == "contribution" else 1
     last = candidates or min(system.n, spare * r if r else most_modes(system))
-    reduction = among(last if r or candidates else min(_FIRST_POOL, last), options)
+    reduction = among(last if r or candidates else min(_FIRST_POOL, last))
     if max_error is None:
         order = r if select == "contribution" else reduction.parent.order
     else:
@@ -143,12 +152,11 @@ def _modal(
                     f"no modal model of up to {r or count} states meets max_error={max_error:g}; "
                     'use method="balanced", or raise r'
                 )
-            again = later_options(options) | {"shift": options.get("shift")}
-            previous, reduction = reduction, among(min(2 * count, last), again)
+            previous, reduction = reduction, among(min(2 * count, last))
             reduction.share_surrogate(previous)
     rom = ReducedSystem(reduction, order)
     warn_of_artefacts(system, rom.poles)
-    if options.get("shift") is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1:
+    if job.shift is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1:
         warn(
             f"{rom.n} states leave out a pole outside the unit circle, so the error grows without "
             "bound; raise r",
@@ -157,13 +165,11 @@ def _modal(
     return rom
 
 
-def _balanced(
-    system: System, r: int | None, max_error: float | None, match_dc: bool, options: dict[str, Any]
-) -> ReducedSystem:
-    accuracy = max(FINEST, min(options.get("tol", 1e-10), MARGIN * (max_error or 1)))
+def _balanced(job: Job, r: int | None, max_error: float | None, match_dc: bool) -> ReducedSystem:
+    system, accuracy = job.system, max(FINEST, min(job.tol, MARGIN * (max_error or 1)))
     count = min(system.n, _FIRST_SPLIT, 2 * max(r or _FIRST_POOL, 4))
-    surrogate = build_surrogate(system, count, accuracy, options)
-    reduction = BalancedReduction(system, surrogate, match_dc, options)
+    surrogate = build_surrogate(job, count, accuracy)
+    reduction = BalancedReduction(job, surrogate, match_dc)
     order = r if max_error is None else reduction.smallest_order(max_error, r or system.n)
     if order is None:
         raise ValueError(

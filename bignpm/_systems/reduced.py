@@ -99,11 +99,13 @@ class ReducedSystem(System):
 
     @functools.cached_property
     def _report(self) -> ErrorReport:
-        return self._reduction.report(self._model, self.D, self.error_bound)
+        with self._reduction.job.running():
+            return self._reduction.report(self._model, self.D, self.error_bound)
 
     @functools.cached_property
     def _bases(self) -> tuple[Array, Array]:
-        return self._reduction.full_bases(self.n)
+        with self._reduction.job.running():
+            return self._reduction.full_bases(self.n)
 
     def _as_columns(self, state: Any, size: int) -> Array:
         with self._reduction.system._team.together():

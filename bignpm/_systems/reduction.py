@@ -2,7 +2,6 @@
 
 import functools
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -11,9 +10,9 @@ from bignpm._errors import AccuracyWarning, warn
 from bignpm._operators.base import Operator
 from bignpm._systems.dense import Dense
 from bignpm._systems.error import ErrorReport, Yardstick
+from bignpm._systems.job import Job
 from bignpm._systems.modes import Modes
-from bignpm._systems.surrogate import Surrogate, build_surrogate, later_options
-from bignpm._systems.system import System
+from bignpm._systems.surrogate import Surrogate, build_surrogate
 from bignpm._types import Array
 
 FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
@@ -30,8 +29,8 @@ class Reduction(ABC):
     orders: list[int]  # rising
     hankel_singular_values: Array | None = None
 
-    def __init__(self, system: System, match_dc: bool, options: dict[str, Any]) -> None:
-        self.system, self._match_dc, self._options = system, match_dc, options
+    def __init__(self, job: Job, match_dc: bool) -> None:
+        self.job, self.system, self._match_dc = job, job.system, match_dc
         self._surrogate: Surrogate | None = None
         self._yardstick: Yardstick | None = None
 
@@ -82,9 +81,9 @@ class Reduction(ABC):
         accuracy, known = max(accuracy, FINEST), self._surrogate
         if known is None or known.accuracy > accuracy:
             start: Modes | int = self.modes if known is None else known.modes
-            if known is None and self._options.get("shift") is not None:
+            if known is None and self.job.shift is not None:
                 start = self.modes.model.order  # those modes need not be the dominant ones
-            known = build_surrogate(self.system, start, accuracy, later_options(self._options))
+            known = build_surrogate(self.job, start, accuracy)
         if self._yardstick is None or self._yardstick.surrogate is not known:
             self._surrogate, self._yardstick = known, Yardstick(self.system, known)
         return self._yardstick

@@ -1,10 +1,7 @@
 """What the dominant modes leave: its impulse response, and a small model that has it."""
 
-import logging
 import math
-import time
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -12,41 +9,16 @@ import scipy.linalg
 
 from bignpm._errors import ConvergenceError
 from bignpm._kernels.tall import combine
-from bignpm._subspace.result import Progress
+from bignpm._subspace.monitor import Monitor
 from bignpm._systems.dense import EPS, Dense
 from bignpm._systems.modes import Modes
 from bignpm._systems.system import System
 from bignpm._types import Array
 
-logger = logging.getLogger("bignpm")
-
 _RUN = 32  # steps between two looks at the whole state
 _MOST_STATES = 512
 _MOST_NUMBERS = 2**25  # in the basis of a Hankel matrix
 _FFT_NUMBERS = 2**21  # transformed at once
-
-
-class Watch:
-    """Lets the caller's `callback` and `time_limit` end an impulse response, as they do a solve."""
-
-    def __init__(self, system: System, options: dict[str, Any]) -> None:
-        self._team, self._callback = system._team, options.get("callback")
-        limit = options.get("time_limit")
-        self._deadline = time.monotonic() + (math.inf if limit is None else limit)
-
-    def __call__(self, modes: Modes, products: int, residual: float) -> None:
-        products += modes.subspace.products if modes.subspace else 0
-        with self._team.together():
-            stop = self._callback and self._callback(
-                Progress(products, residual, modes.model.order)
-            )
-        for reason, here in ("callback", stop), ("time_limit", time.monotonic() > self._deadline):
-            if self._team.max(bool(here)):
-                raise ConvergenceError(
-                    f"stopped by the {reason} before the remainder's response had died out",
-                    modes.subspace,
-                    reason,
-                )
 
 
 def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator[Array]:
@@ -71,7 +43,7 @@ def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator
 
 
 def impulse_response(
-    system: System, modes: Modes, accuracy: float, gain: float, most_steps: int, watch: Watch
+    system: System, modes: Modes, accuracy: float, gain: float, most_steps: int, monitor: Monitor
 ) -> tuple[Array, float]:
     """The remainder's response until it has died out, and an estimate of the sum of its tail.
 
@@ -95,11 +67,10 @@ def impulse_response(
         energy += np.linalg.norm(response[-_RUN:]) ** 2
         tail = sensitivity * sizes[-1] * _lifetime(sizes, modes.next_modulus)
         allowed = max(accuracy * max(gain, math.sqrt(energy)), EPS**2 * sensitivity * first)
-        if step % (32 * _RUN) == 0:
-            logger.info("impulse response: step %d, tail %.1e, aim %.1e", step, tail, allowed)
         if tail <= allowed or step >= most_steps:
             break
-        watch(modes, step * system.inputs, accuracy * tail / allowed)
+        monitor.report(accuracy * tail / allowed, modes.model.order)
+        monitor.spend(_RUN * system.inputs)
     return np.array(response), float(tail)
 
 

@@ -3,15 +3,14 @@
 import logging
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bignpm._errors import ConvergenceError
-from bignpm._kernels import threads
 from bignpm._systems.dense import Dense, Sweep, decouple, gains
+from bignpm._systems.job import Job
 from bignpm._systems.modes import Modes, find_modes, no_modes, well_conditioned
-from bignpm._systems.remainder import Watch, impulse_response, realise
+from bignpm._systems.remainder import impulse_response, realise
 from bignpm._systems.survey import outer_poles
 from bignpm._systems.system import System
 
@@ -49,23 +48,13 @@ def most_modes(system: System) -> int:
     return max(32, min(_MOST_MODES, _MOST_BASIS_NUMBERS * system._team.members // system.n))
 
 
-def build_surrogate(
-    system: System, start: Modes | int, accuracy: float, options: dict[str, Any]
-) -> Surrogate:
+def build_surrogate(job: Job, start: Modes | int, accuracy: float) -> Surrogate:
     """Begin with these modes, or so many, and add to them if the remainder is too slow."""
-    with threads.limit(options.get("threads")):
-        watch = Watch(system, options)
-        if system.n <= _SMALL:
-            start = system.n
-        elif isinstance(start, int):
-            start = min(start, _slow_poles(system))
-        modes = _enough_modes(system, start, accuracy, options)
-        return _with_remainder(system, modes, accuracy, watch)
-
-
-def later_options(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that still hold for a second solve, at another rank."""
-    return {k: v for k, v in options.items() if k not in ("start", "checkpoint", "shift")}
+    if job.system.n <= _SMALL:
+        start = job.system.n
+    elif isinstance(start, int):
+        start = min(start, _slow_poles(job.system))
+    return _with_remainder(job, _enough_modes(job, start, accuracy), accuracy)
 
 
 def _slow_poles(system: System) -> int:
@@ -83,37 +72,43 @@ def _most_steps(system: System) -> int:
     return max(4096, min(affordable, _MOST_HANKEL_ROWS // min(system.inputs, system.outputs)))
 
 
-def _enough_modes(
-    system: System, start: Modes | int, accuracy: float, options: dict[str, Any]
-) -> Modes:
-    modes, count = (no_modes(system), start) if isinstance(start, int) else (start, 0)
+def _enough_modes(job: Job, start: Modes | int, accuracy: float) -> Modes:
+    system = job.system
+    modes = _more_modes(job, no_modes(system), start) if isinstance(start, int) else start
     most, most_steps = most_modes(system), _most_steps(system)
-    while True:
-        if count:
-            logger.info("splitting off %d modes", count)
-            try:
-                modes = find_modes(system, count, options)
-            except ConvergenceError as error:
-                if error.reason != "stalled":
-                    raise
-                # A delay has no modes to find, and its response dies out all the same.
-                logger.info("going on with %d modes: %s", modes.model.order, error)
-                return modes
-        found = modes.model.order
-        if not found or found < count or found >= most:
-            return modes
+    asked = start if isinstance(start, int) else 0
+    while max(asked, 1) <= (found := modes.model.order) < most:
         if modes.lasting < found:
             rate = -math.log(max(modes.next_modulus, 1e-3))
             needed = -math.log(accuracy) / max(rate, 1e-300)
             # At best, as in one-dimensional diffusion, the rate grows as the square of the count.
             hopeless = most < system.n and needed > most_steps * (most / found) ** 2
             if hopeless or needed <= min(_LONG / system.inputs, most_steps / 2):
-                return modes
-        count = most if 8 * found > most == system.n else min(most, max(2 * found, 16))
-        options = later_options(options)
+                break
+        asked = most if 16 * found > most == system.n else min(most, max(2 * found, 16))
+        modes = _more_modes(job, modes, asked)
+    return modes
 
 
-def _with_remainder(system: System, modes: Modes, accuracy: float, watch: Watch) -> Surrogate:
+def _more_modes(job: Job, known: Modes, count: int) -> Modes:
+    """`count` modes, or as many as can be found."""
+    if count <= known.model.order:
+        return known
+    logger.info("splitting off %d modes", count)
+    try:
+        return find_modes(job, count)
+    except ConvergenceError as error:
+        if error.reason != "stalled":
+            raise
+        # A delay has no modes to find, and its response dies out all the same.
+        logger.info("making do with fewer modes: %s", error)
+        history = error.partial.history if error.partial else ()
+        converged = max((entry.converged for entry in history), default=0)
+    return _more_modes(job, known, min(converged, count // 2))
+
+
+def _with_remainder(job: Job, modes: Modes, accuracy: float) -> Surrogate:
+    system = job.system
     order, lasting = modes.model.order, modes.lasting
     if lasting == order < system.n and modes.next_modulus >= 1:
         raise ConvergenceError(
@@ -123,14 +118,18 @@ def _with_remainder(system: System, modes: Modes, accuracy: float, watch: Watch)
     slow = modes.model.project(*decouple(modes.model.A, np.arange(order) >= lasting))
     sweep = Sweep(slow)
     gain = gains(sweep(np.angle([1, *sweep.poles]))).max()
-    response, tail = impulse_response(system, modes, accuracy, gain, _most_steps(system), watch)
+    with job.watched(accuracy, modes.subspace) as monitor:
+        response, tail = impulse_response(
+            system, modes, accuracy, gain, _most_steps(system), monitor
+        )
+    logger.info("the remainder took %d steps", len(response))
 
     size, whole = np.linalg.norm(response), np.linalg.norm(response + slow.markov(len(response)))
     if modes.subspace is not None and size * modes.precision > _TOLERATED_NOISE * whole:
         # The modes of a non-normal A have huge residues, which the remainder cancels.
         fewer = well_conditioned(system, modes.subspace)
         if fewer.model.order < order:
-            return _with_remainder(system, fewer, accuracy, watch)
+            return _with_remainder(job, fewer, accuracy)
 
     allowed = accuracy * max(gain, size)
     rest, misfit = realise(response, max(allowed, 3 * tail))

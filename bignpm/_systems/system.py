@@ -15,7 +15,7 @@ from bignpm._memory import require_memory
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_matrix, checked_number
-from bignpm._operators.solvers import SingularError, check_choice, linear_solver
+from bignpm._operators.solvers import check_choice, linear_solver
 from bignpm._operators.team import Team
 from bignpm._systems import handover
 from bignpm._systems.discretize import discretized, weighted_sum
@@ -129,7 +129,8 @@ class System:
         with self._team.together():
             needed = 2 * start.nbytes * len(signal)
             require_memory(needed, "the trajectory", "take fewer steps, or use simulate")
-        return np.array([state[:, 0] for state in self._states(signal, start)])
+        with self._team.working():
+            return np.array([state[:, 0] for state in self._states(signal, start)])
 
     def impulse(self, steps: int) -> Array:
         """The response to ``u[0] = 1`` on each input, of shape (steps, outputs, inputs).
@@ -227,13 +228,7 @@ class System:
     @functools.cached_property
     def _drive(self) -> Array:
         """``E⁻¹B``."""
-        try:
-            return np.asfortranarray(self._operator.solve_mass(self.B))
-        except SingularError as error:
-            raise SingularError(
-                f"{error}. A discrete-time system needs a regular E; if this one is continuous, "
-                "build it with dt=0 and discretise it"
-            ) from error
+        return np.asfortranarray(self._operator.solve_mass(self.B))
 
     @functools.cached_property
     def _sensors(self) -> Array:
@@ -255,7 +250,9 @@ class System:
             yield state
 
     def _outputs(self, signal: Array, start: Array) -> Array:
-        return np.array([self._observe(x) for x in self._states(signal, start)]) + self.D @ signal
+        with self._team.working():
+            outputs = [self._observe(state) for state in self._states(signal, start)]
+        return np.array(outputs) + self.D @ signal
 
     def _checked_run(self, u: Any, x0: Any) -> tuple[Array, Array]:
         team = self._team

@@ -1,0 +1,70 @@
+"""The caller's options, spread over the several solves that one reduction may need."""
+
+import contextlib
+import inspect
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from bignpm._errors import ConvergenceError
+from bignpm._operators.checks import checked_integer, checked_number
+from bignpm._subspace.dominant import dominant_subspace
+from bignpm._subspace.monitor import Monitor, Stop
+from bignpm._subspace.result import Subspace
+from bignpm._systems.system import System
+
+_OPTIONS = set(inspect.signature(dominant_subspace).parameters) - {"A", "r", "E", "left"}
+
+
+class Job:
+    """A system, and the options of `dominant_subspace` that its reduction was asked for with."""
+
+    def __init__(self, system: System, options: dict[str, Any]) -> None:
+        if unknown := sorted(set(options) - _OPTIONS):
+            raise TypeError(f"{unknown[0]} is no option of reduce")
+        self.system, self._options = system, dict(options)
+        self.shift = self._options.pop("shift", None)
+        self.tol = checked_number(options.get("tol", 1e-10), "tol", below=1)
+        if options.get("threads") is not None:
+            checked_integer(options["threads"], "threads", 1)
+        if options.get("time_limit") is not None:
+            checked_number(options["time_limit"], "time_limit")
+        self._solves, self._started = 0, time.monotonic()
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """One call by the user, for which `threads` and `time_limit` hold."""
+        self._started = time.monotonic()
+        with self.system._team.working(self._options.get("threads")):
+            yield
+
+    def subspace(self, count: int, shift: complex | None = None) -> Subspace:
+        """The right and left subspaces of so many poles."""
+        options = self._options | {"shift": shift, "time_limit": self._time_left}
+        if self._solves and options.get("checkpoint") is not None:
+            # A file holds one solve. A rerun asks for the same ones, and replays those finished.
+            options["checkpoint"] = f"{os.fspath(options['checkpoint'])}.{self._solves + 1}"
+        self._options.pop("start", None)
+        self._solves += 1
+        return dominant_subspace(self.system._operator, count, left=True, **options)
+
+    @contextlib.contextmanager
+    def watched(self, aim: float, subspace: Subspace | None) -> Iterator[Monitor]:
+        """A monitor, so that an impulse response shows progress and can be stopped like a solve."""
+        callback, progress = self._options.get("callback"), self._options.get("progress", False)
+        monitor = Monitor(self.system._team, aim, None, callback, progress, self._time_left)
+        monitor.products = subspace.products if subspace else 0
+        try:
+            yield monitor
+        except Stop as stop:
+            message = f"the remainder's response had not died out when {stop}"
+            raise ConvergenceError(message, subspace, stop.reason) from None
+        finally:
+            monitor.close()
+
+    @property
+    def _time_left(self) -> float | None:
+        if (limit := self._options.get("time_limit")) is None:
+            return None
+        return max(0.0, limit - self.system._team.max(time.monotonic() - self._started))
