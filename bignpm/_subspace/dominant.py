@@ -5,6 +5,7 @@ import contextlib
 import math
 import numbers
 import os
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -135,6 +136,18 @@ def dominant_subspace(
         if time_limit is not None:
             checked_number(time_limit, "time_limit")
         generator = np.random.default_rng(rng)
+    operator.team.require_same(
+        r=r,
+        tol=tol,
+        shift=shift,
+        left=bool(left),
+        method=method,
+        max_products=max_products,
+        time_limit=time_limit,
+        checkpoint=checkpoint and os.fspath(checkpoint),
+        **{"the width of start": 0 if block is None else block.shape[1]},
+    )
+    generator = operator.team.share(generator)
     monitor = Monitor(operator.team, tol, max_products, callback, progress, time_limit)
     question = Question(operator, r, tol)
     with operator.team.working(threads), contextlib.closing(monitor):
@@ -205,6 +218,7 @@ def _answer(
 def _subspace(question: Question, ritz: Ritz, monitor: Monitor) -> Subspace:
     basis, projected = question.answer(ritz)
     team, history = question.operator.team, tuple(monitor.history)
+    team.require_same(**{"the rounding of the result": zlib.crc32(projected.tobytes())})
     figures = ritz.residual, ritz.gap, monitor.products
     return Subspace(basis, projected, *figures, history, _team=team if team.members > 1 else None)
 
