@@ -26,8 +26,11 @@ from bignpm._operators.build import as_operator
 TOL = 1e-10
 
 
-def ours(A, r: int, **options) -> np.ndarray:
-    return bignpm.dominant_subspace(A, r, tol=TOL, **options).eigenvalues
+def ours(A, r: int) -> np.ndarray | None:
+    try:
+        return bignpm.dominant_subspace(A, r, tol=TOL).eigenvalues
+    except bignpm.ConvergenceError:
+        return None
 
 
 def arpack(A, r: int, **options) -> np.ndarray:
@@ -36,12 +39,12 @@ def arpack(A, r: int, **options) -> np.ndarray:
         return eigs(A, r, tol=TOL, v0=start, **options)[0]
 
 
-def same_moduli(values: np.ndarray, moduli: np.ndarray, r: int) -> bool:
-    return np.allclose(np.abs(by_modulus(values)[:r]), np.abs(moduli[:r]), rtol=1e-6, atol=0)
-
-
-def marked(figure: str, right: bool) -> str:
-    return figure if right else f"{figure} **wrong**"
+def flaw(values: np.ndarray | None, truth: np.ndarray, r: int) -> str:
+    """A mark for the table, which is empty if the r largest moduli are the true ones."""
+    if values is None:
+        return " **refused**"
+    right = np.allclose(np.abs(by_modulus(values)[:r]), np.abs(truth[:r]), rtol=1e-6, atol=0)
+    return "" if right else " **wrong**"
 
 
 def public_matrices() -> Iterator[tuple[str, sp.csr_array, int, np.ndarray]]:
@@ -59,9 +62,9 @@ def matrices(options: argparse.Namespace) -> None:
     def row(name, A, r, moduli):
         ours(A, r)
         timings = [timed(functools.partial(f, A, r), options.repeats) for f in (ours, arpack)]
-        cells = [marked(f"{1e3 * t:.0f}", same_moduli(runs[0], moduli, r)) for t, runs in timings]
+        cells = [f"{1e3 * t:.0f}{flaw(runs[0], moduli, r)}" for t, runs in timings]
         we, they = (timing.seconds for timing in timings)
-        met = we <= (they if they > 0.1 else they + 0.05)
+        met = cells[0].isdecimal() and we <= (they if they > 0.1 else they + 0.05)
         return name, f"{A.shape[0]:,}", *cells, f"{they / we:.2f}×", "yes" if met else "**no**"
 
     if not data_folder():
@@ -83,7 +86,7 @@ def products(options: argparse.Namespace) -> None:
             return A @ x
 
         values = solver(LinearOperator(A.shape, matvec, dtype=A.dtype), r)
-        return calls, marked(f"{calls:,}", same_moduli(values, moduli, r))
+        return calls, f"{calls:,}{flaw(values, moduli, r)}"
 
     def rows():
         gallery = (problems.problem(name, options.scale) for name in options.cases)
@@ -140,8 +143,8 @@ def warm(options: argparse.Namespace) -> None:
             slowed = A + rates @ (A - sp.eye_array(A.shape[0]))
             for change, changed in (("each entry of A", noisy), ("each row of A − I", slowed)):
                 cold, hot = (bignpm.dominant_subspace(changed, r, start=s) for s in (None, before))
-                agree = same_moduli(hot.eigenvalues, cold.eigenvalues, r)
-                counts = f"{cold.products:,}", marked(f"{hot.products:,}", agree)
+                mark = flaw(hot.eigenvalues, cold.eigenvalues, r)
+                counts = f"{cold.products:,}", f"{hot.products:,}{mark}"
                 yield name, change, *counts, f"{hot.products / cold.products:.2f}"
 
     table(["products", "changed at random by up to 0.1%", "cold", "warm", "ratio"], rows())
