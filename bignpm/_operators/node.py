@@ -1,0 +1,58 @@
+"""What a rank must know of the machine under it: whom it shares cores with, and how it rounds."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._kernels.threads import cores
+
+_RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")  # set by MPICH and Open MPI
+
+
+def survey(comm: Any, MPI: Any) -> tuple[int, bool]:
+    """This rank's share of the cores, and whether all ranks round alike."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    masks = node.allgather(cores())
+    node.Free()
+    signature = _rounding_signature()
+    alike = comm.allreduce(signature == comm.bcast(signature), MPI.LAND)
+    return share_of_cores(cores(), masks), alike
+
+
+def share_of_cores(mine: set[int], masks: list[set[int]]) -> int:
+    """How many of its cores a rank may use, given the cores of the communicator's ranks here.
+
+    Ranks outside the communicator cannot be asked, so they are taken to use the same cores.
+    """
+    launched = [int(value) for name in _RANKS_ON_NODE if (value := os.getenv(name, "")).isdecimal()]
+    unseen = max([len(masks), *launched]) - len(masks)
+    return max(1, len(mine) // (unseen + sum(bool(mine & mask) for mask in masks)))
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """BLAS would start a thread for each core on each rank, and round by their number."""
+    controller = _blas_controller()
+    return controller.limit(limits=1, user_api="blas") if controller else contextlib.nullcontext()
+
+
+@functools.cache
+def _blas_controller() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # a cluster's own mpi4py comes without the rest of the extra
+        return None
+    return ThreadpoolController()
+
+
+@functools.cache
+def _rounding_signature() -> bytes:
+    """Each rank solves the small problems for itself, and all must get the very same bits."""
+    matrix = np.random.default_rng(0).standard_normal((40, 40))
+    with one_blas_thread():
+        T, Z = scipy.linalg.schur(matrix @ matrix)
+    return hashlib.sha256(T.tobytes() + Z.tobytes()).digest()

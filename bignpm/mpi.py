@@ -1,0 +1,189 @@
+"""Matrices whose rows are shared among MPI ranks. Importing this module does not start MPI."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from bignpm._operators.base import Operator
+from bignpm._operators.checks import checked_block, checked_matrix, working_dtype
+from bignpm._operators.halo import Halo
+from bignpm._operators.matrices import CallersOperator, SparseOperator, largest_part
+from bignpm._operators.ranks import Ranks
+from bignpm._types import Array, Matrix
+
+__all__ = ["DistributedMatrix", "DistributedOperator"]
+
+
+class _Distributed(Operator):
+    team: Ranks
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the whole matrix."""
+        return self.team.n, self.team.n
+
+    @property
+    def row_range(self) -> range:
+        """The rows that this rank holds, of the matrix and of every vector."""
+        return range(self.team.first_row, self.team.first_row + self.team.rows)
+
+    def __matmul__(self, local: Any) -> Array:
+        """This rank's rows of the product, from its rows of a vector or block."""
+        with self.team.working():
+            block = checked_block(local, "the vector", self.team.rows)
+            self.team.require_same(columns=block.shape[1])
+            is_complex = self.team.max(np.iscomplexobj(block))
+            product = self.apply(block.astype(complex) if is_complex else block)
+        return product[:, 0] if np.ndim(local) == 1 else product
+
+    def __repr__(self) -> str:
+        team, rows = self.team, self.row_range
+        return (
+            f"<{type(self).__name__} {team.n} × {team.n} of {self.dtype}, "
+            f"rows {rows.start}:{rows.stop} on rank {team.rank} of {team.members}>"
+        )
+
+
+class DistributedMatrix(_Distributed, SparseOperator):
+    """A sparse matrix of which each rank holds some rows, in the order of the ranks.
+
+    All ranks of `comm` build it together, and then make the same calls with it. Whatever has
+    n rows, such as a start, a basis or B, is passed and returned as this rank's rows.
+
+    Parameters
+    ----------
+    local_rows : sparse matrix or array, rows × n
+        Contiguous rows with global column indices. There may be none. They are not changed.
+    comm : mpi4py.MPI.Intracomm
+
+    Attributes
+    ----------
+    shape : (n, n)
+    dtype : numpy.dtype
+        Complex if the rows of any rank are.
+    row_range : range
+        The rows held here.
+
+    Examples
+    --------
+    Under ``mpiexec``::
+
+        comm = mpi4py.MPI.COMM_WORLD
+        first, last = (n * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        A = bignpm.mpi.DistributedMatrix(my_rows(first, last), comm)
+        found = bignpm.dominant_subspace(A, 10)
+    """
+
+    def __init__(self, local_rows: Matrix, comm: Any) -> None:
+        self.team = team = Ranks(comm)
+        with team.together():
+            rows = checked_matrix(local_rows, "local_rows", square=False)
+            if isinstance(rows, LinearOperator | Operator):
+                raise TypeError(
+                    "local_rows must be a sparse matrix or an array; "
+                    "an operator of your own goes into bignpm.mpi.DistributedOperator"
+                )
+            self._bounds = team.divide(rows.shape[0])
+            if rows.shape[1] != team.n or not team.n:
+                raise ValueError(
+                    f"the ranks hold {team.n} rows in all, but local_rows has {rows.shape[1]} "
+                    f"columns on rank {team.rank}; the whole must be square and not empty, so "
+                    "pass each rank's own rows, with global column indices"
+                )
+            self.dtype = np.dtype(complex if team.max(np.iscomplexobj(rows)) else float)
+            self._hold(scipy.sparse.csr_array(rows))
+
+    def _hold(self, rows: scipy.sparse.csr_array) -> None:
+        team, data = self.team, rows.data.astype(self.dtype, copy=False)
+        self._halo = halo = Halo(team, self._bounds, rows.indices)
+        index = np.int32 if max(halo.columns, len(data)) < 2**31 else np.int64
+        halo.indices, indptr = (v.astype(index, copy=False) for v in (halo.indices, rows.indptr))
+        self.matrix = scipy.sparse.csr_array((data, halo.indices, indptr), (team.rows, halo.columns))
+        # The policy reads these, and must decide alike on all ranks.
+        self.cost = 1 + int(team.sum(np.array([len(data)]))[0]) / team.n
+        self.norm = team.max(largest_part(data))
+
+    def polynomial(self, steps: Array, block: Array) -> Array:
+        self._degree, self._exchanges = len(steps), 0
+        with self.team.own_cores():
+            return super().polynomial(steps, block)
+
+    def fill_halo(self, panel: Array) -> None:  # type: ignore[override]
+        if self._exchanges % self._degree == 0:  # the panel is allocated: no more can go wrong
+            self.team.roll_call(f"{self._degree} products {panel.shape[1]} {panel.dtype.char}")
+        self._exchanges += 1
+        self._halo.fill(panel)
+
+    def adjoint(self) -> Operator:
+        with self.team.together():
+            adjoint = object.__new__(DistributedMatrix)
+            adjoint.team, adjoint.dtype, adjoint._bounds = self.team, self.dtype, self._bounds
+            adjoint._hold(self._halo.transposed(self.matrix).tocsr().conj(copy=False))
+        return adjoint
+
+
+class DistributedOperator(_Distributed, CallersOperator):
+    """An operator of your own, which does its own communication.
+
+    Parameters
+    ----------
+    local : LinearOperator, rows × rows
+        Its ``matvec`` takes this rank's rows of a vector to this rank's rows of the product. All
+        ranks are called together, also those with no rows. Give it a `dtype`, an ``rmatvec``
+        for the left subspace, and a ``matmat`` to send fewer messages.
+    comm : mpi4py.MPI.Intracomm
+
+    Notes
+    -----
+    It has the attributes of `DistributedMatrix`. An exception in ``matvec`` raises on all ranks,
+    unless it leaves the others waiting in your own communication.
+
+    Examples
+    --------
+    A diagonal matrix plus one of rank one, under ``mpiexec``::
+
+        def matvec(x):
+            return d * x + u * comm.allreduce(v @ x)
+
+        local = LinearOperator((len(d), len(d)), matvec, dtype=float)
+        found = bignpm.dominant_subspace(bignpm.mpi.DistributedOperator(local, comm), 10)
+    """
+
+    def __init__(self, local: LinearOperator, comm: Any) -> None:
+        self.team = team = Ranks(comm)
+        self._operator, self._name, self._transposed = local, "A", False
+        with team.together():
+            if not isinstance(local, LinearOperator):
+                raise TypeError(f"local must be a LinearOperator, not {type(local).__name__}")
+            if local.shape[0] != local.shape[1]:
+                raise ValueError(
+                    "local must take this rank's rows of a vector to the same rows of the "
+                    f"product, and so be square, but its shape is {local.shape}"
+                )
+            team.divide(local.shape[0])
+            if not team.n:
+                raise ValueError("no rank holds any rows")
+            self.dtype = working_dtype(local.dtype)
+            team.require_same(dtype=np.dtype(local.dtype).name)
+            if local.dtype in (np.float32, np.complex64):
+                rounds = self._call(np.ones(team.rows, self.dtype)).dtype == local.dtype
+                self.precision = float(np.finfo(np.float32 if team.max(rounds) else float).eps)
+
+    def _call(self, x: Array) -> Array:
+        with self.team.together():
+            self.team.roll_call(f"product {x.shape[1:]}")  # none enters the caller's code alone
+            return super()._call(x)
+
+    def adjoint(self) -> Operator:
+        adjoint = copy.copy(self)
+        adjoint._transposed = not self._transposed
+        try:
+            adjoint._call(np.ones(self.team.rows, self.dtype))
+        except NotImplementedError as error:
+            raise ValueError(
+                "the left subspace needs the adjoint of A; give the LinearOperator an rmatvec"
+            ) from error
+        return adjoint
