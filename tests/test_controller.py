@@ -204,6 +204,31 @@ def test_a_missed_mode_is_named(design, side):
 
 
 @DESIGNS
+@pytest.mark.filterwarnings("ignore::bignpm.AccuracyWarning")
+def test_a_missed_mode_in_a_jordan_block_is_named(design):
+    A, (B, C) = matrix([np.eye(3) + np.eye(3, k=1)]), ports()
+    B[2] = 0
+    with pytest.raises(ValueError, match=r"not reachable: .* modulus 1;"):
+        Controller(System(A, B, C), 3, **design)
+
+
+@pytest.mark.parametrize(("unit", "weight"), [(1e-12, 1), (1e12, 1), (1, 1e24), (1, 1e-12)])
+def test_the_units_of_the_ports_do_not_matter_to_stability(unit, weight):
+    B, C = ports()
+    system = System(matrix(), unit * B, unit * C)
+    controller = Controller(system, 3, input_weight=weight, noise_weight=weight)
+    assert decay(system, controller, 400) < 1e-5
+
+
+def test_weak_ports_hold_a_mode_that_turns_unstable():
+    def plant(k):
+        return System(np.diag([min(0.9 + 0.05 * k, 2.0), 0.1]), [1e-9, 0], [1e-9, 0])
+
+    run = closed_loop(plant, Controller(plant, 1, preview=2), np.ones(2), 150)
+    assert run.state_norms[-1] < 1e-10
+
+
+@DESIGNS
 @pytest.mark.parametrize("side", ["reachable", "observable"])
 def test_a_port_that_fails_later_is_reported(design, side):
     A, (B, C) = matrix(), ports()

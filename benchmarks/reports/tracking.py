@@ -102,7 +102,7 @@ def product_seconds(A: sp.csr_array, r: int, products: float) -> tuple[float, fl
 def rows(name: str) -> Iterator[list[str]]:
     family, r = CASES[name]()
     quick = name != "heat"
-    instants = 20 if quick else 3
+    instants = 20 if quick else 12
     for key, value in [("steps", 1), ("steps", 10), ("tol", 1e-8)] if quick else [("tol", 1e-8)]:
         seconds, products, reached = track(family, r, instants, **{key: value})
         its_seconds, its_residual = peer(family, r, instants, reached, tune=quick)

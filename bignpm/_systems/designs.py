@@ -131,7 +131,9 @@ class RiccatiDesign:
         self._noise_weight = _weight(noise_weight, "noise_weight", observer[0].B.shape[1])
         self._final_cost = _first_cost(feedback, self._input_weight)
         self._covariance = _first_cost(observer, self._noise_weight)
-        self._first_sizes = self._sizes()
+        # A mode that turns unstable later raises a cost to about weight / ‖B‖², and rightly so.
+        prices = _price(feedback, self._input_weight), _price(observer, self._noise_weight)
+        self._largest_sizes = _RUNAWAY * np.maximum(self._sizes(), prices)
 
     def advance(self, window: Sequence[Instant]) -> Gains:
         """The gains for the first instant of `window`, given those that follow it."""
@@ -154,7 +156,7 @@ class RiccatiDesign:
             left_basis, transition = polar(team, instant.operator.adjoint().apply(left_basis))
             feedback, cost = riccati_step(transition.conj().T, driven, self._input_weight, cost)
 
-        runaway = self._sizes() > _RUNAWAY * self._first_sizes
+        runaway = self._sizes() > self._largest_sizes
         if runaway.any():
             failure = _UNREACHABLE if runaway[0] else _UNOBSERVABLE
             raise ValueError(failure.format("it has missed an unstable mode for many instants"))
@@ -173,6 +175,10 @@ def _first_cost(pairs: Sequence[_Pair], weight: Array) -> Array:
     except np.linalg.LinAlgError as error:
         reason = "it comes too close to missing a mode for a Riccati equation to be solved"
         raise ValueError(pair.failure.format(reason)) from error
+
+
+def _price(pairs: Sequence[_Pair], weight: Array) -> float:
+    return float(np.linalg.norm(weight) / max(np.linalg.norm(pair.B) for pair in pairs) ** 2)
 
 
 def _weight(value: ArrayLike | None, name: str, size: int) -> Array:

@@ -14,15 +14,36 @@ _OUT_OF_REACH = 1e-8  # above the error of a computed basis, below any workable 
 
 
 def unreachable_poles(A: Array, B: Array) -> Array:
-    """The eigenvalues of A that fail Hautus's test, for columns of B of length at most 1."""
-    poles, scale = la.eigvals(A), la.norm(A) or 1.0
+    """Eigenvalues of A that the inputs miss, for columns of B of length at most 1.
+
+    Each of two tests proves a pair to be nearly unreachable, and each overlooks some: the
+    staircase a long chain of weak links, and Hautus's test an ill-conditioned eigenvalue.
+    """
+    scale = np.linalg.norm(A) or 1.0
+    rest, links = A / scale, B
+    while len(rest):
+        reached, beyond = _directions(links)
+        if not reached.size:
+            return scale * np.linalg.eigvals(rest)
+        rest, links = beyond.conj().T @ rest @ beyond, beyond.conj().T @ rest @ reached
+    poles = np.linalg.eigvals(A)
     pencils = [np.hstack([(A - pole * np.eye(len(A))) / scale, B]) for pole in poles]
     return poles[np.linalg.svd(pencils, compute_uv=False)[:, -1] < _OUT_OF_REACH]
 
 
 def steady_cost(A: Array, B: Array, weight: Array) -> Array:
     """The fixed point of `riccati_step`: the cost of an endless horizon."""
-    return la.solve_discrete_are(A, B, np.eye(len(A)), weight)
+    # SciPy's solver fails without a word far from unit scale. So it gets at most r inputs
+    # with the same effect, the strongest of length 1, and weights of at most 1.
+    whitened = la.solve_triangular(la.cholesky(weight, lower=True), B.conj().T, lower=True)
+    directions, strengths, _ = la.svd(whitened.conj().T, full_matrices=False)
+    B, size = directions * strengths, strengths[0]
+    unit, factor = np.eye(len(strengths)), min(size, 1.0) ** 2
+    weights = factor * np.eye(len(A)), factor / size**2 * unit
+    cost = la.solve_discrete_are(A, B / size, *weights, balanced=False) / factor
+    if abs(la.eigvals(A - B @ riccati_step(A, B, unit, cost)[0])).max() > 1 + _OUT_OF_REACH:
+        raise np.linalg.LinAlgError("the solution of the Riccati equation does not stabilise")
+    return cost
 
 
 def riccati_step(A: Array, B: Array, weight: Array, cost: Array) -> tuple[Array, Array]:
@@ -69,7 +90,7 @@ class PolePlacer:
 
 
 def _directions(B: Array) -> tuple[Array, Array]:
-    """Orthonormal bases of what the inputs move by more than rounding error, and of the rest."""
+    """Bases of what the columns of B move by more than rounding error, and of the rest."""
     vectors, strengths, _ = np.linalg.svd(B)
-    rank = max(1, np.count_nonzero(strengths > _OUT_OF_REACH))
+    rank = np.count_nonzero(strengths > _OUT_OF_REACH)
     return vectors[:, :rank], vectors[:, rank:]
