@@ -1,4 +1,4 @@
-"""SLEPc's Krylov-Schur on two MPI ranks, from Debian's python3-slepc4py-real.
+"""SLEPc's Krylov-Schur under MPI, from Debian's python3-slepc4py-real.
 
 That package belongs to the system's Python, which runs this file as a script on each rank.
 """
@@ -26,12 +26,12 @@ def version() -> str | None:
     return run.stdout.strip() or None
 
 
-def solve(A, r: int, ncv: int | None, tol: float, repeats: int, patience: float):
+def solve(A, r: int, ncv: int | None, tol: float, repeats: int, patience: float, ranks: int = 2):
     """The seconds and the eigenvalues of each run. Start-up and assembly are not timed."""
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "A.npz"), indptr=A.indptr, indices=A.indices, data=A.data)
         job = json.dumps([folder, r, ncv, tol, repeats, patience])
-        command = [_MPIEXEC, "-n", "2", _PYTHON, __file__, job]
+        command = [_MPIEXEC, "-n", str(ranks), _PYTHON, __file__, job]
         subprocess.run(command, env=_environment(), check=True, stdout=sys.stderr)
         with np.load(Path(folder, "runs.npz")) as runs:
             return runs["seconds"], list(runs["values"])
