@@ -101,7 +101,9 @@ class DistributedMatrix(_Distributed, SparseOperator):
         self._halo = halo = Halo(team, self._bounds, rows.indices)
         index = np.int32 if max(halo.columns, len(data)) < 2**31 else np.int64
         halo.indices, indptr = (v.astype(index, copy=False) for v in (halo.indices, rows.indptr))
-        self.matrix = scipy.sparse.csr_array((data, halo.indices, indptr), (team.rows, halo.columns))
+        self.matrix = scipy.sparse.csr_array(
+            (data, halo.indices, indptr), (team.rows, halo.columns)
+        )
         # The policy reads these, and must decide alike on all ranks.
         self.cost = 1 + int(team.sum(np.array([len(data)]))[0]) / team.n
         self.norm = team.max(largest_part(data))

@@ -97,7 +97,7 @@ class Ranks(Team):
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        self._depth += 1
+        self._depth, self._known = self._depth + 1, None
         try:
             yield
             self.roll_call("together")
@@ -147,8 +147,8 @@ class Ranks(Team):
                 f"the ranks are out of step (rank {self.rank} is at '{purpose}'); "
                 "all must make the same calls in the same order, with the same options"
             )
+        self._known = failure if self._depth else None
         if failure is not None:
-            self._known = failure if self._depth else None
             raise failure
         return largest
 
