@@ -19,14 +19,15 @@ _SAMPLES = 48
 _NEAREST_POLES = 12
 
 
-def doubt(krylov: Krylov, look: Look, locked: int, level: float) -> float:
-    """At most 1 if B has, all but surely, no eigenvalue beyond `level` except `locked` ones."""
-    columns, poles = krylov.gaussian.shape[1], look.values[locked:]
-    if not columns or (abs(poles) > level).any():
+def doubt(krylov: Krylov, look: Look, locked: int, radius: float, centre: float = 0) -> float:
+    """At most 1 if B has, all but surely, no eigenvalue outside a circle but `locked` ones."""
+    columns, poles = krylov.gaussian.shape[1], look.values[locked:] - centre
+    if not columns or (abs(poles) > radius).any():
         return np.inf
     # A real matrix looks the same from below.
     angles = np.linspace(0, np.pi if np.isrealobj(look.T) else 2 * np.pi, _SAMPLES + 1)
-    circle = level * np.exp(1j * np.append(angles, np.angle(poles[:_NEAREST_POLES])))
+    nearest = poles[np.argsort(-abs(poles))[:_NEAREST_POLES]]
+    circle = centre + radius * np.exp(1j * np.append(angles, np.angle(nearest)))
     leak = seed_coordinates(krylov, look, locked, circle)[locked:]
     with np.errstate(all="ignore"):
         largest = np.nan_to_num((abs(leak) ** 2).sum(axis=(0, 2)), nan=1e300).max()

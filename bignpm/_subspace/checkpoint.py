@@ -18,7 +18,7 @@ from bignpm._operators.base import Operator
 from bignpm._operators.pencil import Pencil
 from bignpm._operators.polar import largest_entry, power_of_two
 from bignpm._operators.team import Team
-from bignpm._subspace import checkpoint_file, search, solve
+from bignpm._subspace import checkpoint_file, run, solve
 from bignpm._subspace.checkpoint_file import Reader, refusal, scrambled
 from bignpm._subspace.journal import Journal
 from bignpm._subspace.krylov import Krylov
@@ -29,10 +29,10 @@ from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
 _SAME_MATRIX = 1000  # rounding errors by which two fingerprints of one matrix may differ
-_DISTRIBUTED_FIELDS = ("V", "basis")  # the blocks with n rows; all else is the same on every rank
+_DISTRIBUTED_FIELDS = ("V", "basis", "scaling")  # with n rows; all else is the same on every rank
 _RECORDS = {  # the only classes that a file can name
     name: kind
-    for module in (search, solve)
+    for module in (run, solve)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
 }
@@ -114,8 +114,8 @@ class Checkpoint(Journal):
         problem = {"settings": self._settings, "fingerprints": self._fingerprints}
         counts = monitor.products, monitor.history, self._rng.bit_generator.state
         with self._team.together():
-            run = packer.pack([self.pole, self._solves + running, counts])
-            text = json.dumps({**problem, "run": run})
+            course = packer.pack([self.pole, self._solves + running, counts])
+            text = json.dumps({**problem, "run": course})
         try:
             description = text.encode() + b"\n" + packer.small.getvalue()
             checkpoint_file.write(self._path, self._team, description, packer.blocks)
@@ -209,7 +209,7 @@ class _Packer:
 
     def _field(self, record: Any, name: str) -> Any:
         value = getattr(record, name)
-        if name not in _DISTRIBUTED_FIELDS:
+        if name not in _DISTRIBUTED_FIELDS or value is None:
             return self.pack(value)
         used = record.size + record.width if isinstance(record, Krylov) else value.shape[1]
         self.blocks.append(value[:, :used])

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bignpm._errors import AccuracyWarning, ConvergenceError, NoGapWarning, warn
+from bignpm._errors import AccuracyWarning, ConvergenceError, LinearSolveError, NoGapWarning, warn
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_number
@@ -22,7 +22,7 @@ from bignpm._subspace.left import condition_numbers, left_basis
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.result import Progress, Subspace
 from bignpm._subspace.ritz import Question, Ritz
-from bignpm._subspace.shift import around
+from bignpm._subspace.shift import ATTEMPTS, NearestOne, around, clusters_at_one
 from bignpm._subspace.solve import Unfinished, first_look, is_small, solve
 from bignpm._types import Array, Matrix
 
@@ -174,9 +174,23 @@ def find(
     def answer(question: Question) -> Subspace:
         return _answer(question, monitor, rng, block, method, left)
 
-    if shift is None:
-        return answer(question)
-    return around(shift, question, solver, answer, monitor.journal)
+    if shift is not None:
+        return around(shift, question, solver, answer, monitor.journal)
+    if method == "auto" and clusters_at_one(question.operator) and not is_small(question):
+        try:
+            return around(1.0, question, solver, answer, monitor.journal, NearestOne)
+        except _NotDominant as nearest:
+            block = nearest.basis  # to be locked, and probed without the shift
+        except LinearSolveError:
+            monitor.journal.move_pole(ATTEMPTS, 0.0)
+    return answer(question)
+
+
+class _NotDominant(Exception):
+    """The eigenvalues nearest 1 are not known to be the largest."""
+
+    def __init__(self, basis: Array) -> None:
+        self.basis = basis
 
 
 def _answer(
@@ -193,8 +207,12 @@ def _answer(
     try:
         start = None if block is None or small else first_look(question, monitor, rng, block)
         ritz = solve(question, monitor, rng, start, method)
+        if isinstance(question, NearestOne) and not ritz.dominant:
+            raise _NotDominant(ritz.basis)
         V = left_basis(question, ritz, monitor, rng, method) if left else None
     except Unfinished as end:
+        if isinstance(question, NearestOne) and end.stop.reason == "stalled":
+            raise LinearSolveError("the shift is of no use") from None
         partial = _subspace(question, ritz or end.partial, monitor)
         side = "no result" if ritz is None else "no left basis"
         message = f"{side} after {monitor.products:,} products: {end.stop}"
@@ -219,7 +237,7 @@ def _subspace(question: Question, ritz: Ritz, monitor: Monitor) -> Subspace:
     basis, projected = question.answer(ritz)
     team, history = question.operator.team, tuple(monitor.history)
     team.require_same(**{"the rounding of the result": zlib.crc32(projected.tobytes())})
-    figures = ritz.residual, ritz.gap, monitor.products
+    figures = ritz.residual, question.gap(ritz), monitor.products
     return Subspace(basis, projected, *figures, history, _team=team if team.members > 1 else None)
 
 

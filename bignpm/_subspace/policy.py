@@ -19,7 +19,7 @@ _CALL = 8e5  # multiply-adds that take as long as the Python around one block st
 _UNKNOWN_COST = 30  # for each row, where an opaque product must be given some weight
 _OPENING_DEGREE = 5
 _HIGHEST_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}
-_WORTH_A_NEW_START = 2.5  # times the slope of the filter in use
+_WORTH_A_NEW_START = 1.5  # times the speed of the filter in use
 
 
 def depth(question: Question) -> int:
@@ -45,7 +45,12 @@ def power_step_work(operator: Operator, width: int) -> float:
 
 def stride(operator: Operator, krylov: Krylov) -> int:
     """The steps between two looks: enough for the small Schur problem to cost little."""
-    return math.ceil(8 * (1.2e6 + 20 * krylov.size**3) / step_work(operator, krylov))
+    return math.ceil(8 * look_work(krylov) / step_work(operator, krylov))
+
+
+def look_work(krylov: Krylov) -> float:
+    """What an ordered Schur form costs."""
+    return 1.5 * _CALL + 20 * krylov.size**3
 
 
 def widest_range(question: Question) -> float:
@@ -62,7 +67,7 @@ class Policy:
 
     def opening(self, question: Question) -> Filter:
         """The filter to use while nothing is known of the spectrum."""
-        cheap = _balance(question) >= 1.5
+        cheap = _balance(question) >= 1.5 and question.allows_filters
         return self._power(_OPENING_DEGREE if cheap else 1)
 
     def retreat(self, question: Question, failed: Filter, spread: float = 0.0) -> Filter:
@@ -73,6 +78,10 @@ class Policy:
         self.ceilings[failed.family] = max(1, int(share * failed.degree))
         return self.opening(question)
 
+    def forbid_filters(self) -> None:
+        """From now on, iterate on A itself."""
+        self.ceilings = dict.fromkeys(self.ceilings, 1)
+
     def review(
         self, question: Question, krylov: Krylov, look: Look, pilot: Callable[[], Krylov]
     ) -> Filter | None:
@@ -81,6 +90,8 @@ class Policy:
         `pilot` makes an Arnoldi decomposition of A. It overwrites the basis, so once it is
         called the answer is always a filter.
         """
+        if not question.allows_filters:
+            return None
         old, cycles, balance = krylov.filter, len(krylov.restarts) + 1, _balance(question)
         moduli, residuals = abs(look.values), look.residuals
         # Unconverged Ritz values stray from a real spectrum by a part of their residual.
@@ -97,7 +108,7 @@ class Policy:
         cut = old.radius(moduli[_first_unwanted(question, krylov, look)])
         if not 0 < cut < edge:
             return None
-        needed, room = _WORTH_A_NEW_START * old.slope(edge), 0.7 * math.log(widest_range(question))
+        needed, room = 2 * old.slope(edge), 0.7 * math.log(widest_range(question))
         ideal = 3 * balance * max(1, cycles / 4)
 
         if on_real_axis and (balance >= 1.5 or cycles >= 2):
@@ -106,7 +117,7 @@ class Policy:
             new = filters.chebyshev(_odd(min(degree, self.ceilings["chebyshev"])), cut)
             # On an interval, Krylov memory takes the square root of the gap, until restarts wipe it.
             gain = (new.slope(edge) / max(old.slope(edge), 1)) ** (0.5 if cycles < 8 else 1)
-            if gain * (old.degree + balance) >= 1.5 * (new.degree + balance):
+            if gain * (old.degree + balance) >= _WORTH_A_NEW_START * (new.degree + balance):
                 return new
             if old.family == "chebyshev":
                 return None
@@ -114,7 +125,8 @@ class Policy:
         # Krylov memory is the better buy for dear products, until restarts keep wiping it.
         ideal = max(ideal, cycles / 8)
         steeper = self._power(min(ideal, room / max(math.log(max(top, edge) / cut), 1e-9)), top)
-        if steeper.degree < needed:
+        gain = (1 + balance / old.degree) / (1 + balance / steeper.degree)
+        if steeper.degree < needed or (gain < _WORTH_A_NEW_START and cycles < 32):
             return None
         if ideal >= 16 and self.ceilings["roots"] == _HIGHEST_DEGREES["roots"]:
             self.ceilings["roots"] -= 1  # the same pilot would only give the same answer

@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from bignpm._kernels import tall
+from bignpm._operators.balance import Balanced
 from bignpm._operators.base import Operator
 from bignpm._operators.pencil import Pencil
 from bignpm._operators.polar import largest_entry, power_of_two
@@ -17,6 +18,7 @@ from bignpm._subspace.schur import schur_eigenvalues, sorted_schur, whole
 from bignpm._types import Array
 
 ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
+TIE = 10  # tolerances within which two moduli count as equal
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -33,6 +35,7 @@ class Ritz:
     gap: float = 1.0
     errors: Array | None = None  # of the eigenvalues, as multiples of what may go unmentioned
     closed: bool = False  # whether a gap is known to follow the last column of T
+    dominant: bool = False  # under a shift, whether the result is known to be largest in modulus
 
     @property
     def k(self) -> int:
@@ -54,6 +57,8 @@ class Question:
     norm: float = 0.0  # the best lower estimate so far
     expected: Array | None = None  # the eigenvalues, where they are known already
 
+    allows_filters = True
+
     def merit(self, values: Array) -> Array:
         """The measure by which eigenvalues are ranked."""
         return abs(values)
@@ -61,6 +66,14 @@ class Question:
     def reach(self, value: complex) -> float:
         """The least modulus that an eigenvalue ranked above this one can have."""
         return abs(value)
+
+    def circle(self, values: Array) -> tuple[float, float] | None:
+        """The centre and radius of a second circle, if nothing else may lie outside that one."""
+        return None
+
+    def balanced(self, scaling: Array, norm: float) -> "Question":
+        """The same question about ``D⁻¹ A D``."""
+        return replace(self, operator=Balanced(self.operator, scaling), norm=norm)
 
     def is_known(self, values: Array) -> bool:
         """Whether these are the expected eigenvalues, so that none can have been missed."""
@@ -115,6 +128,10 @@ class Question:
     def answer(self, ritz: Ritz) -> tuple[Array, Array]:
         """The basis and the Schur form that the caller gets."""
         return ritz.basis, ritz.T[: ritz.k, : ritz.k].copy()
+
+    def gap(self, ritz: Ritz) -> float:
+        """The gap that the caller gets."""
+        return ritz.gap
 
     def for_adjoint(self, ritz: Ritz) -> "Question":
         """The question to which the answer is the left subspace of the same eigenvalues."""

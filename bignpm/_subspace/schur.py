@@ -8,6 +8,8 @@ import scipy.linalg
 from bignpm._operators.polar import power_of_two
 from bignpm._types import Array
 
+ENORMOUS = 1e300
+
 
 def sorted_schur(
     matrix: Array, count: int | None = None, merit: Callable[[Array], Array] = np.abs
@@ -50,6 +52,12 @@ def whole(T: Array, count: int) -> int:
 def scale_of(matrix: Array) -> float:
     """A power of two by which to divide a small matrix before anything is squared."""
     return power_of_two(float(abs(matrix).max(initial=0.0)))
+
+
+def ratio(above: float, below: float) -> float:
+    """A quotient of moduli that stays finite, and is 1 where both are zero."""
+    above, below = float(above), float(below)
+    return min(above / below, ENORMOUS) if below else ENORMOUS if above else 1.0
 
 
 def left_coordinates(T: Array, count: int) -> Array:

@@ -13,15 +13,18 @@ import numpy as np
 
 from bignpm._errors import LinearSolveError
 from bignpm._kernels import tall
+from bignpm._operators.base import Operator
+from bignpm._operators.matrices import SparseOperator
 from bignpm._operators.pencil import Pencil, as_pencil, shift_inverted
 from bignpm._subspace.doubts import no_gap
 from bignpm._subspace.journal import Journal
-from bignpm._subspace.ritz import ROUNDING, Question, Ritz, pencil_residual, rough_norm
-from bignpm._subspace.schur import scale_of, sorted_schur, whole
+from bignpm._subspace.ritz import ROUNDING, TIE, Question, Ritz, pencil_residual, rough_norm
+from bignpm._subspace.schur import ratio, scale_of, sorted_schur, whole
 from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
-_ATTEMPTS = 6
+ATTEMPTS = 6
+_WORTH_A_SHIFT = 5000  # states
 Result = TypeVar("Result")
 
 
@@ -72,6 +75,11 @@ class Nearest(Question):
         shift, pole = self.shift.conjugate(), self.pole.conjugate()
         return replace(adjoint, shift=shift, pole=pole, pencil=None)
 
+    def balanced(self, scaling: Array, norm: float) -> Question:
+        scaled = super().balanced(scaling, norm)
+        assert isinstance(scaled, Nearest)
+        return replace(scaled, pencil=None)
+
     def gap_warning(self, ritz: Ritz) -> str | None:
         finite = int(np.argmax(np.append(abs(ritz.values), 0) <= 1000 * ritz.rounding))
         count = whole(ritz.T, max(ritz.k, finite))
@@ -79,7 +87,8 @@ class Nearest(Question):
         noise = (ritz.noise[:count] + ritz.rounding / 10) / moduli / moduli
         if self.pencil is not None:  # the solves themselves move eigenvalues this far
             noise += 10 * self.operator.precision * _scale(self.pencil, self.shift)
-        return no_gap(self._restored(ritz, count), ritz.k, noise, ritz.closed, self.shift)
+        T = self._restored(ritz, count)
+        return no_gap(T, ritz.k, noise, ritz.closed, None if ritz.dominant else self.shift)
 
     def before_retry(self, ritz: Ritz) -> None:
         last = abs(ritz.values[: ritz.k]).min()
@@ -90,24 +99,66 @@ class Nearest(Question):
         return self.pole * np.eye(count) + _inverse(ritz.T[:count, :count])
 
 
+class NearestOne(Nearest):
+    """The eigenvalues nearest 1, as a quick way to those that are largest in modulus.
+
+    The shift maps ``|λ| > ρ`` to the outside of a circle, so the check for missed eigenvalues
+    can confirm dominance from the very same Krylov basis.
+    """
+
+    allows_filters = False  # they would bend the circle
+
+    def circle(self, values: Array) -> tuple[float, float] | None:
+        if self.expected is not None or not values.all():
+            return None
+        eigenvalues, pole = self.pole + 1 / values, self.pole.real
+        last = eigenvalues[np.argmin(abs(eigenvalues))]
+        radius = abs(last) * (1 + TIE * self.tol)
+        if radius >= pole or (len(values) > self.r and not last.imag):
+            return None
+        return -pole / (pole**2 - radius**2), radius / (pole**2 - radius**2)
+
+    def gap(self, ritz: Ritz) -> float:
+        last = abs(self.pole + 1 / ritz.values[: ritz.k]).min()
+        following = self.pole.real - ratio(1, ritz.gap * abs(ritz.values[ritz.k - 1]))
+        return min(1.0, ratio(max(following, 0.0), last))
+
+
+def clusters_at_one(operator: Operator) -> bool:
+    """Whether this is a large sparse pencil that looks like short steps of a slow process.
+
+    There ``A − E`` all but cancels on a constant vector, and a shift costs no more than E does.
+    """
+    if not (isinstance(operator, Pencil) and operator.choice in ("auto", "lu", "amg")):
+        return False
+    A, E = operator.A, operator.E
+    if not (isinstance(A, SparseOperator) and isinstance(E, SparseOperator)):
+        return False
+    if operator.team.n < _WORTH_A_SHIFT or E.matrix.nnz <= operator.team.n:
+        return False
+    sums, masses = A.matrix.sum(axis=1), E.matrix.sum(axis=1)
+    return bool(np.mean(abs(sums - masses) < 0.05 * abs(masses)) > 0.5)
+
+
 def around(
     shift: complex,
     question: Question,
     solver: Any,
     solve: Callable[[Question], Result],
     journal: Journal,
+    kind: type[Nearest] = Nearest,
 ) -> Result:
     """Call `solve` with the pole at the shift, and again if it must be moved."""
     pencil, (first, offset) = as_pencil(question.operator, solver), journal.pole
     request = question.r, question.tol, question.least_depth
-    for attempt in range(first, _ATTEMPTS):
+    for attempt in range(first, ATTEMPTS):
         pole = shift + offset
         try:
             inverted = shift_inverted(pencil, pole)
             inverted.solver  # noqa: B018  (factors the matrix)
-            return solve(Nearest(inverted, *request, shift=shift, pole=pole, pencil=pencil))
+            return solve(kind(inverted, *request, shift=shift, pole=pole, pencil=pencil))
         except LinearSolveError as error:
-            if attempt == _ATTEMPTS - 1:
+            if attempt == ATTEMPTS - 1:
                 raise
             offset, cause = max(30 * offset, 1e-9 * _scale(pencil, shift)), str(error)
         except _PoleTooNear as near:
@@ -115,8 +166,8 @@ def around(
         _log.info("moving the pole %.1e from the shift, because %s", offset, cause)
         journal.move_pole(attempt + 1, offset)
     raise LinearSolveError(
-        f"the pencil seems to have fewer than {question.r} finite eigenvalues, or to be too far from "
-        f"normal near the shift {shift:g}; lower r, or try another shift"
+        f"the pencil seems to have fewer than {question.r} finite eigenvalues, or to be too far "
+        f"from normal near the shift {shift:g}; lower r, or try another shift"
     )
 
 

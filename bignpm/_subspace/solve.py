@@ -12,7 +12,8 @@ from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.natural import natural_step
 from bignpm._subspace.patience import DENSE_RESCUE, Patience
 from bignpm._subspace.ritz import Question, Ritz
-from bignpm._subspace.search import Search, State
+from bignpm._subspace.run import Run, State
+from bignpm._subspace.search import search
 from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
@@ -69,13 +70,13 @@ def _solve(
     if method == "natural" and not isinstance(start, State):
         start = _natural_power_method(question, monitor, rng, start)
     assert not isinstance(start, PowerState)
-    search = Search(question, monitor, rng, start)
+    run = Run(question, monitor, rng, start)
     try:
-        return search.run()
+        return search(run)
     except Stop as stop:
         if stop.reason != "stalled" or question.operator.team.n > DENSE_RESCUE:
-            raise Unfinished(stop, search.partial()) from None
-    _log.info("the iteration has stalled; finishing densely")
+            raise Unfinished(stop, run.partial()) from None
+    _log.info("the iteration is slow; finishing densely")
     return solve_densely(question, monitor, rng)
 
 
@@ -141,7 +142,7 @@ def _natural_power_method(
                     return ritz
                 monitor.report(ritz.residual, 0)
                 if monitor.max_products is None:
-                    patience.insist(team.n)
+                    patience.insist(team.n, rescue=False)
             state.basis, state.step = natural_step(team, product), state.step + 1
             if patience.looks_since_gain == 30 and operator.dtype.kind != "c":
                 state.basis = completed(state.basis, r + 1)  # r may cut a conjugate pair

@@ -1,0 +1,219 @@
+"""The state of a search, and the moves that change its course."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bignpm._kernels import tall
+from bignpm._memory import require_memory
+from bignpm._operators import balance
+from bignpm._operators.polar import orthonormalise, power_of_two
+from bignpm._subspace import filters, policy
+from bignpm._subspace.filters import Filter
+from bignpm._subspace.krylov import Krylov, Look
+from bignpm._subspace.monitor import Monitor
+from bignpm._subspace.patience import Patience
+from bignpm._subspace.policy import Policy
+from bignpm._subspace.ritz import Question, Ritz, sampled_norm
+from bignpm._subspace.schur import whole
+from bignpm._types import Array
+
+_log = logging.getLogger("bignpm")
+_PILOT_COLUMNS = 40
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How far the leading Ritz vectors of B have come."""
+
+    wanted: int  # r, and any others that the filter lifts above its floor: only A can judge them
+    converged: int
+    residual: float  # the worst among the wanted
+    locked: int  # the converged ones that are to be put to A
+    doubt: float  # at most 1 if nothing beyond those was missed
+
+    @property
+    def only_the_check_is_left(self) -> bool:
+        return self.converged >= self.wanted
+
+
+@dataclass(eq=False)
+class State:
+    """All that a search has learnt. A checkpoint saves every field."""
+
+    krylov: Krylov
+    policy: Policy
+    patience: Patience
+    trigger: float  # the relative residual in B at which A is asked
+    best: Ritz | None  # from before the latest seed
+    headroom: float = 1.0  # the filter's floor at the cut, over the r-th Ritz value of B
+    setbacks: int = 0  # times that rounding kept an unfiltered run from the tolerance
+    next_check: int = 0  # the restart before which the certificate is not tried again
+    pending: Standing | None = None  # reported, and not yet acted on
+    scaling: Array | None = None  # the units of the Krylov basis, if A needed balancing
+    scaled_norm: float = 0.0  # the norm of A in those units, when they were chosen
+    balancings: int = 2  # attempts that are left
+
+
+class Run:
+    """A state, with the question it works on.
+
+    `question` is the caller's. `inner` is the same in the units of the Krylov basis.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        monitor: Monitor,
+        rng: np.random.Generator,
+        start: Ritz | State | None,
+    ) -> None:
+        self.question = self.inner = question
+        self.monitor, self.rng, self.r, self.tol = monitor, rng, question.r, question.tol
+        if isinstance(start, State):
+            self.state = start
+            if start.scaling is not None:
+                self.inner = question.balanced(start.scaling, start.scaled_norm)
+            return
+        V = self._storage(policy.depth(question))
+        chooser = Policy(self._unit())
+        krylov = self._seeded(chooser.opening(question), V, start)
+        self.state = State(krylov, chooser, Patience(), self.tol / 2, start)
+        self.state.patience.renew(self._head_start(start))
+
+    @property
+    def krylov(self) -> Krylov:
+        return self.state.krylov
+
+    @property
+    def most_locked(self) -> int:
+        """Beyond so many locked columns, too few would be left to iterate with."""
+        return (self.krylov.capacity + self.r) // 2
+
+    def spend(self, products: int) -> None:
+        """Book products, and keep enough in hand to put together a partial result."""
+        self.monitor.spend(products, reserve=self.r + 1)
+
+    def restart(self, look: Look, needed: int) -> Look:
+        """Keep the needed columns and about half of the others, with room for whole blocks."""
+        krylov, needed = self.krylov, min(needed, self.most_locked + 1)
+        steps = max(2, round((krylov.capacity - needed) / 2 / krylov.width))
+        keep = min(krylov.capacity - steps * krylov.width, krylov.size)
+        return krylov.restart(look, max(keep - (whole(look.T, keep) > keep), whole(look.T, needed)))
+
+    def deepen(self) -> None:
+        """Give the basis more room, up to a limit."""
+        columns = policy.deeper(self.question, self.krylov)
+        if columns > len(self.krylov.H):
+            _log.info("deepening the basis to %d columns", columns)
+            self.krylov.enlarge(self._storage(columns))
+
+    def probe(self, locked: Array, ritz: Ritz) -> None:
+        """Lock the leading columns, whose Schur form this is, and look behind them afresh."""
+        _log.info("probing behind %d converged vectors", len(locked))
+        old = self.krylov
+        new = Krylov.seeded(self.inner.operator, old.filter, old.V, old.width, self.rng, locked)
+        self._adopt(new, ritz)
+
+    def switch(self, filter: Filter, best: Ritz | None) -> None:
+        """Start again on a filter, from the best vectors so far."""
+        _log.info("filter: %s of degree %d", filter.family, filter.degree)
+        self._adopt(self._seeded(filter, self.krylov.V, best), best)
+        self.state.headroom = 1.0
+
+    def retreat(self, reason: str, best: Ritz | None, spread: float = 0.0) -> None:
+        """Leave a filter that has failed. `spread` is the range that it gave, if that is why."""
+        _log.info("leaving the filter, because %s", reason)
+        self.switch(self.state.policy.retreat(self.inner, self.krylov.filter, spread), best)
+
+    def rebalance(self, radius: float) -> bool:
+        """Start again in units that bring the norm nearer the spectral radius, if there are any."""
+        state = self.state
+        self.spend(balance.SWEEPS * balance.PROBES + 1)
+        scaling = balance.balancing(self.question.operator, state.scaling, radius, self.rng)
+        state.balancings = 0 if scaling is None else state.balancings - 1
+        if scaling is not None:
+            _log.info("balancing the states")
+            self.inner, state.scaling = self.question.balanced(scaling, 0.0), scaling
+            state.policy, state.scaled_norm = Policy(self._unit()), self.inner.norm
+            self.switch(state.policy.opening(self.inner), state.best)
+        return scaling is not None
+
+    def pilot(self) -> Krylov:
+        """An Arnoldi decomposition of A itself, from one random vector. It overwrites the basis."""
+        V, plain = self.krylov.V[:, :_PILOT_COLUMNS], filters.power(1, self.state.policy.unit)
+        self.spend(_PILOT_COLUMNS - 1)
+        pilot = Krylov.seeded(self.inner.operator, plain, V, 1, self.rng)
+        while not pilot.full:
+            pilot.expand(self.inner.operator, self.rng)
+        return pilot
+
+    def put_to_A(self, basis: Array) -> Ritz:
+        """What A, in the caller's units, makes of orthonormal columns in those of the basis."""
+        if self.inner is not self.question:
+            basis = np.asfortranarray(basis * self.state.scaling)
+            orthonormalise(self.question.operator.team, basis, 0, self.rng)
+        return self.question.rayleigh_ritz(basis)
+
+    def snapshot(self, look: Look) -> Ritz:
+        """The r leading Ritz vectors, or the earlier best if that is still better."""
+        count, earlier = whole(look.T, self.r), self.state.best
+        self.monitor.products += count
+        latest = self.put_to_A(tall.combine(self.krylov.V[:, : len(look.T)], look.Z[:, :count]))
+        if earlier is None or earlier.k < self.r or latest.residual <= earlier.residual:
+            return latest
+        now, before = abs(latest.values[: self.r]), abs(earlier.values[: self.r])
+        return latest if (now - latest.noise[: self.r] > 1.001 * before).any() else earlier
+
+    def partial(self) -> Ritz:
+        """The best result so far."""
+        if self.krylov.size >= self.r:
+            return self.snapshot(self.krylov.look())
+        if self.state.best is not None and self.state.best.k >= self.r:
+            return self.state.best
+        operator = self.question.operator
+        basis = operator.team.random(self.rng, self.r, operator.dtype)
+        orthonormalise(operator.team, basis, 0, self.rng)
+        self.monitor.products += self.r
+        return self.question.rayleigh_ritz(basis)
+
+    def _adopt(self, krylov: Krylov, best: Ritz | None) -> None:
+        self.state.krylov, self.state.best, self.state.next_check = krylov, best, 0
+        self.state.patience.renew(self._head_start(best))
+
+    def _head_start(self, best: Ritz | None) -> float:
+        """The residual in B to be expected of the seed."""
+        guided = best is not None and not self.krylov.inherited.size
+        return min(1.0, self.krylov.filter.degree * best.residual) if best and guided else 1.0
+
+    def _seeded(self, filter: Filter, V: Array, start: Ritz | None) -> Krylov:
+        """A converged start is locked and probed. Any other only guides the seed."""
+        operator, locked = self.inner.operator, None
+        if start is not None and self.inner is not self.question:
+            basis = np.asfortranarray(start.basis / self.state.scaling)
+            orthonormalise(operator.team, basis, 0, self.rng)
+            self.monitor.products += start.k
+            again = self.inner.rayleigh_ritz(basis)
+            start = replace(again, residual=max(again.residual, start.residual))
+        guess = None if start is None else start.basis
+        if start is not None and start.residual <= self.tol:
+            image = filter.of_matrix(start.T[: start.k, : start.k])
+            if np.isfinite(image).all():
+                V[:, : start.k], locked, guess = start.basis, image, None
+        return Krylov.seeded(operator, filter, V, operator.width, self.rng, locked, guess)
+
+    def _unit(self) -> float:
+        """The scale of A, by which its powers are divided."""
+        inner = self.inner
+        if not (inner.operator.norm or inner.norm):
+            self.monitor.products += 1
+            inner.norm = sampled_norm(inner.operator)
+        return power_of_two(max(inner.norm, inner.operator.norm))
+
+    def _storage(self, columns: int) -> Array:
+        team, dtype = self.question.operator.team, self.question.operator.dtype
+        with team.together():
+            needed = team.rows * (columns + 2 * self.r + 16) * dtype.itemsize
+            require_memory(needed, f"a subspace of rank {self.r}", "lower r, or use more MPI ranks")
+            return np.empty((team.rows, columns), dtype, order="F")
