@@ -168,15 +168,23 @@ def transcribed(alpha, steps, sign=-1.0, power=1):
     return np.transpose(norms)
 
 
-@pytest.mark.parametrize(("alpha", "last"), [(0.0, 1e-70), (0.2, 3e-58), (0.5, 6e-47), (0.9, 2e19)])
-def test_figures_4_and_5(alpha, last):
+@pytest.mark.parametrize(
+    ("alpha", "pinned"),
+    [  # the peak of ‖x‖ up to k = 100, and there ‖x‖ and ‖x − x̂‖
+        (0.0, [2.33280e02, 3.06379e-07, 8.69554e-09]),
+        (0.2, [2.01425e02, 2.61154e-05, 1.22867e-10]),
+        (0.5, [2.12378e02, 1.80406e-01, 2.79085e-12]),
+        (0.9, [3.35851e04, 4.92600e03, 1.36860e-04]),
+    ],
+)
+def test_figures_4_and_5(alpha, pinned):
     with pytest.warns(bignpm.TrackingWarning) if alpha == 0.9 else contextlib.nullcontext():
         run = paper.controlled(alpha, poles=[0.5, 0.7])
-    # Later on, rounding errors in x̂ are magnified until only the order of magnitude is sure.
-    states, errors = transcribed(alpha, 100)
-    np.testing.assert_allclose(run.state_norms[:101], states, rtol=1e-6)
-    np.testing.assert_allclose(run.error_norms[:101], errors, rtol=1e-4, atol=1e-12)
-    assert last / 100 < run.state_norms[-1] < last * 100
+    states, errors = run.state_norms[:101], run.error_norms[:101]
+    np.testing.assert_allclose([states, errors], transcribed(alpha, 100), rtol=1e-5, atol=1e-13)
+    np.testing.assert_allclose([states.max(), states[-1], errors[-1]], pinned, 1e-4, 1e-13)
+    # A change of one ulp at the start moves the end of a stable run by up to 24 decades.
+    assert 1e19 < run.state_norms[-1] < 4e19 if alpha == 0.9 else run.state_norms[-1] < 1e-35
 
 
 @pytest.mark.parametrize("alpha", paper.STYLES)

@@ -139,6 +139,12 @@ def test_a_conjugate_pair_is_kept_whole():
     np.testing.assert_allclose(np.sort_complex(tracker.eigenvalues), [0.6 - 0.6j, 0.6 + 0.6j, 1])
 
 
+def test_a_pair_that_forms_across_the_cut_is_named():
+    tracker = Tracker(moving(0, (1.0, 0.8, 0.7))[0], 2, tol=1e-9)
+    with pytest.raises(bignpm.ConvergenceError, match="r = 2 now cuts the conjugate pair"):
+        tracker.update(moving(0, (1.0, [[0.75, -0.1], [0.1, 0.75]]))[0])
+
+
 def test_a_matrix_may_change_in_place_and_change_its_pattern():
     A = moving(0.1)[0]
     tracker = Tracker(A, 3, tol=1e-9)

@@ -43,7 +43,7 @@ def hot_plate(shape: tuple[int, int], speed: float) -> Callable[[int], bignpm.Sy
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shape", type=int, nargs=2, default=(250, 200))
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=100)
     options = parser.parse_args()
     drifting = hot_plate(tuple(options.shape), speed=0.01)
     first = drifting(0)

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator
 
@@ -64,14 +65,15 @@ def track(family: Family, r: int, instants: int, **options: object) -> tuple[flo
     return tuple(np.mean(rows[instants:], axis=0))
 
 
-def peer(family: Family, r: int, first: int, target: float, tune: bool) -> tuple[float, float]:
-    """Seconds for each call of eigs, started from the sum of its last vectors, and the residual.
+def peer(family: Family, r: int, first: int, target: float, quick: bool) -> tuple[float, ...]:
+    """Seconds for a call of eigs from the sum of its last vectors: plain, tuned, and its residual.
 
-    Tuned, it has the quickest tolerance, basis size and BLAS thread count that reach `target`.
+    Plain, it has ``tol=target`` and the default basis size. Tuned, it has the quickest
+    tolerance, basis size and BLAS thread count that reach `target`. Slow cases are not searched.
     """
     exact = bignpm.dominant_subspace(family(first - 1), r).eigenvectors()
 
-    def run(calls: int, tol: float, ncv: int, threads: int | None) -> tuple[float, float]:
+    def run(calls: int, tol: float, ncv: int | None, threads: int | None) -> tuple[float, float]:
         vectors, rows = exact, []
         for k in range(first, first + calls):
             A, start = family(k), (vectors.real + vectors.imag).sum(axis=1)
@@ -83,12 +85,12 @@ def peer(family: Family, r: int, first: int, target: float, tune: bool) -> tuple
                 rows.append((seconds, residual(A, vectors)))
         return tuple(np.mean(rows, axis=0))
 
-    if not tune:
-        return run(1, target, 40, 1)
+    if not quick:
+        return math.nan, *run(1, target, 40, 1)
     settings = itertools.product(target * np.array([1, 3, 10]), (2 * r + 1, 20), (1, None))
     trials = [(*run(1, *setting), setting) for setting in settings]
     best = min(trials, key=lambda trial: (trial[1] > target, trial[0]))
-    return run(5, *best[2])
+    return run(5, target, None, 1)[0], *run(5, *best[2])
 
 
 def product_seconds(A: sp.csr_array, r: int, products: float) -> tuple[float, float]:
@@ -102,14 +104,14 @@ def product_seconds(A: sp.csr_array, r: int, products: float) -> tuple[float, fl
 def rows(name: str) -> Iterator[list[str]]:
     family, r = CASES[name]()
     quick = name != "heat"
-    instants = 20 if quick else 12
+    instants = 20 if quick else 6
     for key, value in [("steps", 1), ("steps", 10), ("tol", 1e-8)] if quick else [("tol", 1e-8)]:
         seconds, products, reached = track(family, r, instants, **{key: value})
-        its_seconds, its_residual = peer(family, r, instants, reached, tune=quick)
+        plain, tuned, its_residual = peer(family, r, instants, reached, quick)
         compiled, by_scipy = product_seconds(family(0), r, products)
-        times = (f"{1e3 * t:.1f}" for t in (seconds, compiled, by_scipy, its_seconds))
-        residuals, ratio = f"{reached:.0e}, {its_residual:.0e}", f"{its_seconds / seconds:.1f}"
-        yield [name, f"`{key}={value:g}`", *times, residuals, ratio]
+        times = (f"{1e3 * t:.1f}" for t in (seconds, compiled, by_scipy))
+        ratios = ("" if math.isnan(t) else f"{t / seconds:.1f}×" for t in (plain, tuned))
+        yield [name, f"`{key}={value:g}`", *times, *ratios, f"{reached:.0e}, {its_residual:.0e}"]
 
 
 CASES = {"spots": spots, "chain": chain, "heat": heat}
@@ -118,7 +120,7 @@ CASES = {"spots": spots, "chain": chain, "heat": heat}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    header = ["case", "update", "ms", "its products", "in SciPy", "`eigs`", "residuals", "ratio"]
+    header = ["case", "update", "ms", "its products", "in SciPy", "`eigs`", "tuned", "residuals"]
     table(header, (row for name in parser.parse_args().cases for row in rows(name)))
     print(machine())
 

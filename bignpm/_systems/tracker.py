@@ -122,7 +122,7 @@ class Tracker:
         r, dtype = checked_integer(r, "r", 1, team.n), sides[0].dtype
         if start is None:
             self._sentinel = Sentinel(team, dtype, self._rng)
-            bases = _bases(self._solve(sides[0], r, None))
+            bases = _bases(self._solve(sides[0], r))
         else:
             with team.together():
                 start = checked_block(start, "start", team.rows)
@@ -213,7 +213,7 @@ class Tracker:
         rate = min(max(self.gap, 0.01), 0.99)
         fits = [self._approach(side, i, tol, rate) for i, side in enumerate(sides)]
         if max(fit.residual for fit in fits) > tol:
-            self._move_to(self._solve_again(sides[0], fits[0].basis), sides)
+            self._move_to(self._solve_again(sides[0]), sides)
         else:
             self._fits = fits
         for forecast, fit in zip(self._forecasts, self._fits, strict=True):
@@ -232,7 +232,7 @@ class Tracker:
                 break
             # The gap gives the slowest rate, which an error need not show: so look up in time.
             steps = max(1, min(missing, max(taken, 16), _MAX_STEPS - taken))
-        spare = 1  # a step is cheaper than a second look at the residual
+        spare = 3  # a few steps are cheaper than a second look at the residual
         self._expected_steps[side] = min(max(taken + missing + spare, taken // 2, 1), _MAX_STEPS)
         return fit
 
@@ -291,7 +291,7 @@ class Tracker:
         if not self._sentinel.alarm(limit):
             return
         try:
-            found = self._solve_again(sides[0], self.basis)
+            found = self._solve_again(sides[0])
         except ConvergenceError as error:
             warn(f"the tracker may have lost its subspace: {error}", TrackingWarning)
             return
@@ -320,17 +320,18 @@ class Tracker:
             for side, fit, basis in zip(sides, self._fits, _bases(found), strict=True)
         ]
 
-    def _solve_again(self, operator: Operator, start: Array) -> Subspace:
-        r = start.shape[1]
-        found = self._solve(operator, r, start)
+    def _solve_again(self, operator: Operator) -> Subspace:
+        r = self.basis.shape[1]
+        found = self._solve(operator, r)
         if found.basis.shape[1] != r:
             pair = f"{found.eigenvalues[-1]:.6g}"
             raise ConvergenceError(f"r = {r} now cuts the conjugate pair {pair}; raise r", found)
         return found
 
-    def _solve(self, operator: Operator, r: int, start: Array | None) -> Subspace:
+    def _solve(self, operator: Operator, r: int) -> Subspace:
         tol = _SOLVE_TOL if self._tol is None else self._tol
-        found = dominant_subspace(operator, r, left=self._left, tol=tol, start=start, rng=self._rng)
+        # No warm start: ruling out a missed mode takes a run from random vectors in any case.
+        found = dominant_subspace(operator, r, left=self._left, tol=tol, rng=self._rng)
         self._products += found.products
         self._sentinel.learn(found.gap)
         outside = found.gap * abs(found.eigenvalues[-1])
