@@ -113,7 +113,7 @@ class DistributedMatrix(_Distributed, SparseOperator):
         with self.team.own_cores():
             return super().polynomial(steps, block)
 
-    def fill_halo(self, panel: Array) -> None:  # type: ignore[override]
+    def fill_halo(self, panel: Array) -> None:
         if self._exchanges % self._degree == 0:  # the panel is allocated: no more can go wrong
             self.team.roll_call(f"{self._degree} products {panel.shape[1]} {panel.dtype.char}")
         self._exchanges += 1

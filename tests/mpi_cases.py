@@ -115,6 +115,15 @@ def complex_on_one_rank(comm, folder):
     assert_subspace(found, A, np.array([2j - 0.5, 1]), comm)
 
 
+def badly_scaled(comm, folder):
+    units = sp.diags_array(np.resize([1.0, 1e4], len(SPECTRUM)))
+    A, path = spread(sp.csr_array(units @ HEAT @ units.power(-1)), comm), folder / "scaled"
+    with pytest.raises(ConvergenceError):
+        dominant_subspace(A, 3, checkpoint=path, max_products=500)
+    found = dominant_subspace(A, 3, checkpoint=path)
+    np.testing.assert_allclose(found.eigenvalues, SPECTRUM[:3], atol=1e-8)
+
+
 def fewer_rows_than_ranks(comm, folder):
     A = sp.csr_array([[1.0, 5], [0, 3]])
     assert_subspace(dominant_subspace(spread(A, comm), 1, left=True), A, np.array([3]), comm)

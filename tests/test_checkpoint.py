@@ -35,7 +35,22 @@ def nearest(values, shift, r):
 STEEP = np.append([1.0, 0.9, 0.8], np.linspace(0.5, 0, 397))
 SLOPE = np.linspace(1, 0, 400)
 TRIPLE = np.append(np.ones(6), np.linspace(0.99, 0, 594))
+UNITS = sp.diags_array(np.resize([1.0, 1e4], len(SPECTRUM)))
+
+
+def rod(far_pole=0.0, n=5000):
+    """A pencil whose eigenvalues crowd at 1, and may hold one that is larger and far from there."""
+    stiffness = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    A, E = sp.block_diag([sp.eye_array(n), [[far_pole]]]), sp.eye_array(n) + 1e4 * stiffness
+    values = 1 / (1 + 4e4 * np.sin(np.arange(1, 4) * np.pi / (2 * n + 2)) ** 2)
+    values = np.append(values[:2], far_pole or values[2])
+    return A, 3, {"E": sp.block_diag([E, [[1.0]]]), "left": True}, values
+
+
 RUNS = {
+    "badly scaled": (UNITS @ HEAT @ UNITS.power(-1), 3, {}, SPECTRUM[:3]),
+    "automatic shift": rod(),
+    "automatic shift that misleads": rod(-1.5),
     "plain": (HEAT, 5, {}, SPECTRUM[:5]),
     "left": (HEAT, 3, {"left": True}, SPECTRUM[:3]),
     "complex": (1j * HEAT, 3, {}, 1j * SPECTRUM[:3]),
@@ -115,6 +130,22 @@ def test_a_finished_run_returns_at_once(path):
     np.testing.assert_array_equal(again.left_basis, first.left_basis)
     assert dominant_subspace(A, 3, checkpoint=path).left_basis is None
     assert path.read_bytes() == content
+
+
+def test_a_run_that_gave_up_its_automatic_shift_resumes_without_it(path, monkeypatch):
+    def singular(*_):
+        raise bignpm.LinearSolveError("singular")
+
+    monkeypatch.setattr("bignpm._subspace.shift.shift_inverted", singular)
+    A, r, options, expected = rod()
+    assert_values(in_pieces(A, r, checkpoint=path, time_limit=0, **options)[0], expected)
+
+
+def test_a_shifted_state_is_never_taken_for_an_unshifted_one(path):
+    A, r, options, _ = rod()
+    dominant_subspace(A, r, checkpoint=path, **options)
+    with pytest.raises(ValueError, match="another shift"):
+        dominant_subspace(aslinearoperator(A), r, checkpoint=path, **options)
 
 
 def test_a_small_problem_is_saved_and_guarded_too(path):

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bignpm import dominant_subspace, gallery
 from bignpm._operators.node import share_of_cores
 
 TESTS = Path(__file__).parent
@@ -27,6 +28,7 @@ CASES = {  # with the numbers of ranks
     "right_left_and_lower": (1, 2, 3, 4),
     "narrow_gap_and_a_seed_for_each_rank": (2,),
     "complex_on_one_rank": (3,),
+    "badly_scaled": (3,),
     "fewer_rows_than_ranks": (1, 4),
     "the_papers_iteration": (3,),
     "sub_communicators": (4,),
@@ -104,6 +106,63 @@ def test_the_manuals_script_survives_sigterm_and_resumes_on_other_ranks(tmp_path
     poles = np.sort(0.2 + 0.4 * np.add.outer(*side), axis=None)[::-1]
     with np.load(tmp_path / "plate.npz") as model:
         np.testing.assert_allclose(np.diag(model["A"]), poles[:6], atol=1e-9)
+
+
+KILLED = """
+import os, signal, bignpm
+from mpi4py import MPI
+comm, saves, fsync = MPI.COMM_WORLD, [], os.fsync
+
+def die_in_the_third_save(file):
+    saves.append(file)
+    if comm.rank == 1 and len(saves) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    fsync(file)
+
+os.fsync = die_in_the_third_save
+rows = bignpm.gallery.heat((60, 50))[1500 * comm.rank : 1500 * (comm.rank + 1)]
+bignpm.dominant_subspace(
+    bignpm.mpi.DistributedMatrix(rows, comm), 4, checkpoint="run", checkpoint_every=0
+)
+"""
+
+
+@needs_mpi
+def test_a_job_killed_in_a_save_resumes_without_mpi(tmp_path):
+    output = finish(mpiexec(2, "-c", KILLED, cwd=tmp_path))
+    assert len(os.listdir(tmp_path)) == 2, output  # the checkpoint, and a draft
+    later = []
+    A, path = gallery.heat((60, 50)), tmp_path / "run"
+    found = dominant_subspace(A, 4, checkpoint=path, callback=later.append)
+    assert found.history.index(later[0]) == 2
+    np.testing.assert_allclose(found.eigenvalues, gallery.heat_eigenvalues((60, 50))[:4], atol=1e-9)
+    assert os.listdir(tmp_path) == ["run"]
+
+
+COLD = """
+import numpy as np, scipy.sparse as sp, bignpm
+from mpi4py import MPI
+comm = MPI.COMM_WORLD
+rows = (2 * sp.eye_array(30, format="csr"))[10 * comm.rank : 10 * (comm.rank + 1)]
+A = bignpm.mpi.DistributedMatrix(rows, comm)
+assert (A @ np.ones((10, 4)) == 2).all()
+"""
+
+
+@needs_mpi
+def test_ranks_that_compile_at_once_leave_a_sound_cache(tmp_path):
+    def cache():
+        return {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nb?")}
+
+    def run():
+        job = mpiexec(3, "-c", COLD, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+        output = finish(job)
+        assert job.returncode == 0, output
+        return cache()
+
+    compiled = run()
+    assert compiled or os.getenv("NUMBA_DISABLE_JIT")
+    assert run() == compiled
 
 
 def test_importing_does_not_start_mpi():

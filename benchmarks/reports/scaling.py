@@ -12,8 +12,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-
 import bignpm
 from benchmarks import problems, slepc
 from benchmarks.measure import machine, table
@@ -47,7 +45,8 @@ def on_each_rank(scale: float, repeats: int) -> None:
         return bignpm.dominant_subspace(matrix, problem.r, tol=TOL, threads=threads, rng=rng)
 
     world, problem = MPI.COMM_WORLD, problems.problem(CASE, scale)
-    A, pair = problem.A, spread(world)
+    A = problem.A
+    pair = spread(world)
     settings = {
         "1 thread": (A, 1),
         "2 threads": (A, 2),

@@ -42,7 +42,7 @@ class Halo:
     def transposed(self, matrix: sp.csr_array) -> sp.coo_array:
         """This rank's rows of the transpose, with global columns. `matrix` is renumbered."""
         team, columns = self._team, matrix.T.tocsr()
-        parcels = [None] * team.members
+        parcels: list[tuple | None] = [None] * team.members
         for part, rank in self._sources:
             piece = columns[team.rows + part.start : team.rows + part.stop].tocoo()
             parcels[rank] = self._wanted[part][piece.row], self._global(piece.col), piece.data

@@ -56,7 +56,7 @@ class Checkpoint(Journal):
         self._settings = {name: str(value) for name, value in asked.items()}
         self._settings["dtype"] = question.operator.dtype.name
         self._fingerprints = _fingerprints(question.operator)
-        self._solves: list[Any] = []  # each a result or a state, with the estimate of the norm
+        self._solves: list[Any] = []  # each an `_entry`
         self._finished = 0
         self._running: tuple[Question, Any] | None = None
         self._counts: Any = None  # as they stood in the file
@@ -68,12 +68,16 @@ class Checkpoint(Journal):
                 checkpoint_file.prepare(self._path)
 
     def move_pole(self, attempt: int, offset: float) -> None:
-        self.pole, self._solves, self._finished, self._running = (attempt, offset), [], 0, None
+        if (attempt, offset) != tuple(self.pole):  # or this is the saved run, being replayed
+            self.pole, self._solves, self._finished, self._running = (attempt, offset), [], 0, None
 
     def recall(self, question: Question) -> Any:
         if self._finished == len(self._solves):
             return None
-        saved, question.norm = self._solves[self._finished]
+        saved, question.norm, kind = self._solves[self._finished]
+        if kind != type(question).__name__:
+            fault = "was saved with another solver or form of the matrices, and so another shift"
+            raise refusal(self._path, fault)
         if isinstance(saved, Ritz):
             self._finished += 1
         else:
@@ -88,7 +92,7 @@ class Checkpoint(Journal):
         self._running = question, state
 
     def finish(self, question: Question, result: Ritz) -> None:
-        self._solves.append((result, question.norm))
+        self._solves.append(_entry(question, result))
         self._finished, self._running = self._finished + 1, None
         self._try_to_write()
 
@@ -110,7 +114,7 @@ class Checkpoint(Journal):
 
     def _write(self) -> None:
         monitor, packer = self._monitor, _Packer()
-        running = [(self._running[1], self._running[0].norm)] if self._running else []
+        running = [_entry(*self._running)] if self._running else []
         problem = {"settings": self._settings, "fingerprints": self._fingerprints}
         counts = monitor.products, monitor.history, self._rng.bit_generator.state
         with self._team.together():
@@ -155,6 +159,11 @@ class Checkpoint(Journal):
             if not _agree(fingerprints.get(name), self._fingerprints.get(name)):
                 return f"a different {name}"
         return None
+
+
+def _entry(question: Question, progress: Any) -> tuple[Any, float, str]:
+    """A solve's result or state, and what must be known of its question."""
+    return progress, question.norm, type(question).__name__
 
 
 def _fingerprints(operator: Operator) -> dict[str, Any]:

@@ -90,6 +90,7 @@ class Monitor:
 
     def close(self) -> None:
         """Leave the last state on the display."""
+        self.journal = Journal()  # a checkpoint refers back to here, and would keep its basis alive
         if self._shows and self.history:
             self._show(last=True)
 

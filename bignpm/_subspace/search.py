@@ -53,7 +53,7 @@ def _report(run: Run, standing: Standing) -> None:
     """Tell the caller and the checkpoint, either of which may stop the run here."""
     converged, patience = min(standing.converged, run.r), run.state.patience
     patience.note(_distance(run, standing), converged)
-    run.state.pending = standing
+    run.state.pending, run.state.scaled_norm = standing, run.inner.norm
     run.monitor.report(standing.residual, converged)
     if run.monitor.max_products is None:  # a caller who sets it has a patience of their own
         patience.insist(run.question.operator.team.n)
@@ -83,14 +83,8 @@ def _next_cycle(run: Run, look: Look, standing: Standing) -> None:
     if crowded and state.headroom < 0.9 and filter.family != "power":
         return run.retreat("it lifts too many unwanted eigenvalues", state.best, ENORMOUS)
 
-    slow = cycle.bit_count() == 1 and state.patience.is_slow(
-        *(
-            (standing.doubt, 1.0)
-            if standing.only_the_check_is_left
-            else (standing.residual, run.tol)
-        ),
-        cycle,
-    )
+    distance = run.tol * standing.doubt if standing.only_the_check_is_left else standing.residual
+    slow = cycle.bit_count() == 1 and state.patience.is_slow(distance, run.tol, cycle)
     if slow:
         if standing.residual < _WORTH_KEEPING:
             state.best = run.snapshot(look)
