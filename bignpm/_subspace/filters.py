@@ -47,7 +47,7 @@ class Filter:
         return np.where(radii > self.inner_radius, least, 0.0)
 
     def radius(self, level: float) -> float:
-        """About the inverse of `floor`: the largest modulus of an eigenvalue with ``|p(λ)| = level``."""
+        """About the inverse of `floor`: the largest modulus at which ``|p| = level``."""
         unit = 1 / abs(self.steps[0, 0])
         if self.family == "power":
             return unit * level ** (1 / self.degree)

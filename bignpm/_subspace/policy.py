@@ -24,7 +24,15 @@ _WORTH_A_NEW_START = 1.5  # times the speed of the filter in use
 
 def depth(question: Question) -> int:
     """The columns of the Krylov basis, the next block included."""
-    return 4 * math.ceil(max(40, 2.4 * question.r + 16, question.least_depth) / 4)
+    columns = max(40, 2.3 * question.r + 8, question.least_depth)
+    if not math.isfinite(question.operator.cost):  # more memory saves products
+        columns = max(columns, 60, 3 * question.r + 30)
+    return 4 * math.ceil(columns / 4)
+
+
+def width(operator: Operator) -> int:
+    """The columns of a block. Two cost fewer products than one and a probe for double values."""
+    return max(2, min(operator.width, 4))
 
 
 def deeper(question: Question, krylov: Krylov) -> int:
@@ -38,9 +46,9 @@ def step_work(operator: Operator, krylov: Krylov) -> float:
     return _CALL + operator.team.n * (krylov.filter.degree * _cost(operator) + 4 * krylov.size)
 
 
-def power_step_work(operator: Operator, width: int) -> float:
+def power_step_work(operator: Operator, columns: int) -> float:
     """What one step of the plain iteration costs."""
-    return _CALL + operator.team.n * width * (_cost(operator) / operator.width + 6)
+    return _CALL + operator.team.n * columns * (_cost(operator) / operator.width + 6)
 
 
 def stride(operator: Operator, krylov: Krylov) -> int:
@@ -111,11 +119,11 @@ class Policy:
         needed, room = 2 * old.slope(edge), 0.7 * math.log(widest_range(question))
         ideal = 3 * balance * max(1, cycles / 4)
 
-        if on_real_axis and (balance >= 1.5 or cycles >= 2):
+        if on_real_axis and (balance >= 1.5 or cycles >= 64):
             rate = math.acosh(edge / cut)
             degree = min(max(ideal, 1.5 / rate), 4 / rate, room / math.acosh(max(top, edge) / cut))
             new = filters.chebyshev(_odd(min(degree, self.ceilings["chebyshev"])), cut)
-            # On an interval, Krylov memory takes the square root of the gap, until restarts wipe it.
+            # On an interval, Krylov memory takes the gap's square root, until restarts wipe it.
             gain = (new.slope(edge) / max(old.slope(edge), 1)) ** (0.5 if cycles < 8 else 1)
             if gain * (old.degree + balance) >= _WORTH_A_NEW_START * (new.degree + balance):
                 return new
@@ -123,7 +131,7 @@ class Policy:
                 return None
 
         # Krylov memory is the better buy for dear products, until restarts keep wiping it.
-        ideal = max(ideal, cycles / 8)
+        ideal = max(ideal, cycles / (8 if balance >= 1.5 else 32))
         steeper = self._power(min(ideal, room / max(math.log(max(top, edge) / cut), 1e-9)), top)
         gain = (1 + balance / old.degree) / (1 + balance / steeper.degree)
         if steeper.degree < needed or (gain < _WORTH_A_NEW_START and cycles < 32):
@@ -166,7 +174,7 @@ def _first_unwanted(question: Question, krylov: Krylov, look: Look) -> int:
     if krylov.restarts or not krylov.gaussian.size:
         return by_count
     weights = (abs(look.Z[: len(krylov.gaussian)].conj().T @ krylov.gaussian) ** 2).mean(axis=1)
-    return min(by_count, int(np.searchsorted(weights.cumsum(), 4 * question.r + 16)))
+    return min(by_count, int(np.searchsorted(weights.cumsum(), 3 * question.r + 8)))
 
 
 def _fitted(question: Question, pilot: Krylov, rival: int) -> Filter | None:
@@ -177,10 +185,13 @@ def _fitted(question: Question, pilot: Krylov, rival: int) -> Filter | None:
     look = pilot.look()
     unit = pilot.filter.radius(1.0)
     values, first = unit * look.values, _first_unwanted(question, pilot, look)
-    inside = values[abs(values) <= abs(values[first])]
-    edge = abs(values[first]) + 0.5 * unit * look.residuals[first]
-    if not inside.any():
+    cut, residuals = abs(values[first]), unit * look.residuals
+    if not cut:
         return None
+    # No root may lie among the wanted eigenvalues. One that stands for a crowd is drawn in.
+    inside = values[abs(values) - cut <= 3 * residuals]
+    edge = abs(inside[0]) + 0.5 * residuals[first]
+    inside = inside * (cut / np.maximum(abs(inside), cut))
     # Some roots at zero favour the outermost tips over the others.
     roots = np.append(inside, np.zeros(len(inside) // 4))
     new = filters.with_roots(roots, np.isrealobj(pilot.H))

@@ -184,8 +184,11 @@ class Run:
 
     def _head_start(self, best: Ritz | None) -> float:
         """The residual in B to be expected of the seed."""
-        guided = best is not None and not self.krylov.inherited.size
-        return min(1.0, self.krylov.filter.degree * best.residual) if best and guided else 1.0
+        if best is None:
+            return 1.0
+        if self.krylov.inherited.size:  # only the check is left, whose doubt starts out about so
+            return 10 * self.tol * self.question.operator.team.n**0.5
+        return min(1.0, self.krylov.filter.degree * best.residual)
 
     def _seeded(self, filter: Filter, V: Array, start: Ritz | None) -> Krylov:
         """A converged start is locked and probed. Any other only guides the seed."""
@@ -201,7 +204,7 @@ class Run:
             image = filter.of_matrix(start.T[: start.k, : start.k])
             if np.isfinite(image).all():
                 V[:, : start.k], locked, guess = start.basis, image, None
-        return Krylov.seeded(operator, filter, V, operator.width, self.rng, locked, guess)
+        return Krylov.seeded(operator, filter, V, policy.width(operator), self.rng, locked, guess)
 
     def _unit(self) -> float:
         """The scale of A, by which its powers are divided."""
