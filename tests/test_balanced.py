@@ -111,3 +111,9 @@ def test_the_remainder_can_be_stopped_like_a_solve():
         with pytest.raises(bignpm.ConvergenceError, match="had not died out") as stopped:
             reduce(system, 4, "balanced", **{reason: limit})
         assert stopped.value.reason == reason
+
+
+def test_a_continuous_model_given_as_discrete_is_refused_early():
+    A = sp.diags_array(-np.geomspace(1, 1e6, 2000))
+    with pytest.raises(bignpm.ConvergenceError, match=r"the \d\d largest.*continuous"):
+        reduce(System(A, np.ones(2000), np.ones(2000)), 6, "balanced")

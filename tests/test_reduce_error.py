@@ -43,7 +43,8 @@ def test_the_error_of_one_dropped_mode_has_a_closed_form():
     n = 500
     system = System(sp.diags_array(0.9 ** np.arange(1, n + 1)), np.arange(n) < 3, np.ones(n))
     report = reduce(system, 2).error()
-    assert_allclose([report.peak, report.step], 1 / (1 - 0.9**3), rtol=1e-6)
+    assert_allclose([report.peak, report.step], 1 / (1 - 0.9**3), atol=report.uncertainty)
+    assert report.uncertainty < 0.01 * report.peak
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -42,7 +42,7 @@ class BalancedReduction(Reduction):
                 decouple(A, lasts), decouple(A, ~lasts), balancing, strict=True
             )
         )
-        self.orders = list(range(max(self.lasting, 1), self.lasting + self._stable_states() + 1))
+        self.orders = list(range(max(self.lasting, 1), self.lasting + len(self._values) + 1))
         if not self.orders:
             raise ValueError(
                 "no input reaches any output but through D: there is nothing to balance"
@@ -54,7 +54,11 @@ class BalancedReduction(Reduction):
                 f"{self.lasting} poles lie on or outside the unit circle and must all be kept; "
                 f"ask for at least {self.lasting} states"
             )
-        return super().settle(order)
+        # All truncations are stable, but for those that reach down into rounding noise.
+        A, count = self._balanced.A, super().settle(order) - self.lasting
+        while abs(np.linalg.eigvals(A[:count, :count])).max(initial=0) >= 1:
+            count -= 1
+        return self.lasting + count
 
     def small_bases(self, order: int) -> tuple[Array, Array]:
         return self._right[:, :order], self._left[:, :order]
@@ -77,13 +81,6 @@ class BalancedReduction(Reduction):
 
     def dropped(self, order: int) -> Array:
         return self._values[order - self.lasting :]
-
-    def _stable_states(self) -> int:
-        """All truncations are stable, but for those that reach down into rounding noise."""
-        A, count = self._balanced.A, len(self._values)
-        while count and abs(np.linalg.eigvals(A[:count, :count])).max() >= 1:
-            count -= 1
-        return count
 
     def _fast_share(self, count: int, adjoint: bool) -> Array:
         """The part of a balancing basis outside the modes: ``Σ Aʲ B (Σ⁻¹ Âʲ B̂)ᴴ``, or its dual."""

@@ -1,6 +1,6 @@
 """Small dense models: the algebra that is left once the large matrix has done its part."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -116,7 +116,8 @@ def _gramian_factor(model: Dense) -> Array:
     for _ in range(64):
         if np.linalg.norm(power) < EPS:
             break
-        factor = np.linalg.qr(np.hstack([factor, power @ factor]).conj().T, mode="r").conj().T
+        triangle: Any = np.linalg.qr(np.hstack([factor, power @ factor]).conj().T, mode="r")
+        factor = triangle.conj().T
         power = power @ power
         power[abs(power) < 1e-100] = 0  # subnormal numbers are slow
     return factor

@@ -20,10 +20,10 @@ _OPTIONS = set(inspect.signature(dominant_subspace).parameters) - {"A", "r", "E"
 class Job:
     """A system, and the options of `dominant_subspace` that its reduction was asked for with."""
 
-    def __init__(self, system: System, options: dict[str, Any]) -> None:
+    def __init__(self, system: System, most_states: int, options: dict[str, Any]) -> None:
         if unknown := sorted(set(options) - _OPTIONS):
             raise TypeError(f"{unknown[0]} is no option of reduce")
-        self.system, self._options = system, dict(options)
+        self.system, self.most_states, self._options = system, most_states, dict(options)
         self.shift = self._options.pop("shift", None)
         self.tol = checked_number(options.get("tol", 1e-10), "tol", below=1)
         if options.get("threads") is not None:
@@ -41,7 +41,7 @@ class Job:
 
     def subspace(self, count: int, shift: complex | None = None) -> Subspace:
         """The right and left subspaces of so many poles."""
-        options = self._options | {"shift": shift, "time_limit": self._time_left}
+        options: dict[str, Any] = self._options | {"shift": shift, "time_limit": self._time_left}
         if self._solves and options.get("checkpoint") is not None:
             # A file holds one solve. A rerun asks for the same ones, and replays those finished.
             options["checkpoint"] = f"{os.fspath(options['checkpoint'])}.{self._solves + 1}"

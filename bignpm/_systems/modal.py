@@ -9,7 +9,7 @@ from bignpm._systems.dense import Dense, decouple, gains
 from bignpm._systems.error import UNBOUNDED, ErrorReport
 from bignpm._systems.job import Job
 from bignpm._systems.modes import Modes, find_modes
-from bignpm._systems.reduction import Reduction
+from bignpm._systems.reduction import MARGIN, Reduction
 from bignpm._types import Array
 
 _CLUSTER = 1e-2  # poles this close, as a share of their distance from the circle, act as one
@@ -50,7 +50,14 @@ class ModalReduction(Reduction):
         modes = self.modes
         if modes.lasting == model.order == modes.model.order < self.system.n:
             modes = find_modes(self.job, model.order + 1) if modes.next_modulus > 1 else modes
-        return UNBOUNDED if modes.lasting > model.order else super().report(model, D, bound)
+        if modes.lasting > model.order:
+            return UNBOUNDED
+        # The error is what the leading modes leave, unless others were kept or the parts cancel.
+        yardstick = self.yardstick(MARGIN, kept=model.order)
+        report = yardstick.report(model, D, bound)
+        if report.uncertainty > 10 * MARGIN * report.peak and yardstick.surrogate.improvable:
+            report = self.yardstick(MARGIN * min(report.relative_peak, 1.0)).report(model, D, bound)
+        return report
 
 
 def _by_modulus(modes: Modes) -> list[Array]:

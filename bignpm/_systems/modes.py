@@ -48,6 +48,7 @@ class Modes:
 def project(system: System, subspace: Subspace) -> Modes:
     """The paper's first realisation ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)``."""
     team, U, V = system._team, subspace.basis, subspace.left_basis
+    assert V is not None
     overlap = team.inner(V, U)
     precision = max(subspace.residual, EPS)
     if (smallest := scipy.linalg.svdvals(overlap)[-1]) <= 10 * precision:
@@ -87,6 +88,7 @@ def well_conditioned(system: System, subspace: Subspace) -> Modes:
     while count:
         with silenced(NoGapWarning):
             part = subspace.lower(count)
+        assert part.left_basis is not None
         cosines = scipy.linalg.svdvals(system._team.inner(part.left_basis, part.basis))
         if count == lasting or cosines[-1] * _WELL_CONDITIONED > 1:
             return project(system, part)

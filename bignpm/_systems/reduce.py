@@ -12,7 +12,7 @@ from bignpm._systems.job import Job
 from bignpm._systems.modal import ModalReduction
 from bignpm._systems.modes import project
 from bignpm._systems.reduced import ReducedSystem
-from bignpm._systems.reduction import FINEST, MARGIN, warn_if_limited
+from bignpm._systems.reduction import FINEST, MARGIN
 from bignpm._systems.surrogate import build_surrogate, most_modes
 from bignpm._systems.system import System
 
@@ -60,7 +60,7 @@ def reduce(
     **options
         For `dominant_subspace`: `tol`, `rng`, `progress`, `callback`, `checkpoint`, `solver`,
         `threads` and so on. In balanced truncation `tol` also sets how far the remainder must
-        die out.
+        die out. `max_products` holds for each solve, and `time_limit` for all together.
 
     Returns
     -------
@@ -88,8 +88,8 @@ def reduce(
         system = copy.copy(system)
         system._solver = options["solver"]
     with system._team.together():
-        job = Job(system, options)
         _check_sizes(system, r, max_error, select, candidates)
+        job = Job(system, r or system.n, options)
         _check_choice(method, "method", "modal", "balanced")
         _check_choice(select, "select", "modulus", "contribution")
         _check_choice(realization, "realization", "right", "left")
@@ -144,7 +144,7 @@ def _modal(
     last = candidates or min(system.n, spare * r if r else most_modes(system))
     reduction = among(last if r or candidates else min(_FIRST_POOL, last))
     if max_error is None:
-        order = r if select == "contribution" else reduction.parent.order
+        order: int | None = r if select == "contribution" else reduction.parent.order
     else:
         while not (order := reduction.smallest_order(max_error, r or system.n)):
             if (count := reduction.parent.order) >= last:
@@ -154,6 +154,7 @@ def _modal(
                 )
             previous, reduction = reduction, among(min(2 * count, last))
             reduction.share_surrogate(previous)
+    assert order is not None
     rom = ReducedSystem(reduction, order)
     warn_of_artefacts(system, rom.poles)
     if job.shift is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1:
@@ -177,7 +178,7 @@ def _balanced(job: Job, r: int | None, max_error: float | None, match_dc: bool) 
             f"max_error={max_error:g}; raise r or max_error"
         )
     rom = ReducedSystem(reduction, order)
-    warn_if_limited(surrogate, reduction.dropped(rom.n).max(initial=0), "the balanced model")
+    reduction.warn_if_unsure(reduction.dropped(rom.n).max(initial=0), "the balanced model")
     return rom
 
 

@@ -100,7 +100,9 @@ class ReducedSystem(System):
     @functools.cached_property
     def _report(self) -> ErrorReport:
         with self._reduction.job.running():
-            return self._reduction.report(self._model, self.D, self.error_bound)
+            report = self._reduction.report(self._model, self.D, self.error_bound)
+        self._reduction.warn_if_unsure(report.peak, "the error report")
+        return report
 
     @functools.cached_property
     def _bases(self) -> tuple[Array, Array]:

@@ -17,7 +17,6 @@ from bignpm._types import Array
 
 FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
 MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
-_FIRST_LOOK = 1e-5  # enough for the usual error of a modal model
 
 
 class Reduction(ABC):
@@ -55,13 +54,7 @@ class Reduction(ABC):
         return model, D + self._missing_gain(model) if self._match_dc else D.copy()
 
     def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
-        yardstick = self.yardstick(_FIRST_LOOK)
-        report = yardstick.report(model, D, bound)
-        if report.uncertainty > 10 * MARGIN * report.peak and not yardstick.surrogate.limit:
-            yardstick = self.yardstick(MARGIN * min(report.relative_peak, 1.0))
-            report = yardstick.report(model, D, bound)
-        warn_if_limited(yardstick.surrogate, report.peak, "the error report")
-        return report
+        return self.yardstick(1.0).report(model, D, bound)
 
     def smallest_order(self, max_error: float, most: int) -> int | None:
         """The first order up to `most` whose relative peak error is within `max_error`."""
@@ -76,17 +69,25 @@ class Reduction(ABC):
         orders = (order for order in self.orders if order <= most)
         return next((k for k in orders if yardstick.meets(*self.cut(k), max_error)), None)
 
-    def yardstick(self, accuracy: float) -> Yardstick:
-        """The full model to this relative accuracy or better, made once."""
+    def yardstick(self, accuracy: float, kept: int = 0) -> Yardstick:
+        """The full model to this accuracy or better, made once; see `build_surrogate`."""
         accuracy, known = max(accuracy, FINEST), self._surrogate
         if known is None or known.accuracy > accuracy:
             start: Modes | int = self.modes if known is None else known.modes
             if known is None and self.job.shift is not None:
                 start = self.modes.model.order  # those modes need not be the dominant ones
-            known = build_surrogate(self.job, start, accuracy)
+            known = build_surrogate(self.job, start, accuracy, kept)
         if self._yardstick is None or self._yardstick.surrogate is not known:
             self._surrogate, self._yardstick = known, Yardstick(self.system, known)
         return self._yardstick
+
+    def warn_if_unsure(self, figure: float, subject: str) -> None:
+        """Say what kept the surrogate from its accuracy, if that matters beside `figure`."""
+        if (known := self._surrogate) and known.limit and known.uncertainty > 0.1 * figure:
+            warn(
+                f"{subject} may be off by up to {known.uncertainty:.1e} in gain: {known.limit}",
+                AccuracyWarning,
+            )
 
     def share_surrogate(self, other: "Reduction") -> None:
         self._surrogate, self._yardstick = other._surrogate, other._yardstick
@@ -107,15 +108,6 @@ class Reduction(ABC):
         if self.modes.lasting or isinstance(system.A, LinearOperator | Operator):
             surrogate = self.yardstick(FINEST).surrogate
             gain = surrogate.decaying.C @ surrogate.decaying.steady_states()
-            warn_if_limited(surrogate, 1e-8 * float(np.linalg.norm(gain)), "match_dc")
+            self.warn_if_unsure(1e-8 * float(np.linalg.norm(gain)), "match_dc")
             return gain
         return system._transfer(1.0) - system.D
-
-
-def warn_if_limited(surrogate: Surrogate, figure: float, subject: str) -> None:
-    """Say what kept the surrogate from its accuracy, if that matters beside `figure`."""
-    if surrogate.limit and surrogate.uncertainty > 0.1 * figure:
-        warn(
-            f"{subject} may be off by up to {surrogate.uncertainty:.1e} in gain: {surrogate.limit}",
-            AccuracyWarning,
-        )

@@ -53,7 +53,7 @@ def impulse_response(
     team = system._team
     sensitivity, first = (np.linalg.norm(team.norms(M)) for M in (system._sensors, system._drive))
     response: list[Array] = []
-    sizes, energy = [], 0.0
+    sizes, energy, total = [], 0.0, np.zeros(())
     for step, state in enumerate(fast_states(system, modes)):
         response.append(system._observe(state))
         if step % _RUN:
@@ -65,8 +65,10 @@ def impulse_response(
                 "the system has more unstable poles than could be found"
             )
         energy += np.linalg.norm(response[-_RUN:]) ** 2
+        total = total + np.sum(response[-_RUN:], axis=0)
+        own = max(math.sqrt(energy), abs(total).max())  # the gain is about that, or larger
         tail = sensitivity * sizes[-1] * _lifetime(sizes, modes.next_modulus)
-        allowed = max(accuracy * max(gain, math.sqrt(energy)), EPS**2 * sensitivity * first)
+        allowed = max(accuracy * max(gain, own), EPS**2 * sensitivity * first)
         if tail <= allowed or step >= most_steps:
             break
         monitor.report(accuracy * tail / allowed, modes.model.order)

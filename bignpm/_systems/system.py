@@ -78,7 +78,7 @@ class System:
                 raise ValueError("a system needs at least one column in B and one row in C")
             self.D = _checked_feedthrough(D, (self.outputs, self.inputs))
             self.E = None if E is None else checked_matrix(E, "E")
-            if E is not None and self.E.shape != (team.n, team.n):
+            if self.E is not None and self.E.shape != (team.n, team.n):
                 raise ValueError(f"E must be {team.n} × {team.n} like A, not {self.E.shape}")
             self.dt = checked_number(dt, "dt")
             check_choice(solver)

@@ -1,0 +1,133 @@
+"""Balanced truncation beside the dense algorithm (accuracy) and beside pyMOR (time, memory).
+
+Run ``python -m benchmarks.reports.balanced [accuracy] [rail]`` with BIGNPM_DATA set.
+"""
+
+import functools
+import sys
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+import bignpm
+from benchmarks.measure import data_folder, machine, peak_memory, table, timed
+
+MODELS = [  # name, sample time, order
+    ("rail_1357", 10, 20),
+    ("heat-cont", 0.01, 6),
+    ("iss", 0.01, 20),
+    ("CDplayer", 1e-4, 12),
+    ("beam", 0.05, 12),
+]
+PADDED = 5000  # states; far too many for any dense step
+RAIL_DT, RAIL_ORDER = 10, 20
+
+
+def load(name):
+    return bignpm.load_system(data_folder() / "models" / f"{name}.mat", dt=0)
+
+
+def padded(system, n=PADDED):
+    """The same transfer function, with further states that decay fast and no input reaches."""
+    extra = n - system.n
+    A = sp.block_diag([system.A, sp.diags_array(np.linspace(0, 0.1, extra))])
+    E = sp.block_diag([system.E, sp.eye_array(extra)])
+    B, C = np.pad(system.B, [(0, extra), (0, 0)]), np.pad(system.C, [(0, 0), (0, extra)], "edge")
+    return bignpm.System(A, B, C, system.D, E, system.dt)
+
+
+def dense_balanced(system, r):
+    """Square-root balanced truncation on SciPy's dense Lyapunov solver."""
+    dense = system.to_scipy()
+    A, B, C = dense.A, dense.B, dense.C
+
+    def root(A, B):
+        values, vectors = np.linalg.eigh(scipy.linalg.solve_discrete_lyapunov(A, B @ B.T))
+        return vectors * np.sqrt(values.clip(0))
+
+    reach, sight = root(A, B), root(A.T, C.T)
+    outer, values, inner = np.linalg.svd(sight.T @ reach)
+    right, left = (
+        basis / np.sqrt(values[:r]) for basis in (reach @ inner[:r].T, sight @ outer[:, :r])
+    )
+    return bignpm.System(left.T @ A @ right, left.T @ B, C @ right, system.D, dt=system.dt)
+
+
+def relative_errors(system, models, omega):
+    """Peak errors over these frequencies, by direct solves with the full model."""
+    full = system.frequency_response(omega)
+    misfits = [full, *(full - model.frequency_response(omega) for model in models)]
+    gain, *errors = (np.linalg.norm(values, 2, axis=(1, 2)).max() for values in misfits)
+    return np.array(errors) / gain
+
+
+def accuracy_of(name, dt, r):
+    """The errors of modal, dense balanced, balanced, and balanced on the padded model."""
+    system = load(name).discretize(dt)
+    modal, balanced = bignpm.reduce(system, r), bignpm.reduce(system, r, "balanced")
+    models = [
+        modal,
+        dense_balanced(system, r),
+        balanced,
+        bignpm.reduce(padded(system), r, "balanced"),
+    ]
+    peaks = [rom.error().peak_frequency for rom in (modal, balanced)]
+    omega = np.r_[0, peaks, np.geomspace(1e-6, np.pi, 200) / dt, abs(np.angle(balanced.poles)) / dt]
+    return system.n, relative_errors(system, models, omega)
+
+
+def accuracy():
+    def row(name, dt, r):
+        n, (modal, dense, ours, large) = accuracy_of(name, dt, r)
+        ratios = f"{ours / dense:.3f}", f"{large / dense:.3f}"
+        return name, n, f"{dt:g}", r, f"{modal:.1e}", f"{dense:.1e}", *ratios
+
+    header = "model", "n", "dt", "r", "modal", "dense", "balanced / dense", "padded / dense"
+    table(header, (row(*model) for model in MODELS))
+
+
+def with_bignpm(system):
+    return bignpm.reduce(system.discretize(RAIL_DT), RAIL_ORDER, "balanced")
+
+
+def with_pymor(system):
+    from pymor.core.logger import set_log_levels
+    from pymor.reductors.bt import BTReductor
+
+    set_log_levels({"pymor": "ERROR"})
+    reduced = BTReductor(system.to_pymor()).reduce(RAIL_ORDER)
+    return bignpm.System.from_pymor(reduced).discretize(RAIL_DT)
+
+
+def rail():
+    reducers = {"bignpm": with_bignpm, "pyMOR, low-rank, continuous": with_pymor}
+    system, runs = load("rail_79841"), []
+    for reducer in reducers.values():
+        reducer(load("rail_1357"))  # imports and compilation
+        once = functools.partial(timed, functools.partial(reducer, system), 1)
+        (seconds, (rom,)), _, memory = peak_memory(once)
+        rom = bignpm.System(rom.A, rom.B, rom.C, rom.D, rom.E, rom.dt)  # lets go of the bases
+        runs.append((seconds, memory, rom))
+    omega = np.r_[0, np.geomspace(1e-5, np.pi, 9)] / RAIL_DT
+    errors = relative_errors(system.discretize(RAIL_DT), [rom for *_, rom in runs], omega)
+    rows = [
+        (
+            name,
+            f"{seconds:.1f}",
+            f"{seconds / runs[0][0]:.1f}",
+            f"{memory / 1e9:.2f}",
+            f"{error:.1e}",
+        )
+        for name, (seconds, memory, _), error in zip(reducers, runs, errors, strict=True)
+    ]
+    table(("rail_79841", "seconds", "time / bignpm", "peak memory, GB", "error"), rows)
+
+
+if __name__ == "__main__":
+    if data_folder() is None:
+        sys.exit("set BIGNPM_DATA to the folder of public models")
+    print(machine(), end="\n\n")
+    tables = {"accuracy": accuracy, "rail": rail}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
