@@ -169,6 +169,10 @@ def test_the_gallery_is_listed(result):
     assert result("gallery")["examples"] == gallery.names()
 
 
+def test_compile_runs_the_kernels(result):
+    assert result("compile")["warnings"] == []
+
+
 MISTAKES = [
     ("", 2, "COMMAND"),
     ("subspace small", 2, "-r"),

@@ -114,7 +114,7 @@ def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, progress: bool) -
     except (ConvergenceError, MemoryError) as error:
         if stopper.signal:
             raise KeyboardInterrupt from error
-        # No checkpoint holds this work, so a job that was repeated for it might never end.
+        # No checkpoint holds an impulse response, so a job repeated for it might never end.
         cause = "the time limit is used up" if stopper(None) else error
         warn(f"the error of the reduced model could not be estimated: {cause}", AccuracyWarning)
         return None
