@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from bignpm._kernels import threads
 from bignpm._kernels.compile import JIT, kernel
-from bignpm._kernels.lanes import aligned_empty, flat, lanes_of, load, store, times, times_plus
+from bignpm._kernels.lanes import aligned_empty, flat, lanes_of, load, store, times_plus
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._types import Array
 

@@ -138,7 +138,8 @@ def with_callers(equations: Equations, matrix: Matrix, prepare: Callable[[Matrix
         x = np.asarray(x).reshape(b.shape)
         return length * np.asarray(x if b.dtype.kind == "c" else x.real, b.dtype)
 
-    return Refined(equations, guess, "the given solver", 'mend the solver or pass solver="auto"')
+    remedy = 'make the solver more accurate, or pass solver="auto"'
+    return Refined(equations, guess, "the given solver", remedy)
 
 
 def _refuse_null_vector(equations: Equations, guess: Guess) -> None:
