@@ -222,6 +222,8 @@ def failure_on_one_rank(comm, folder):
         dominant_subspace(A, 4, callback=fail if last else None)
     with pytest.raises(ConvergenceError, match="callback"):
         dominant_subspace(A, 4, callback=lambda _: last)
+    with pytest.raises(ConvergenceError, match="time_limit"):
+        dominant_subspace(A, 4, time_limit=0 if last else 1000)
     with pytest.raises(KeyboardInterrupt):
         dominant_subspace(A, 4, callback=lambda _: last and signal.raise_signal(signal.SIGINT))
     # Memory can run out anywhere, also where no code expects it.

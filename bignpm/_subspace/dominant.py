@@ -143,9 +143,9 @@ def dominant_subspace(
         left=bool(left),
         method=method,
         max_products=max_products,
-        time_limit=time_limit,
         checkpoint=checkpoint and os.fspath(checkpoint),
         **{"the width of start": 0 if block is None else block.shape[1]},
+        **{"whether there is a time_limit": time_limit is not None},
     )
     generator = operator.team.share(generator)
     monitor = Monitor(operator.team, tol, max_products, callback, progress, time_limit)
