@@ -82,7 +82,12 @@ def convergence(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure"
     ax = _axes(ax, "Convergence", "products with A", "residual")
     history = [(entry.products, entry.residual) for entry in subspace.history]
     products, residuals = np.transpose(history or [(subspace.products, subspace.residual)])
-    ax.semilogy(products, residuals.clip(1e-17), marker="o", markersize=3, color=_FULL["color"])
+    residuals = residuals.clip(1e-17)
+    restarts = 1 + np.flatnonzero(residuals[1:] > 1e5 * residuals[:-1])
+    for run in np.split(np.arange(len(products)), restarts):
+        ax.semilogy(products[run], residuals[run], marker="o", markersize=3, color=_FULL["color"])
+    if len(restarts) == 1 and subspace.left_basis is not None:
+        ax.set_title("Convergence of the right basis, then the left", fontsize="medium")
     ax.set_xlim(left=0)
     return ax.figure
 

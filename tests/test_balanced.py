@@ -117,3 +117,12 @@ def test_a_continuous_model_given_as_discrete_is_refused_early():
     A = sp.diags_array(-np.geomspace(1, 1e6, 2000))
     with pytest.raises(bignpm.ConvergenceError, match=r"the \d\d largest.*continuous"):
         reduce(System(A, np.ones(2000), np.ones(2000)), 6, "balanced")
+
+
+def test_a_remainder_that_cannot_die_out_is_warned_of(monkeypatch):
+    monkeypatch.setattr("bignpm._systems.surrogate.most_modes", lambda _: 8)
+    monkeypatch.setattr("bignpm._systems.surrogate._MOST_HANKEL_ROWS", 4096)
+    system = with_poles(*1 - np.geomspace(1e-6, 1e-4, 12), n=310, inputs=1, outputs=1)
+    with pytest.warns(bignpm.AccuracyWarning, match="has not died out.*longer sample time"):
+        rom = reduce(system, 4, "balanced")
+    assert peak(response(system, ANGLES) - response(rom, ANGLES)) < rom.error_bound

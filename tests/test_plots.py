@@ -49,8 +49,8 @@ def test_poles_lie_beside_the_unit_circle(rom):
 
 
 def test_convergence_draws_the_history(rom):
-    (line,) = plots.convergence(rom).axes[0].lines
-    assert list(line.get_xdata()) == [entry.products for entry in rom.subspace.history]
+    drawn = [x for line in plots.convergence(rom).axes[0].lines for x in line.get_xdata()]
+    assert drawn == [entry.products for entry in rom.subspace.history]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from bignpm._systems.system import System
 from bignpm._types import Array
 
 _FOR_A_DECADE = 40
-_AROUND_A_POLE = np.array([-3, -1, -0.4, 0, 0.4, 1, 3])  # in half-widths of its resonance
+_AROUND_A_POLE = np.array([-7, -3, -1, -0.4, 0, 0.4, 1, 3, 7])  # in half-widths of its resonance
 _ZOOMS = 6
 _WINDOW = 4096  # samples of a step response at each stride
 _STRIDE_GROWTH = 8
