@@ -22,7 +22,7 @@ LATENCY, BANDWIDTH = 5e-6, 5e8  # assumed: seconds for a message, and bytes a se
 
 
 def on_each_rank(scale: float, repeats: int) -> None:
-    """Time every setting in turn, so that a change in the machine's mood falls on all alike."""
+    """Time every setting in turn, so that a change in the machine's load falls on all alike."""
     from mpi4py import MPI
 
     traffic: collections.Counter = collections.Counter()
@@ -100,15 +100,14 @@ def modelled(states: float, rows: int, seconds: float, traffic: dict[str, int]) 
     a_round = traffic["reductions"] * LATENCY + traffic["reduction_bytes"] / BANDWIDTH
     reductions = math.ceil(math.log2(ranks)) * a_round
     total = seconds + halos + reductions
-    growth = (states / (2 * rows)) ** (1 / 3)
-    figures = f"{halos:.2f}", f"{reductions:.3f}", f"{seconds / total:.0%}", f"{total * growth:.0f}"
+    figures = f"{halos:.2f}", f"{reductions:.3f}", f"{total:.2f}", f"{seconds / total:.0%}"
     return [f"{states:.0e}".replace("+0", ""), f"{ranks:,}", *figures]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--repeats", type=int, default=5, help="runs of which the median is taken")
+    add("--repeats", type=int, default=7, help="runs of which the median is taken")
     add("--patience", type=float, default=5, help="seconds in which SLEPc's repeats must fit")
     add("--scale", type=float, default=1, help="multiplies the number of states")
     add("--no-slepc", action="store_true")
@@ -138,7 +137,7 @@ def main() -> None:
         f"{1e6 * LATENCY:g} µs a message, {BANDWIDTH / 1e9:g} GB/s a rank.\n"
     )
     table(
-        ["states", "ranks", "halos, s", "reductions, s", "efficiency", "whole solve, s"],
+        ["states", "ranks", "halos, s", "reductions, s", "total, s", "efficiency"],
         (modelled(states, n // 2, seconds["2 ranks"], traffic) for states in (1e7, 1e8, 1e9)),
     )
     print(f"Medians of {options.repeats} warm runs at tolerance {TOL:g}. {machine()}")
