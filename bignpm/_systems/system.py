@@ -77,6 +77,11 @@ class System:
             if 0 in (self.inputs, self.outputs):
                 raise ValueError("a system needs at least one column in B and one row in C")
             self.D = _checked_feedthrough(D, (self.outputs, self.inputs))
+            if E is not None and type(team) is not Team:
+                raise ValueError(
+                    "E needs a linear solver, such as sparse LU, and none is distributed; "
+                    "put the solve inside a bignpm.mpi.DistributedOperator"
+                )
             self.E = None if E is None else checked_matrix(E, "E")
             if self.E is not None and self.E.shape != (team.n, team.n):
                 raise ValueError(f"E must be {team.n} × {team.n} like A, not {self.E.shape}")
