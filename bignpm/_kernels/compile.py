@@ -25,7 +25,7 @@ class Kernel:
 
     def __init__(self, function: Any, reorder_sums: bool) -> None:
         self._function = function
-        self._options = {
+        self._options: dict[str, Any] = {
             "nogil": True,
             "error_model": "numpy",
             "no_cfunc_wrapper": True,

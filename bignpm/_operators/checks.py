@@ -123,7 +123,7 @@ def _checked_compressed(matrix: Any, name: str) -> Any:
 def _indices(indices: Array, size: int, name: str) -> Array:
     if indices.dtype.kind not in "iu":
         raise TypeError(f"the sparse indices of {name} must be integers, not {indices.dtype}")
-    indices = np.require(indices, np.int32 if indices.itemsize <= 4 else np.int64, "CA")
+    indices = np.require(indices, np.int32 if indices.itemsize <= 4 else np.int64, ["C", "A"])
     # Read as unsigned, a negative index is a huge one: one pass finds both faults.
     if indices.size and int(indices.view(f"u{indices.itemsize}").max()) >= size:
         raise ValueError(

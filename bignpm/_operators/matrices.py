@@ -46,7 +46,7 @@ class SparseOperator(Operator):
         self.cost = 1 + matrix.nnz / max(1, matrix.shape[0])
 
     @functools.cached_property
-    def norm(self) -> float:
+    def norm(self) -> float:  # type: ignore[override]
         return self.team.max(largest_part(self.matrix.data))
 
     @functools.cached_property
@@ -81,7 +81,7 @@ class DenseOperator(Operator):
         self.cost = len(matrix)
 
     @functools.cached_property
-    def norm(self) -> float:
+    def norm(self) -> float:  # type: ignore[override]
         return largest_part(self.matrix.ravel("K"))
 
     def apply(self, block: Array) -> Array:

@@ -14,6 +14,8 @@ from bignpm._operators.solvers import LinearSolver, SingularError, linear_solver
 from bignpm._operators.team import Team
 from bignpm._types import Array, Matrix
 
+_CALLS = 4e5  # multiply-adds that take as long as the Python around a product and a solve
+
 
 class Pencil(Operator):
     """``E⁻¹A``. E is factored when first needed, which with a shift is never."""
@@ -47,7 +49,7 @@ class Pencil(Operator):
 
     @functools.cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return self.A.cost + self.solver.cost
+        return self.A.cost + self.solver.cost + _CALLS / self.team.n
 
     @functools.cached_property
     def width(self) -> int:  # type: ignore[override]

@@ -59,7 +59,7 @@ class Team:
 
     def random(self, rng: np.random.Generator, width: int, dtype: np.dtype) -> Array:
         """A column-major Gaussian block. Every member's `rng` advances alike."""
-        local = np.random.Generator(np.random.SFC64([rng.integers(2**63), self.first_row]))
+        local = np.random.Generator(np.random.SFC64([int(rng.integers(2**63)), self.first_row]))
         if dtype.kind == "c":
             return np.sqrt(0.5) * local.standard_normal((width, 2 * self.rows)).view(dtype).T
         return local.standard_normal((width, self.rows)).T

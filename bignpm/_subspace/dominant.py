@@ -224,9 +224,10 @@ def _answer(
         monitor.record(ritz.residual, ritz.k)
     if ritz.errors is not None and ritz.errors.max() > 1:
         warn(doubts.inaccuracy_message(ritz.errors, ritz.residual, question.tol), AccuracyWarning)
-    if message := question.gap_warning(ritz):
-        warn(message, NoGapWarning)
     found = _subspace(question, ritz, monitor)
+    if tie := question.gap_warning(ritz):
+        warn(tie, NoGapWarning)
+        found = replace(found, gap=1.0)
     if V is None:
         return found
     conditions = condition_numbers(question.operator.team, found.basis, found.projected, V)

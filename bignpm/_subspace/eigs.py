@@ -90,14 +90,17 @@ def eigs(
     solver = _given_inverse(M, shift, Minv, OPinv)
     operator = as_operator(A, M, solver=solver)
     n = operator.team.n
-    k = checked_integer(k, "k", 1, n)
-    tol = max(checked_number(tol, "tol", below=1), _FULL_ACCURACY)
-    depth = 0 if ncv is None else min(checked_integer(ncv, "ncv", k + 1), n)
-    cycles = math.inf if maxiter is None else checked_integer(maxiter, "maxiter", 1)
-    block = checked_start(v0, "v0", operator, shift)
+    with operator.team.together():
+        k = checked_integer(k, "k", 1, n)
+        tol = max(checked_number(tol, "tol", below=1), _FULL_ACCURACY)
+        depth = 0 if ncv is None else min(checked_integer(ncv, "ncv", k + 1), n)
+        cycles = math.inf if maxiter is None else checked_integer(maxiter, "maxiter", 1)
+        block = checked_start(v0, "v0", operator, shift)
+    operator.team.require_same(k=k, tol=tol, ncv=depth, maxiter=cycles, v0=block is None)
     monitor = Monitor(operator.team, tol, max_restarts=cycles)
-    generator = np.random.default_rng(0 if rng is None else rng)
-    found = find(Question(operator, k, tol, depth), monitor, generator, block, shift, solver)
+    generator = operator.team.share(np.random.default_rng(0 if rng is None else rng))
+    with operator.team.working():
+        found = find(Question(operator, k, tol, depth), monitor, generator, block, shift, solver)
 
     values, dtype = found.eigenvalues, np.complex64 if single else complex
     order = np.arange(k) if shift is None else np.argsort(abs(values - shift), kind="stable")[:k]

@@ -22,12 +22,15 @@ _HIGHEST_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}
 _WORTH_A_NEW_START = 1.5  # times the speed of the filter in use
 
 
+def least_depth(question: Question) -> int:
+    """The columns that a Krylov basis needs, the next block included."""
+    return 4 * math.ceil(max(40, 2.4 * question.r + 16, question.least_depth) / 4)
+
+
 def depth(question: Question) -> int:
-    """The columns of the Krylov basis, the next block included."""
-    columns = max(40, 2.3 * question.r + 8, question.least_depth)
-    if not math.isfinite(question.operator.cost):  # more memory saves products
-        columns = max(columns, 60, 3 * question.r + 30)
-    return 4 * math.ceil(columns / 4)
+    """The columns that it gets. Where products may be dear, more columns save some."""
+    dear = not math.isfinite(question.operator.cost)
+    return max(least_depth(question), dear * (3 * max(question.r, 10) + 30))
 
 
 def width(operator: Operator) -> int:
@@ -103,8 +106,9 @@ class Policy:
         old, cycles, balance = krylov.filter, len(krylov.restarts) + 1, _balance(question)
         moduli, residuals = abs(look.values), look.residuals
         # Unconverged Ritz values stray from a real spectrum by a part of their residual.
-        leeway = 0.02 * moduli[0] + residuals * (1 if old.family == "chebyshev" else 0.4)
-        on_real_axis = (abs(look.values.imag) <= leeway)[: question.r + krylov.width].all()
+        leeway = 0.02 * moduli[0] + residuals * (0.8 if old.family == "chebyshev" else 0.4)
+        leading = (moduli > 0.8 * moduli[0]) | (np.arange(len(moduli)) < question.r + krylov.width)
+        on_real_axis = (abs(look.values.imag) <= leeway)[leading].all()
         if old.family == "chebyshev" and cycles > 1 and (moduli[0] < 1 or not on_real_axis):
             return self.retreat(question, old)
         if old.family == "roots" and cycles >= 32:
@@ -125,7 +129,9 @@ class Policy:
             new = filters.chebyshev(_odd(min(degree, self.ceilings["chebyshev"])), cut)
             # On an interval, Krylov memory takes the gap's square root, until restarts wipe it.
             gain = (new.slope(edge) / max(old.slope(edge), 1)) ** (0.5 if cycles < 8 else 1)
-            if gain * (old.degree + balance) >= _WORTH_A_NEW_START * (new.degree + balance):
+            gain *= (old.degree + balance) / (new.degree + balance)
+            sunk = 1.5 if old.family == "chebyshev" else 1  # its cycles so far were well spent
+            if gain >= sunk * _WORTH_A_NEW_START and new.degree > old.degree:
                 return new
             if old.family == "chebyshev":
                 return None
@@ -136,7 +142,8 @@ class Policy:
         gain = (1 + balance / old.degree) / (1 + balance / steeper.degree)
         if steeper.degree < needed or (gain < _WORTH_A_NEW_START and cycles < 32):
             return None
-        if ideal >= 16 and self.ceilings["roots"] == _HIGHEST_DEGREES["roots"]:
+        far_to_go = residuals[question.r - 1] > 0.03 * moduli[question.r - 1] or cycles > 1
+        if ideal >= 16 and far_to_go and self.ceilings["roots"] == _HIGHEST_DEGREES["roots"]:
             self.ceilings["roots"] -= 1  # the same pilot would only give the same answer
             return _fitted(question, pilot(), steeper.degree) or steeper
         return steeper

@@ -14,7 +14,7 @@ from bignpm._operators.pencil import Pencil
 from bignpm._operators.polar import largest_entry, power_of_two
 from bignpm._operators.team import Team
 from bignpm._subspace.doubts import no_gap, resolution
-from bignpm._subspace.schur import schur_eigenvalues, sorted_schur, whole
+from bignpm._subspace.schur import schur_eigenvalues, sorted_schur, split_false_pairs, whole
 from bignpm._types import Array
 
 ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
@@ -97,6 +97,11 @@ class Question:
         return self.operator.adjoint()
 
     @property
+    def ranked(self) -> int:
+        """How many eigenvalues of a Schur form are put in order."""
+        return 2 * self.r + 64
+
+    @property
     def rounding(self) -> float:
         """The rounding level of the operator."""
         return max(ROUNDING * self.operator.precision * max(self.norm, self.operator.norm), _TINY)
@@ -104,7 +109,8 @@ class Question:
     def rayleigh_ritz(self, basis: Array, product: Array | None = None) -> Ritz:
         """The ordered Schur form on an orthonormal basis. The `product` with it is used up."""
         operator, team = self.operator, self.operator.team
-        chunks = [slice(j, j + 4) for j in range(0, basis.shape[1], 4)]  # to spare memory
+        width = 4 * (1 + basis.shape[1] // 32)  # a few columns at a time, to spare memory
+        chunks = [slice(j, j + width) for j in range(0, basis.shape[1], width)]
         if product is None:
             product = np.empty(basis.shape, basis.dtype, order="F")
             for chunk in chunks:
@@ -115,7 +121,8 @@ class Question:
         for chunk in chunks:
             product[:, chunk] -= tall.combine(basis, projected[:, chunk])
         self.norm = max(self.norm, scale * float(abs(projected).max()))
-        T, Z = sorted_schur(scale * projected, 2 * self.r + 64, self.merit)
+        T, Z = sorted_schur(scale * projected, self.ranked, self.merit)
+        split_false_pairs(T, Z, min(0.3 * self.tol, 1e-9) * abs(T.diagonal()) + 0.3 * self.rounding)
         remainder = tall.combine(product, Z, out=product)
         schur_error = np.linalg.norm(projected @ Z - Z @ (T / scale), axis=0)
         noise, k = scale * (team.norms(remainder) + schur_error), whole(T, min(self.r, len(T)))
@@ -140,7 +147,8 @@ class Question:
 
     def gap_warning(self, ritz: Ritz) -> str | None:
         """What to tell the caller if the cut runs through a tie."""
-        return no_gap(ritz.T, ritz.k, ritz.noise + ritz.rounding / 10, ritz.closed)
+        count, noise = whole(ritz.T, self.ranked), ritz.noise + ritz.rounding / 10
+        return no_gap(ritz.T[:count, :count], ritz.k, noise, ritz.closed and count >= len(ritz.T))
 
     def confirmed(self, ritz: Ritz, remainder: Array) -> Ritz:
         """The result with the residual of the true pencil too, which owes nothing to a solve."""

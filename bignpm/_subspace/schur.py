@@ -33,6 +33,23 @@ def sorted_schur(
     return scale * T, Z
 
 
+def split_false_pairs(T: Array, Z: Array, negligible: Array) -> None:
+    """In place, make two real eigenvalues of each pair that is complex only by so small an entry.
+
+    Errors turn a double real eigenvalue into a pair as often as not.
+    """
+    if np.iscomplexobj(T):
+        return
+    for i in T.diagonal(-1).nonzero()[0]:
+        above, below, both = abs(T[i, i + 1]), abs(T[i + 1, i]), [i, i + 1]
+        nearly_real = np.sqrt(above) * np.sqrt(below) <= 1e-7 * abs(T[i, i]) + 10 * negligible[i]
+        if nearly_real and min(above, below) <= negligible[i]:
+            if above < below:
+                T[both], Z[:, both] = T[both[::-1]], Z[:, both[::-1]]
+                T[:, both] = T[:, both[::-1]]
+            T[i + 1, i] = 0
+
+
 def schur_eigenvalues(T: Array) -> Array:
     """The eigenvalues of a Schur form, in its order, as complex numbers."""
     values = T.diagonal().astype(complex)
@@ -105,4 +122,9 @@ def _triangular(T: Array) -> tuple[Array, Array]:
     length = np.hypot(first, second)
     Z[pairs, pairs] = Z[pairs + 1, pairs + 1] = first / length
     Z[pairs + 1, pairs] = Z[pairs, pairs + 1] = 1j * second / length
-    return np.triu(Z.conj().T @ T @ Z), Z
+    triangle = T.astype(complex)
+    cosine, sine = Z[pairs, pairs], Z[pairs, pairs + 1]
+    for side, s in ((triangle, sine), (triangle.T, -sine)):  # Zᴴ T Z, without a full product
+        one, other = side[:, pairs], side[:, pairs + 1]
+        side[:, pairs], side[:, pairs + 1] = cosine * one + s * other, s * one + cosine * other
+    return np.triu(triangle), Z

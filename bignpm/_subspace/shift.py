@@ -40,6 +40,8 @@ class Nearest(Question):
     pole: complex = field(kw_only=True)
     pencil: Pencil | None = field(kw_only=True)  # None on the left, where there is none to test
 
+    allows_filters = False  # the shift spreads the eigenvalues as far as rounding allows
+
     def merit(self, values: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
             return abs(values) / abs(1 + (self.pole - self.shift) * values)
@@ -82,13 +84,19 @@ class Nearest(Question):
 
     def gap_warning(self, ritz: Ritz) -> str | None:
         finite = int(np.argmax(np.append(abs(ritz.values), 0) <= 1000 * ritz.rounding))
-        count = whole(ritz.T, max(ritz.k, finite))
+        count = whole(ritz.T, max(ritz.k, min(finite, self.ranked)))
         moduli = abs(ritz.values[:count])
         noise = (ritz.noise[:count] + ritz.rounding / 10) / moduli / moduli
         if self.pencil is not None:  # the solves themselves move eigenvalues this far
             noise += 10 * self.operator.precision * _scale(self.pencil, self.shift)
         T = self._restored(ritz, count)
-        return no_gap(T, ritz.k, noise, ritz.closed, None if ritz.dominant else self.shift)
+        return no_gap(
+            T,
+            ritz.k,
+            noise,
+            ritz.closed and count < self.ranked,
+            None if ritz.dominant else self.shift,
+        )
 
     def before_retry(self, ritz: Ritz) -> None:
         last = abs(ritz.values[: ritz.k]).min()
@@ -105,8 +113,6 @@ class NearestOne(Nearest):
     The shift maps ``|λ| > ρ`` to the outside of a circle, so the check for missed eigenvalues
     can confirm dominance from the very same Krylov basis.
     """
-
-    allows_filters = False  # they would bend the circle
 
     def circle(self, values: Array) -> tuple[float, float] | None:
         if self.expected is not None or not values.all():

@@ -11,7 +11,7 @@ from bignpm._subspace import doubts, policy
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.natural import natural_step
 from bignpm._subspace.patience import DENSE_RESCUE, Patience
-from bignpm._subspace.ritz import Question, Ritz
+from bignpm._subspace.ritz import ROUNDING, Question, Ritz
 from bignpm._subspace.run import Run, State
 from bignpm._subspace.search import search
 from bignpm._types import Array
@@ -39,7 +39,7 @@ class PowerState:
 
 def is_small(question: Question) -> bool:
     """Whether the matrix, held densely, is no more than twice the size of a Krylov basis."""
-    return question.operator.team.n <= max(DENSE_LIMIT, 2 * policy.depth(question))
+    return question.operator.team.n <= max(DENSE_LIMIT, 2 * policy.least_depth(question))
 
 
 def solve(
@@ -96,7 +96,7 @@ def solve_densely(question: Question, monitor: Monitor, rng: np.random.Generator
     moduli, k = abs(ritz.values), ritz.k
     radii = doubts.resolution(question.tol) * moduli[:k] + 1000 * ritz.rounding
     gaussian = np.broadcast_to(rng.standard_normal((team.n, 1, 3)), (team.n, k, 3))
-    errors = doubts.error_ratios(ritz.T, radii, ritz.noise, gaussian)
+    errors = doubts.error_ratios(ritz.T, radii, ritz.noise + ritz.rounding / ROUNDING, gaussian)
     gap = min(1.0, float(moduli[k:].max(initial=0) / moduli[k - 1])) if moduli[k - 1] else 1.0
     return replace(ritz, gap=gap, errors=errors, closed=True)
 

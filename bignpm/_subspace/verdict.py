@@ -52,20 +52,24 @@ def examine(run: Run, look: Look, locked: int) -> Ritz | None:
     # 1. Could the filter have rounded a wanted eigenvalue away?
     level = float(filter.floor(_beyond(run, ritz, run.inner.reach(values[k - 1]))))
     if filter.degree > 1 and not level * policy.widest_range(run.inner) > moduli[0]:
-        return run.retreat("of its range", result, ratio(moduli[0], level))
+        run.retreat("of its range", result, ratio(moduli[0], level))
+        return None
 
     # 2. Is the subspace invariant? Eigenvalues that coincide in B can blend into one that is not.
     blended = ritz.noise.max() > radii[0]
     if blended or result.residual > run.tol:
         shortfall = 1e-3 if blended else 0.3 * run.tol / result.residual
-        return None if _tighten(run, look, locked, shortfall) else _start_over(run, result)
+        if not _tighten(run, look, locked, shortfall):
+            _start_over(run, result)
+        return None
     if run.inner.is_known(values[:k]):
         return result
 
     # 3. Was a larger eigenvalue missed?
     run.state.headroom *= level / guessed_level
     if krylov.needs_probe:
-        return run.probe(look.T[:locked, :locked], result)
+        run.probe(look.T[:locked, :locked], result)
+        return None
     if certificate.doubt(krylov, look, locked, level) > 1:
         return None
 
@@ -81,7 +85,8 @@ def examine(run: Run, look: Look, locked: int) -> Ritz | None:
     tied = abs(values[:k]) - abs(values[k - 1]) <= radii[:k]
     crowded = locked + krylov.width > run.most_locked
     if (repeated & ~(tied & crowded)).any():
-        return run.probe(look.T[:locked, :locked], result)
+        run.probe(look.T[:locked, :locked], result)
+        return None
 
     following = [*abs(values[k:]), *map(filter.radius, moduli[locked : locked + 1])]
     return replace(
