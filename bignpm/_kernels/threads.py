@@ -25,6 +25,7 @@ from bignpm._kernels.compile import Kernel
 
 _VARIABLES = ("BIGNPM_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 _WORK_FOR_A_THREAD = 200_000  # multiply-adds that repay waking one
+_SPINS = 200_000  # turns of a waiting loop: about as long as a part takes
 _SLOT = 8  # each part has a cache line of the board
 _TAKEN, _DONE = 0, 1  # its counters
 
@@ -115,18 +116,21 @@ def _raise_by_one(builder: Any, counter: Any) -> None:
 
 
 def _wait_until(builder: Any, counter: Any, count: Any) -> None:
-    """Spin, offering the core to others."""
+    """Spin. Offering the core to others can lose it for milliseconds, so that comes second."""
     name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
     pause = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(ir.IntType(32), []), name
     )
     look, rest, leave = (builder.append_basic_block() for _ in range(3))
+    spins = cgutils.alloca_once_value(builder, count.type(0))
     builder.branch(look)
     with builder.goto_block(look):
         behind = builder.icmp_signed("<", builder.load_atomic(counter, "acquire", 8), count)
         builder.cbranch(behind, rest, leave)
     with builder.goto_block(rest):
-        builder.call(pause, [])
+        builder.store(so_far := builder.add(builder.load(spins), count.type(1)), spins)
+        with builder.if_then(builder.icmp_signed(">", so_far, count.type(_SPINS)), likely=False):
+            builder.call(pause, [])
         builder.branch(look)
     builder.position_at_end(leave)
 

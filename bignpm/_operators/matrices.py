@@ -16,6 +16,7 @@ from bignpm._operators.team import Team
 from bignpm._types import Array, Matrix
 
 _ONE_PRODUCT = np.array([[1.0, 0.0, 0.0]])
+_SINGLE = (np.float32, np.complex64)
 
 
 def wrap(matrix: Matrix, name: str) -> Operator:
@@ -36,7 +37,6 @@ def by_parts(real_map: Callable[[Array], Array], block: Array) -> Array:
 class SparseOperator(Operator):
     """A checked CSR matrix, on the compiled kernels."""
 
-    width = 4
     fill_halo: Callable[[Array], None] | None = None  # fetches the rows that others hold
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
@@ -48,6 +48,11 @@ class SparseOperator(Operator):
     @functools.cached_property
     def norm(self) -> float:  # type: ignore[override]
         return self.team.max(largest_part(self.matrix.data))
+
+    @functools.cached_property
+    def width(self) -> int:  # type: ignore[override]
+        """Scattered rows come from memory one by one, so there a wide block is dear."""
+        return 2 if self.team.max(self._schedule.lookahead) else 4
 
     @functools.cached_property
     def _schedule(self) -> Schedule:
@@ -105,10 +110,8 @@ class CallersOperator(Operator):
         self._operator, self._name, self._transposed = operator, name, transposed
         self.team = Team(operator.shape[0])
         self.dtype = working_dtype(operator.dtype)
-        if operator.dtype in (np.float32, np.complex64):
-            # A float32 matrix times a float64 vector is exact enough; some operators round.
-            rounds = self._call(np.ones(self.team.rows, self.dtype)).dtype == operator.dtype
-            self.precision = float(np.finfo(np.float32 if rounds else float).eps)
+        if operator.dtype in _SINGLE:  # learn its precision before anyone asks
+            self._call(np.ones(self.team.rows, self.dtype))
 
     def apply(self, block: Array) -> Array:
         if block.dtype.kind == "c" and self.dtype.kind != "c":
@@ -124,17 +127,29 @@ class CallersOperator(Operator):
     def _call(self, x: Array) -> Array:
         method = ("r" if self._transposed else "") + ("matvec" if x.ndim == 1 else "matmat")
         y = getattr(self._operator, method)(x)
-        return checked_product(y, x.shape, self.dtype, self._name)
+        y = checked_product(y, x.shape, self.dtype, self._name)
+        if y.dtype in _SINGLE:  # whatever was declared: a float32 matrix can give exact products
+            self.precision = float(np.finfo(np.float32).eps)
+        return y
 
     def adjoint(self) -> Operator:
+        x, y = np.hsplit(self.team.random(np.random.default_rng(0), 2, self.dtype), 2)
         try:
             adjoint = CallersOperator(self._operator, self._name, not self._transposed)
-            adjoint._call(np.ones(self.team.rows, self.dtype))
+            backward = adjoint.apply(y)
         except NotImplementedError as error:
             raise ValueError(
                 f"the left subspace needs the adjoint of {self._name}; "
                 "give the LinearOperator an rmatvec"
             ) from error
+        forward = self.apply(x)
+        size = max(abs(forward).max(), abs(backward).max(), 1e-300)
+        forward, backward = forward / size, backward / size
+        if abs(np.vdot(y, forward) - np.vdot(backward, x)) > 1e-4 * np.linalg.norm(forward):
+            raise ValueError(
+                f"the rmatvec of {self._name} is not the adjoint of its matvec; "
+                "it must multiply by the conjugate transpose"
+            )
         return adjoint
 
 

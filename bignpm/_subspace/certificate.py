@@ -28,9 +28,9 @@ def doubt(krylov: Krylov, look: Look, locked: int, radius: float, centre: float 
     angles = np.linspace(0, np.pi if np.isrealobj(look.T) else 2 * np.pi, _SAMPLES + 1)
     nearest = poles[np.argsort(-abs(poles))[:_NEAREST_POLES]]
     circle = centre + radius * np.exp(1j * np.append(angles, np.angle(nearest)))
-    leak = seed_coordinates(krylov, look, locked, circle)[locked:]
+    leak = seed_coordinates(krylov, look, locked, circle)[:, locked:]
     with np.errstate(all="ignore"):
-        largest = np.nan_to_num((abs(leak) ** 2).sum(axis=(0, 2)), nan=1e300).max()
+        largest = np.nan_to_num((abs(leak) ** 2).sum(axis=(1, 2)), nan=1e300).max()
     unlikely = 2 * scipy.special.gammaincinv(columns / 2, RISK)  # the χ² quantile
     return float(np.sqrt(largest) / np.sqrt(unlikely))
 
@@ -38,21 +38,20 @@ def doubt(krylov: Krylov, look: Look, locked: int, radius: float, centre: float 
 def seed_coordinates(krylov: Krylov, look: Look, locked: int, points: Array) -> Array:
     """The Gaussian seed, modulo the range of ``ζ − B``, in the locked vectors and the next block.
 
-    The result is indexed by coordinate, point ζ and column of the seed.
+    The result is indexed by point ζ, coordinate and column of the seed.
     """
-    columns = krylov.gaussian.shape[1]
-    seed = np.tile(krylov.gaussian, len(points)).astype(complex)
+    seed = np.tile(krylov.gaussian.astype(complex), (len(points), 1, 1))
     with np.errstate(all="ignore"):
         for step, keep in [*krylov.restarts, (look, locked)]:
-            size = len(step.T)
-            seed = np.pad(seed, ((0, size + krylov.width - len(seed)), (0, 0)))
-            turned = step.Z.conj().T @ seed[:size]
+            size, known = len(step.T), seed[:, : len(step.T)]
+            turned = step.Z[: known.shape[1]].conj().T @ known
             # Dropped columns D satisfy (ζ − B) D = D (ζ − T₂₂) − kept T₁₂ − next_block S₂.
-            dropped = turned[keep:].reshape(size - keep, len(points), columns)
-            solved = resolve(step.T[keep:, keep:], points, dropped).reshape(turned[keep:].shape)
-            coupling = np.concatenate([step.T[:keep, keep:], step.S[:, keep:]])
-            seed = np.concatenate([turned[:keep], seed[size:]]) + coupling @ solved
-    return seed.reshape(len(seed), len(points), columns)
+            solved = resolve(step.T[keep:, keep:], points, turned[:, keep:])
+            beyond = seed[:, size:]
+            seed = np.concatenate([step.T[:keep, keep:], step.S[:, keep:]]) @ solved
+            seed[:, :keep] += turned[:, :keep]
+            seed[:, keep : keep + beyond.shape[1]] += beyond
+    return seed
 
 
 def may_have_more_copies(krylov: Krylov, values: Array, radii: Array) -> Array:

@@ -133,7 +133,7 @@ def dominant_subspace(
         for value, name in ((max_products, "max_products"), (threads, "threads")):
             if value is not None:
                 checked_integer(value, name, 1)
-        if time_limit is not None:
+        if time_limit not in (None, math.inf):
             checked_number(time_limit, "time_limit")
         generator = np.random.default_rng(rng)
     operator.team.require_same(
@@ -147,6 +147,8 @@ def dominant_subspace(
         **{"the width of start": 0 if block is None else block.shape[1]},
         **{"whether there is a time_limit": time_limit is not None},
     )
+    if block is not None and max_products is not None:  # to look at a start costs products too
+        block = block[:, : max(r + 1, max_products // 2)]
     generator = operator.team.share(generator)
     monitor = Monitor(operator.team, tol, max_products, callback, progress, time_limit)
     question = Question(operator, r, tol)

@@ -72,7 +72,7 @@ def no_gap(
 def error_ratios(T: Array, radii: Array, noise: Array, gaussian: Array) -> Array:
     """Each leading eigenvalue's likely error, as a multiple of its radius in `radii`.
 
-    ``gaussian[:, i]`` holds the Schur coordinates of Gaussian vectors, projected on the
+    ``gaussian[i]`` holds the Schur coordinates of Gaussian vectors, projected on the
     subspace along the rest of the spectrum as seen from eigenvalue i. The resolvent's effect
     on them estimates its norm, and no left eigenvector is needed.
     """
@@ -83,7 +83,7 @@ def error_ratios(T: Array, radii: Array, noise: Array, gaussian: Array) -> Array
         points = (values + radii * turn * np.exp(1j * np.angle(values))) / scale
         with np.errstate(all="ignore"):
             squares = abs(resolve(T / scale, points, gaussian)) ** 2
-            norms.append(np.sqrt(squares.sum(axis=0).mean(axis=1)))
+            norms.append(np.sqrt(squares.sum(axis=1).mean(axis=1)))
     # A column's eigenvector also takes in the residuals of the columns before it.
     inherited = np.minimum(np.maximum.accumulate(noise[:count]), radii / _CLEARANCE**2)
     effective = np.maximum(noise[:count], inherited) / scale

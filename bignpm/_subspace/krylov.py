@@ -63,12 +63,12 @@ class Krylov:
         locked: Array | None = None,
         guess: Array | None = None,
     ) -> "Krylov":
-        """Start in the storage `V` from a random block, half of it mixed from `guess` if given.
+        """Start in the storage `V` from a random block, two columns of it mixed from `guess`.
 
         `locked` is the Schur form of B on leading columns of V, taken as exactly invariant.
         """
         size = 0 if locked is None else len(locked)
-        guided = 0 if guess is None else (width + 1) // 2
+        guided = 0 if guess is None else min(width, 2)
         if guess is not None:
             mixture = rng.standard_normal((guess.shape[1], guided)).astype(V.dtype)
             tall.combine(guess, mixture, out=V[:, size : size + guided])

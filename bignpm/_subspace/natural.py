@@ -11,6 +11,7 @@ from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block
 from bignpm._operators.polar import polar
 from bignpm._operators.team import Team
+from bignpm._subspace.result import Subspace
 from bignpm._types import Array, Matrix
 
 
@@ -31,7 +32,7 @@ def iterate(A: Matrix, start: Matrix, stationary: bool = False) -> Iterator[Arra
     Parameters
     ----------
     A : sparse matrix, array or LinearOperator, n × n
-    start : array, n × r
+    start : array, n × r, or Subspace
         ``U[0]``, used as given. A vector is one column.
     stationary : bool
         Use the variant whose iterates converge, and not only their span.
@@ -49,8 +50,9 @@ def iterate(A: Matrix, start: Matrix, stationary: bool = False) -> Iterator[Arra
     [[0.832, 0.555], [0.949, 0.316]]
     """
     operator = as_operator(A)
+    given = start.basis if isinstance(start, Subspace) else start
     with operator.team.together():
-        basis = checked_block(start, "start", operator.team.rows)
+        basis = checked_block(given, "start", operator.team.rows)
         if not 1 <= basis.shape[1] <= operator.team.n:
             raise ValueError(
                 f"start must have from 1 to {operator.team.n} columns, not {basis.shape[1]}"

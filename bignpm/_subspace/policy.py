@@ -18,6 +18,7 @@ from bignpm._subspace.ritz import Question
 _CALL = 8e5  # multiply-adds that take as long as the Python around one block step
 _UNKNOWN_COST = 30  # for each row, where an opaque product must be given some weight
 _OPENING_DEGREE = 5
+_HIGH_POWER = 30
 _HIGHEST_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}
 _WORTH_A_NEW_START = 1.5  # times the speed of the filter in use
 
@@ -27,15 +28,20 @@ def least_depth(question: Question) -> int:
     return 4 * math.ceil(max(40, 2.4 * question.r + 16, question.least_depth) / 4)
 
 
-def depth(question: Question) -> int:
-    """The columns that it gets. Where products may be dear, more columns save some."""
-    dear = not math.isfinite(question.operator.cost)
-    return max(least_depth(question), dear * (3 * max(question.r, 10) + 30))
+def depth(question: Question, filter: Filter | None = None) -> int:
+    """The columns that it gets. Where products are the main cost, more columns save some."""
+    dear = not math.isfinite(question.operator.cost) or (filter is not None and on_a_rim(filter))
+    return max(least_depth(question), dear * (3 * max(question.r, 10) + 28))
 
 
-def width(operator: Operator) -> int:
+def width(operator: Operator, filter: Filter) -> int:
     """The columns of a block. Two cost fewer products than one and a probe for double values."""
-    return max(2, min(operator.width, 4))
+    return 2 if operator.width < 4 or on_a_rim(filter) else 4
+
+
+def on_a_rim(filter: Filter) -> bool:
+    """Whether no filter beat a high power. Progress then comes from depth, and not from width."""
+    return filter.family == "power" and filter.degree >= _HIGH_POWER
 
 
 def deeper(question: Question, krylov: Krylov) -> int:
@@ -137,15 +143,19 @@ class Policy:
                 return None
 
         # Krylov memory is the better buy for dear products, until restarts keep wiping it.
-        ideal = max(ideal, cycles / (8 if balance >= 1.5 else 32))
-        steeper = self._power(min(ideal, room / max(math.log(max(top, edge) / cut), 1e-9)), top)
+        ideal = max(1.7 * ideal, cycles / (8 if balance >= 1.5 else 32))
+        behind = residuals[question.r - 1] / max(moduli[question.r - 1], 1e-300)
+        crowd_rate = math.log(edge / cut) * (
+            0.3 if behind > 0.1 else 1
+        )  # the wanted lie at its top
+        steeper = self._power(min(ideal, room / (crowd_rate + math.log(max(top / edge, 1)))), top)
         gain = (1 + balance / old.degree) / (1 + balance / steeper.degree)
         if steeper.degree < needed or (gain < _WORTH_A_NEW_START and cycles < 32):
             return None
-        far_to_go = residuals[question.r - 1] > 0.03 * moduli[question.r - 1] or cycles > 1
-        if ideal >= 16 and far_to_go and self.ceilings["roots"] == _HIGHEST_DEGREES["roots"]:
+        far_to_go = behind > 0.03 or cycles > 1
+        if ideal >= 25 and far_to_go and self.ceilings["roots"] == _HIGHEST_DEGREES["roots"]:
             self.ceilings["roots"] -= 1  # the same pilot would only give the same answer
-            return _fitted(question, pilot(), steeper.degree) or steeper
+            return _fitted(question, pilot(), min(steeper.degree, 3 * balance)) or steeper
         return steeper
 
     def _power(self, degree: float, unit: float | None = None) -> Filter:
@@ -184,7 +194,7 @@ def _first_unwanted(question: Question, krylov: Krylov, look: Look) -> int:
     return min(by_count, int(np.searchsorted(weights.cumsum(), 3 * question.r + 8)))
 
 
-def _fitted(question: Question, pilot: Krylov, rival: int) -> Filter | None:
+def _fitted(question: Question, pilot: Krylov, rival: float) -> Filter | None:
     """The polynomial with the pilot's Ritz values for roots, if it beats the power `rival`.
 
     It is small all over the spectrum, whatever its shape, and rises steeply at its tips.

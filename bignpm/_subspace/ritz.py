@@ -19,7 +19,7 @@ from bignpm._types import Array
 
 ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
 TIE = 10  # tolerances within which two moduli count as equal
-_TINY = float(np.finfo(float).tiny)
+_TINY = 1e-319  # the rounding level where numbers underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,18 +115,22 @@ class Question:
             product = np.empty(basis.shape, basis.dtype, order="F")
             for chunk in chunks:
                 product[:, chunk] = operator.apply(basis[:, chunk])
-        scale = power_of_two(largest_entry(team, product))
-        product /= scale
-        projected = team.inner(basis, product)
+        with np.errstate(over="ignore", invalid="ignore"):
+            scale, projected = 1.0, team.inner(basis, product)
+        if not 1e-100 < abs(projected).max() < 1e100:  # squares would leave the range
+            product /= (scale := power_of_two(largest_entry(team, product)))
+            projected = team.inner(basis, product)
         for chunk in chunks:
             product[:, chunk] -= tall.combine(basis, projected[:, chunk])
         self.norm = max(self.norm, scale * float(abs(projected).max()))
+        require_ordinary_scale(max(self.norm, operator.norm))
         T, Z = sorted_schur(scale * projected, self.ranked, self.merit)
         split_false_pairs(T, Z, min(0.3 * self.tol, 1e-9) * abs(T.diagonal()) + 0.3 * self.rounding)
         remainder = tall.combine(product, Z, out=product)
         schur_error = np.linalg.norm(projected @ Z - Z @ (T / scale), axis=0)
         noise, k = scale * (team.norms(remainder) + schur_error), whole(T, min(self.r, len(T)))
-        remainder *= scale
+        if scale != 1:
+            remainder *= scale
         basis = tall.combine(basis, Z[:, :k])
         measured = relative(noise[:k], abs(schur_eigenvalues(T)[:k]), self.rounding, self.tol)
         ritz = Ritz(basis, T, Z, noise, self.rounding, measured)
@@ -159,6 +163,15 @@ class Question:
         return replace(ritz, residual=max(ritz.residual, true))
 
 
+def require_ordinary_scale(norm: float) -> None:
+    """Refuse an operator whose sums would overflow, or whose rounding errors would underflow."""
+    if norm > 1e305 or 0 < norm < 1e-305:
+        raise ValueError(
+            f"the operator's norm, about {norm:.0e}, is at the edge of double precision; "
+            "scale it nearer to 1"
+        )
+
+
 def relative(noise: Array, moduli: Array, rounding: Array | float, tol: float) -> float:
     """The largest residual, over its eigenvalue's modulus or the rounding level over `tol`."""
     return float((noise / np.maximum(moduli, rounding / tol)).max())
@@ -189,4 +202,4 @@ def sampled_norm(operator: Operator) -> float:
     """A lower estimate of the norm from one product."""
     team = operator.team
     sample = team.random(np.random.default_rng(0), 1, operator.dtype)
-    return float(_norms(team, operator.apply(sample))[0] / team.norms(sample)[0])
+    return float(_norms(team, operator.apply(sample / team.norms(sample)))[0])

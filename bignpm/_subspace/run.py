@@ -15,7 +15,7 @@ from bignpm._subspace.krylov import Krylov, Look
 from bignpm._subspace.monitor import Monitor
 from bignpm._subspace.patience import Patience
 from bignpm._subspace.policy import Policy
-from bignpm._subspace.ritz import Question, Ritz, sampled_norm
+from bignpm._subspace.ritz import Question, Ritz, require_ordinary_scale, sampled_norm
 from bignpm._subspace.schur import whole
 from bignpm._types import Array
 
@@ -119,7 +119,10 @@ class Run:
     def switch(self, filter: Filter, best: Ritz | None) -> None:
         """Start again on a filter, from the best vectors so far."""
         _log.info("filter: %s of degree %d", filter.family, filter.degree)
-        self._adopt(self._seeded(filter, self.krylov.V, best), best)
+        V, columns = self.krylov.V, policy.depth(self.question, filter)
+        if columns > V.shape[1]:
+            V = self._storage(columns)
+        self._adopt(self._seeded(filter, V, best), best)
         self.state.headroom = 1.0
 
     def retreat(self, reason: str, best: Ritz | None, spread: float = 0.0) -> None:
@@ -204,7 +207,9 @@ class Run:
             image = filter.of_matrix(start.T[: start.k, : start.k])
             if np.isfinite(image).all():
                 V[:, : start.k], locked, guess = start.basis, image, None
-        return Krylov.seeded(operator, filter, V, policy.width(operator), self.rng, locked, guess)
+        return Krylov.seeded(
+            operator, filter, V, policy.width(operator, filter), self.rng, locked, guess
+        )
 
     def _unit(self) -> float:
         """The scale of A, by which its powers are divided."""
@@ -212,7 +217,8 @@ class Run:
         if not (inner.operator.norm or inner.norm):
             self.monitor.products += 1
             inner.norm = sampled_norm(inner.operator)
-        return power_of_two(max(inner.norm, inner.operator.norm))
+        require_ordinary_scale(norm := max(inner.norm, inner.operator.norm))
+        return power_of_two(norm)
 
     def _storage(self, columns: int) -> Array:
         team, dtype = self.question.operator.team, self.question.operator.dtype

@@ -100,17 +100,21 @@ def eigenvector_coordinates(T: Array) -> Array:
 
 
 def resolve(T: Array, points: Array, blocks: Array) -> Array:
-    """``(z − T)⁻¹ blocks[:, i]`` for each ``z = points[i]``. It may overflow to Inf or NaN."""
+    """``(z − T)⁻¹ blocks[i]`` for each ``z = points[i]``. It may overflow to Inf or NaN.
+
+    The products are many and small on purpose: a large one would wake the threads of BLAS,
+    which then spin on the cores that the kernels need.
+    """
     if not len(T):
         return blocks
     triangle, Z = _triangular(T)
-    solution = (Z.conj().T @ blocks.reshape(len(T), -1)).astype(complex)
     differences = np.repeat(points, blocks.shape[2]) - triangle.diagonal()[:, None]
     with np.errstate(all="ignore"):
+        solution = (Z.conj().T @ blocks).transpose(1, 0, 2).reshape(len(T), -1)
         for row in reversed(range(len(T))):
-            solution[row] += triangle[row, row + 1 :] @ solution[row + 1 :]
+            solution[row] += np.einsum("j,jk", triangle[row, row + 1 :], solution[row + 1 :])
             solution[row] /= differences[row]
-        return (Z @ solution).reshape(blocks.shape)
+        return Z @ solution.reshape(len(T), len(points), -1).transpose(1, 0, 2)
 
 
 def _triangular(T: Array) -> tuple[Array, Array]:

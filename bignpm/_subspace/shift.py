@@ -142,6 +142,8 @@ def clusters_at_one(operator: Operator) -> bool:
         return False
     if operator.team.n < _WORTH_A_SHIFT or E.matrix.nnz <= operator.team.n:
         return False
+    if (A.matrix - E.matrix).nnz > 1.1 * E.matrix.nnz:  # it could be far harder to factor than E
+        return False
     sums, masses = A.matrix.sum(axis=1), E.matrix.sum(axis=1)
     return bool(np.mean(abs(sums - masses) < 0.05 * abs(masses)) > 0.5)
 

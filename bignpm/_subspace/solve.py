@@ -1,12 +1,13 @@
 """Answer one question: densely if it is small, otherwise by iteration."""
 
 import logging
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bignpm._memory import require_memory
-from bignpm._operators.polar import orthonormalise
+from bignpm._operators.polar import largest_entry, orthonormalise, power_of_two
 from bignpm._subspace import doubts, policy
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.natural import natural_step
@@ -93,9 +94,18 @@ def solve_densely(question: Question, monitor: Monitor, rng: np.random.Generator
         question.before_retry(ritz)
         message = f"rounding errors hold the residual at {ritz.residual:.1e}; raise tol above that"
         raise Unfinished(Stop(message), ritz)
+    if not math.isfinite(question.operator.cost):  # its columns need not tell what it does
+        monitor.products += ritz.k
+        residual = question.rayleigh_ritz(ritz.basis).residual
+        if residual > 100 * question.tol:
+            message = (
+                f"the residual stays at {residual:.1e}; raise tol above that, "
+                "and check that the operator is linear and as accurate as its dtype says"
+            )
+            raise Unfinished(Stop(message), replace(ritz, residual=residual))
     moduli, k = abs(ritz.values), ritz.k
     radii = doubts.resolution(question.tol) * moduli[:k] + 1000 * ritz.rounding
-    gaussian = np.broadcast_to(rng.standard_normal((team.n, 1, 3)), (team.n, k, 3))
+    gaussian = np.broadcast_to(rng.standard_normal((team.n, 3)), (k, team.n, 3))
     errors = doubts.error_ratios(ritz.T, radii, ritz.noise + ritz.rounding / ROUNDING, gaussian)
     gap = min(1.0, float(moduli[k:].max(initial=0) / moduli[k - 1])) if moduli[k - 1] else 1.0
     return replace(ritz, gap=gap, errors=errors, closed=True)
@@ -106,6 +116,7 @@ def first_look(
 ) -> Ritz:
     """What A makes of the caller's start."""
     basis = np.array(block, question.operator.dtype, order="F")
+    basis /= power_of_two(largest_entry(question.operator.team, basis))
     orthonormalise(question.operator.team, basis, 0, rng)
     monitor.products += basis.shape[1]
     return question.rayleigh_ritz(basis)
@@ -130,7 +141,8 @@ def _natural_power_method(
     monitor.journal.follow(question, state)
     try:
         while True:
-            monitor.spend(width := state.basis.shape[1], reserve=r + 1)
+            width = state.basis.shape[1]
+            monitor.spend(width, reserve=max(width, r + 1))
             product = operator.apply(state.basis)
             patience.work += policy.power_step_work(operator, width)
             if state.step >= state.next_look:

@@ -123,8 +123,8 @@ def _errors(run: Run, look: Look, ritz: Ritz, radii: Array) -> Array:
     """The likely error of each wanted eigenvalue, as a multiple of its radius."""
     krylov, locked = run.krylov, len(ritz.T)
     points = krylov.filter(_beyond(run, ritz, ritz.values[: ritz.k]))
-    seed = certificate.seed_coordinates(krylov, look, locked, points)[:locked]
-    return doubts.error_ratios(ritz.T, radii, ritz.noise, np.tensordot(ritz.Z.conj().T, seed, 1))
+    seed = certificate.seed_coordinates(krylov, look, locked, points)[:, :locked]
+    return doubts.error_ratios(ritz.T, radii, ritz.noise, ritz.Z.conj().T @ seed)
 
 
 def _doubt_of_dominance(run: Run, look: Look, locked: int) -> float:
