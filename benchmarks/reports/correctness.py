@@ -3,6 +3,7 @@
 import argparse
 import collections
 import functools
+import logging
 import sys
 import time
 import warnings
@@ -35,6 +36,15 @@ SOLVERS = {
     "`eigs`, `tol=1e-10`": functools.partial(arpack, tol=1e-10),
     "`eigs`, default `tol`": functools.partial(arpack, tol=0),
 }
+
+
+class DenseFinishes(logging.Handler):
+    """Counts the runs in which bignpm left the iteration for a dense solve."""
+
+    count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += "densely" in record.getMessage()
 
 
 def judge(solver: Callable, problem: planted.Problem, seed: int) -> tuple[str, str]:
@@ -70,7 +80,9 @@ def main() -> None:
     options = parser.parse_args()
     solvers = {"bignpm": ours} if options.alone else SOLVERS
     counts = {name: collections.defaultdict(collections.Counter) for name in solvers}
-    seconds = collections.Counter()
+    seconds, dense = collections.Counter(), DenseFinishes()
+    logging.getLogger("bignpm").addHandler(dense)
+    logging.getLogger("bignpm").setLevel(logging.INFO)
     for seed in options.seeds or range(options.first, options.first + options.count):
         problem = planted.random_problem(seed, options.kind)
         for name, solver in solvers.items():
@@ -96,7 +108,7 @@ def main() -> None:
         ),
     )
     limit = "" if options.alone else f"`eigs` counts as refused after {_RESTARTS} restarts. "
-    print(limit + machine())
+    print(f"bignpm finished {dense.count} of them densely. {limit}{machine()}")
     if totals["bignpm"]["silently wrong"] or totals["bignpm"]["crashed"]:
         sys.exit("bignpm crashed or was silently wrong")
 
