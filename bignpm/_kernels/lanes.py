@@ -97,16 +97,30 @@ def store(_: Any, block: Any, row: Any, vector: Any) -> Any:
     return types.void(block, row, vector), emit
 
 
+def _prefetch(builder: Any, pointer: Any, locality: int) -> None:
+    int32, address = cgutils.int32_t, cgutils.voidptr_t
+    kind = ir.FunctionType(ir.VoidType(), [address, int32, int32, int32])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+    builder.call(function, [builder.bitcast(pointer, address), int32(0), int32(locality), int32(1)])
+
+
+@intrinsic
+def stream(_: Any, array: Any, index: Any) -> Any:
+    """Fetch an entry that is read once, so that it displaces little. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        _prefetch(builder, builder.gep(data, [args[1]]), locality=0)
+
+    return types.void(array, types.uint64), emit
+
+
 @intrinsic
 def prefetch(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     """Start one row of a `flat` block on its way into the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        int32, address = cgutils.int32_t, cgutils.voidptr_t
-        kind = ir.FunctionType(ir.VoidType(), [address, int32, int32, int32])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
-        pointer = builder.bitcast(_row_pointer(context, builder, signature, args), address)
-        builder.call(function, [pointer, int32(0), int32(3), int32(1)])  # data to be read and kept
+        _prefetch(builder, _row_pointer(context, builder, signature, args), locality=3)
 
     return types.void(block, row, lanes), emit
 

@@ -14,6 +14,7 @@ from bignpm._kernels.lanes import (
     load,
     prefetch,
     store,
+    stream,
     times,
     times_plus,
 )
@@ -117,15 +118,21 @@ def _recurrence(
                 i = np.uint64(indptr[row])
                 while row < last_row:
                     end = np.uint64(indptr[row + one])
-                    if lookahead:
-                        for ahead in range(i + lookahead, min(end + lookahead, last)):
-                            prefetch(source, indices[ahead], lanes)
+                    fetches = lookahead != 0 and end + lookahead < last
                     total = times(b, load(source, row, lanes))
                     while i + three < end:  # rows are short, and LLVM's own unrolling is slower
+                        if fetches:
+                            stream(data, i + three * lookahead)
+                            stream(indices, i + (three + two) * lookahead)
+                            for j in (i, i + one, i + two, i + three):
+                                prefetch(source, indices[j + lookahead], lanes)
                         for j in (i, i + one, i + two, i + three):
                             total = times_plus(data[j], load(source, indices[j], lanes), total)
                         i += two + two
                     if i + one < end:
+                        if fetches:
+                            for j in (i, i + one):
+                                prefetch(source, indices[j + lookahead], lanes)
                         for j in (i, i + one):
                             total = times_plus(data[j], load(source, indices[j], lanes), total)
                         i += two

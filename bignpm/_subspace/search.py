@@ -1,8 +1,10 @@
 """The main loop: grow a Krylov basis on a filter B of A until A confirms the dominant subspace."""
 
+import functools
+
 from bignpm._operators.polar import ProductOverflow
 from bignpm._subspace import policy, verdict
-from bignpm._subspace.krylov import Look
+from bignpm._subspace.krylov import Krylov, Look
 from bignpm._subspace.ritz import Ritz
 from bignpm._subspace.run import Run, Standing
 from bignpm._subspace.schur import ENORMOUS, ratio
@@ -85,11 +87,22 @@ def _next_cycle(run: Run, look: Look, standing: Standing) -> None:
 
     distance = run.tol * standing.doubt if standing.only_the_check_is_left else standing.residual
     slow = cycle.bit_count() == 1 and state.patience.is_slow(distance, run.tol, cycle)
-    if slow:
-        if standing.residual < _WORTH_KEEPING:
-            state.best = run.snapshot(look)
-        if better := state.policy.review(run.inner, run.krylov, look, run.pilot):
-            return run.switch(better, state.best)
+    if slow and _moved_to_a_better_filter(run, look, standing):
+        return
     run.restart(look, needed)
     if crowded or (slow and cycle >= 32):
         run.deepen()
+
+
+def _moved_to_a_better_filter(run: Run, look: Look, standing: Standing) -> bool:
+    @functools.cache
+    def best() -> Ritz | None:
+        return run.snapshot(look) if standing.residual < _WORTH_KEEPING else run.state.best
+
+    def pilot() -> Krylov:
+        run.state.best = best()  # while the basis is still there
+        return run.pilot()
+
+    if better := run.state.policy.review(run.inner, run.krylov, look, pilot):
+        run.switch(better, best())
+    return better is not None
