@@ -17,7 +17,6 @@ _FITS_IN_CACHE = 8e6  # bytes of the last level that a process can count on
 _BYTES_FOR_A_ROW = 64  # of the two panels, at the usual width
 _MOST_STEPS_AT_ONCE = 12
 _SAMPLE = 4096  # consecutive entries
-_LOOKAHEAD = 96  # entries that pass while a row arrives from memory
 
 
 class Schedule(NamedTuple):
@@ -26,7 +25,7 @@ class Schedule(NamedTuple):
     bounds: Array  # the first row of each part, and the number of rows
     reach: int  # parts on either side that a part's rows refer to
     depth: int  # steps that travel down the matrix together
-    lookahead: int  # entries ahead at which to prefetch, or 0
+    scattered: bool  # whether rows of the block must be fetched ahead
 
 
 def schedule_for(matrix: scipy.sparse.csr_array) -> Schedule:
@@ -40,9 +39,9 @@ def schedule_for(matrix: scipy.sparse.csr_array) -> Schedule:
         reach = _reach(matrix, bounds)
         depth = min(_MOST_STEPS_AT_ONCE, int(_FITS_IN_CACHE * parts / size / (reach + 1)))
         if depth > 1:
-            return Schedule(bounds.astype(np.uint64), reach, depth, 0)
+            return Schedule(bounds.astype(np.uint64), reach, depth, False)
     parts = min(parts + (parts > 1 and parts % 2), _MOST_PARTS_UNBANDED)
-    return Schedule(_bounds(matrix, parts).astype(np.uint64), parts, 1, scattered * _LOOKAHEAD)
+    return Schedule(_bounds(matrix, parts).astype(np.uint64), parts, 1, scattered)
 
 
 def _bounds(matrix: scipy.sparse.csr_array, parts: int) -> Array:

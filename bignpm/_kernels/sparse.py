@@ -23,6 +23,7 @@ from bignpm._kernels.threads import claim, finish_part, wait_for_part
 from bignpm._types import Array
 
 _WIDEST = 8  # columns of a panel; wider blocks are cut up
+_LOOKAHEAD = 96  # entries that pass while a row arrives from memory
 _WORK_FOR_A_CALL = 4e8  # multiply-adds between two chances for Python to see Ctrl-C
 
 
@@ -74,10 +75,10 @@ def _advance(
             previous[:rows] = a * (matrix @ current + b * current[:rows]) + older
             current, previous = previous, current
         return
-    bounds, reach, depth, lookahead = schedule
+    bounds, reach, depth, scattered = schedule
     count = threads.count_for((matrix.nnz + rows) * len(steps))
     indptr, indices = (v.view(f"u{v.itemsize}") for v in (matrix.indptr, matrix.indices))
-    order = bounds, reach, min(depth, len(steps)), np.uint64(lookahead)
+    order = bounds, reach, min(depth, len(steps)), (0,) * scattered
     panels = flat(current), flat(previous), lanes_of(current)
     arguments = *order, indptr, indices, matrix.data, steps, *panels
     threads.run(_recurrence, count, len(bounds) - 1, *arguments)
@@ -91,7 +92,7 @@ def _recurrence(
     bounds: Array,
     reach: int,
     depth: int,
-    lookahead: int,
+    scattered: tuple,
     indptr: Array,
     indices: Array,
     data: Array,
@@ -100,8 +101,10 @@ def _recurrence(
     odd: Array,
     lanes: tuple,
 ) -> None:
+    # `scattered` is a flag in the length of a tuple, so that the compiler decides it.
     # Unsigned indices spare Numba the test for a negative one.
     one, two, three, last = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(len(indices))
+    lookahead = np.uint64(_LOOKAHEAD)
     lag = reach + 1  # parts by which a step trails the one before
     for first_step in range(0, len(steps), depth):
         for front in range(parts + lag * (depth - 1)):
@@ -118,7 +121,7 @@ def _recurrence(
                 i = np.uint64(indptr[row])
                 while row < last_row:
                     end = np.uint64(indptr[row + one])
-                    fetches = lookahead != 0 and end + lookahead < last
+                    fetches = len(scattered) > 0 and end + lookahead < last
                     total = times(b, load(source, row, lanes))
                     while i + three < end:  # rows are short, and LLVM's own unrolling is slower
                         if fetches:

@@ -52,7 +52,7 @@ class SparseOperator(Operator):
     @functools.cached_property
     def width(self) -> int:  # type: ignore[override]
         """Scattered rows come from memory one by one, so there a wide block is dear."""
-        return 2 if self.team.max(self._schedule.lookahead) else 4
+        return 2 if self.team.max(self._schedule.scattered) else 4
 
     @functools.cached_property
     def _schedule(self) -> Schedule:
@@ -128,7 +128,8 @@ class CallersOperator(Operator):
         method = ("r" if self._transposed else "") + ("matvec" if x.ndim == 1 else "matmat")
         y = getattr(self._operator, method)(x)
         y = checked_product(y, x.shape, self.dtype, self._name)
-        if y.dtype in _SINGLE:  # whatever was declared: a float32 matrix can give exact products
+        # What comes back counts, not what was declared. Ranks settle this together, at the start.
+        if y.dtype in _SINGLE and self.team.members == 1:
             self.precision = float(np.finfo(np.float32).eps)
         return y
 

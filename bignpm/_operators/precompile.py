@@ -26,7 +26,9 @@ def precompile() -> None:
                 indexed.indices = indexed.indices.astype(index)
                 indexed.indptr = indexed.indptr.astype(index)
                 operator = SparseOperator(indexed)
-                product = operator.apply(block)
+                for scattered in (False, True):
+                    operator._schedule = operator._schedule._replace(scattered=scattered)
+                    product = operator.apply(block)
             tall.combine(polar(operator.team, product)[0], np.eye(width))
             for solver in solvers:
                 for adjoint in (False, True):
