@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -15,3 +16,11 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("BIGNPM_DATA does not name the folder of public test data")
     return Path(folder)
+
+
+@pytest.fixture
+def iterative(caplog):
+    """Fail the test if a slow iteration was finished densely. Yields the solver's log."""
+    caplog.set_level(logging.INFO, logger="bignpm")
+    yield caplog
+    assert not any("finishing densely" in r.getMessage() for r in caplog.get_records("call"))

@@ -81,7 +81,8 @@ def _numeric_array(values: Any, name: str) -> Array:
 
 
 def _finite(values: Array, name: str) -> Array:
-    values = np.require(values, working_dtype(values.dtype), "A")
+    with np.errstate(over="ignore"):  # extended precision can hold more
+        values = np.require(values, working_dtype(values.dtype), "A")
     if not np.isfinite(values).all():
         raise ValueError(f"{name} contains NaN or Inf; replace those entries")
     return values

@@ -227,13 +227,24 @@ def _answer(
     if ritz.errors is not None and ritz.errors.max() > 1:
         warn(doubts.inaccuracy_message(ritz.errors, ritz.residual, question.tol), AccuracyWarning)
     found = _subspace(question, ritz, monitor)
-    if tie := question.gap_warning(ritz):
+    if tie := question.gap_warning(ritz) or _unsettled_tie(question, ritz):
         warn(tie, NoGapWarning)
         found = replace(found, gap=1.0)
     if V is None:
         return found
     conditions = condition_numbers(question.operator.team, found.basis, found.projected, V)
     return replace(found, left_basis=V, condition_numbers=conditions)
+
+
+def _unsettled_tie(question: Question, ritz: Ritz) -> str | None:
+    """A tie with an eigenvalue that was just short of convergence when the run ended."""
+    last_known = ritz.k == len(ritz.T) < question.operator.team.n
+    if last_known and ritz.gap >= 1 - min(question.tol, 1e-10):
+        return (
+            f"there is no gap at rank {ritz.k}: the next eigenvalue ties with the last, "
+            "so this subspace is one of many; raise r to find where the tie ends"
+        )
+    return None
 
 
 def _subspace(question: Question, ritz: Ritz, monitor: Monitor) -> Subspace:

@@ -19,7 +19,7 @@ from bignpm._types import Array
 
 ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
 TIE = 10  # tolerances within which two moduli count as equal
-_TINY = 1e-319  # the rounding level where numbers underflow
+_TINY = float(np.finfo(float).tiny)  # the rounding level of a zero matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ class Question:
     @property
     def rounding(self) -> float:
         """The rounding level of the operator."""
-        return max(ROUNDING * self.operator.precision * max(self.norm, self.operator.norm), _TINY)
+        return ROUNDING * self.operator.precision * max(self.norm, self.operator.norm) or _TINY
 
     def rayleigh_ritz(self, basis: Array, product: Array | None = None) -> Ritz:
         """The ordered Schur form on an orthonormal basis. The `product` with it is used up."""
@@ -184,7 +184,7 @@ def pencil_residual(
     team, massed = pencil.team, pencil.E.apply(basis)
     noise = _norms(team, pencil.A.apply(basis) - tall.combine(massed, T))
     terms = rough_norm(pencil.A) + norm * rough_norm(pencil.E)
-    rounding = max(ROUNDING * solved.precision * terms, _TINY)
+    rounding = ROUNDING * solved.precision * terms or _TINY
     return relative(noise, abs(schur_eigenvalues(T)) * _norms(team, massed), rounding, tol)
 
 

@@ -62,7 +62,8 @@ class Nearest(Question):
         R = np.linalg.cholesky(self.operator.team.inner(basis, basis), upper=True)
         purified = replace(ritz, basis=tall.combine(basis, np.linalg.inv(R), out=basis))
         basis, T = self.answer(purified)
-        norm = max(abs(self.pole), float(abs(T).max()))
+        # A shift far beyond the whole spectrum rounds it away, which is no excuse for a residual.
+        norm = max(min(abs(self.pole), 1e4 * _scale(self.pencil, 0)), float(abs(T).max()))
         true = pencil_residual(self.pencil, basis, T, norm, self.tol, self.operator)
         swamped = min(ritz.rounding / ROUNDING / last, 1.0) * min(1, self.tol / 1e-12)
         return replace(purified, residual=max(true, swamped, min(ritz.residual, 1.0)))
@@ -170,7 +171,8 @@ def around(
                 raise
             offset, cause = max(30 * offset, 1e-9 * _scale(pencil, shift)), str(error)
         except _PoleTooNear as near:
-            offset, cause = max(10 * offset, 2e-3 * near.args[0]), "it is too near an eigenvalue"
+            offset = max(10 * offset, 2e-3 * near.args[0], 1e-17 * _scale(pencil, shift))
+            cause = "it is too near an eigenvalue"
         _log.info("moving the pole %.1e from the shift, because %s", offset, cause)
         journal.move_pole(attempt + 1, offset)
     raise LinearSolveError(

@@ -21,8 +21,12 @@ _MOST_NUMBERS = 2**25  # in the basis of a Hankel matrix
 _FFT_NUMBERS = 2**21  # transformed at once
 
 
-def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator[Array]:
+def fast_states(
+    system: System, modes: Modes, adjoint: bool = False, momentum: float = 0.0
+) -> Iterator[Array]:
     """Yield ``Aʲ B`` for j = 0, 1, ... with the modes taken out, or else ``Aᴴʲ Cᴴ``.
+
+    With a `momentum` μ, the states follow ``x[j+1] = (1 + μ) A x[j] − μ x[j−1]`` instead.
 
     Rounding lets a mode back in only as fast as it grows. So the projection, which costs more
     than a sparse product, is repeated rarely.
@@ -30,16 +34,28 @@ def fast_states(system: System, modes: Modes, adjoint: bool = False) -> Iterator
     operator, block, right, left = system._operator, system._drive, modes.right, modes.left
     if adjoint:
         operator, block, right, left = operator.adjoint(), system._sensors, left, right
-    growth = math.log(abs(np.linalg.eigvals(modes.model.A)).max(initial=1.0))
+    half = (1 + momentum) / 2 * np.linalg.eigvals(modes.model.A).astype(complex)
+    root = np.sqrt(half**2 - momentum)
+    growth = math.log(abs(np.r_[half + root, half - root]).max(initial=1.0))
     run = _RUN if growth * _RUN < 4 else math.ceil(4 / growth)
     if modes.model.order == system.n:
         block = np.zeros_like(block)
+
+    def deflated(block: Array) -> Array:
+        return block - combine(right, system._team.inner(left, block)) if right.shape[1] else block
+
+    previous = None
     while True:
-        if modes.model.order:
-            block = block - combine(right, system._team.inner(left, block))
+        block, previous = deflated(block), None if previous is None else deflated(previous)
         for _ in range(run):
             yield block
-            block = operator.apply(block)
+            following = operator.apply(block)
+            if momentum:
+                following *= 1 + momentum
+                if previous is not None:
+                    following -= momentum * previous
+                previous = block
+            block = following
 
 
 def impulse_response(

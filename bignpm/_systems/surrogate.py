@@ -8,6 +8,7 @@ import numpy as np
 
 from bignpm._errors import ConvergenceError
 from bignpm._subspace.schur import whole
+from bignpm._systems.chebyshev import quick_response
 from bignpm._systems.dense import EPS, Dense, Sweep, decouple, gains
 from bignpm._systems.job import Job
 from bignpm._systems.modes import Modes, find_modes, no_modes, well_conditioned
@@ -128,10 +129,11 @@ def _with_remainder(job: Job, modes: Modes, accuracy: float, kept: int) -> Surro
     gain, noise = _gain_and_noise(system, modes, slow)
     scale = max(_gain_after(modes.model, kept), noise / accuracy) if kept > lasting else gain
     with job.watched(accuracy, modes.subspace) as monitor:
-        response, tail = impulse_response(
-            system, modes, accuracy, scale, _most_steps(system), monitor
-        )
-    logger.info("the remainder took %d steps", len(response))
+        task = system, modes, accuracy, scale, _most_steps(system), monitor
+        quick = quick_response(*task)
+        response, tail = quick or impulse_response(*task)
+    way = "a Chebyshev series" if quick else "plain steps"
+    logger.info("the remainder lasts %d steps, found by %s", len(response), way)
 
     size = float(np.linalg.norm(response))
     total = np.linalg.norm(response + slow.markov(len(response)))

@@ -1,0 +1,65 @@
+"""What every result promises, checked with SciPy alone."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.linalg import LinearOperator
+
+from benchmarks import planted
+
+
+def above_a_line(top, r, *, n=600, reach=0.9, **options):
+    """The eigenvalues `top`, over n others that are spread from −reach to reach."""
+    values = np.r_[top, np.linspace(-reach, reach, n)]
+    return planted.plant(values, r, np.random.default_rng(0), **options)
+
+
+def easy(n=600):
+    """1, a conjugate pair of modulus 0.97, and 0.95."""
+    return above_a_line([1, 0.97 * np.exp(1j), 0.95], 4, n=n)
+
+
+def opaque(A):
+    """A with its entries hidden."""
+    return LinearOperator(A.shape, matvec=A.dot, rmatvec=A.conj().T.dot, dtype=A.dtype)
+
+
+def assert_schur_form(found, A, *, E=None, tol=1e-10):
+    """An orthonormal basis, an ordered Schur form, and a small residual in every column."""
+    U, T, moduli = found.basis, found.projected, abs(found.eigenvalues)
+    scale = abs(sp.csr_array(A)).max() or 1.0
+    assert abs(U.conj().T @ U - np.eye(len(T))).max() < 1e-12
+    assert not np.tril(T, -1 if np.iscomplexobj(T) else -2).any()
+    assert (np.diff(moduli) <= 1e-9 * moduli[0]).all()
+    massed = U if E is None else E @ U
+    residuals = np.linalg.norm((A @ U - massed @ T) / scale, axis=0)
+    assert (residuals <= 1.1 * tol * moduli / scale * np.linalg.norm(massed, axis=0) + 1e-12).all()
+    assert found.residual <= max(tol, 1e-14)
+
+
+def assert_left_basis(found, A):
+    """An orthonormal basis that is invariant under Aᴴ, for the same eigenvalues."""
+    V, scale = found.left_basis, abs(sp.csr_array(A)).max() or 1.0
+    assert V.shape == found.basis.shape
+    assert abs(V.conj().T @ V - np.eye(V.shape[1])).max() < 1e-12
+    product = A.conj().T @ V / scale
+    assert np.linalg.norm(product - V @ (V.conj().T @ product)) < 1e-8
+    assert scipy.linalg.svdvals(V.conj().T @ found.basis)[-1] > 1e-4
+
+
+def assert_solved(found, problem, *, tol=1e-10):
+    """The planted eigenvalues, in a result that keeps every promise."""
+    assert problem.is_right(found.eigenvalues)
+    assert found.basis.dtype == problem.A.dtype
+    assert_schur_form(found, problem.A, tol=tol)
+    if found.left_basis is not None:
+        assert_left_basis(found, problem.A)
+
+
+def assert_same_set(values, expected, tolerance=1e-8):
+    """Equal up to order."""
+    values, expected = np.asarray(values), np.asarray(expected)
+    assert values.shape == expected.shape
+    distances = abs(values[:, None] - expected)
+    assert distances[linear_sum_assignment(distances)].max() <= tolerance
