@@ -50,7 +50,7 @@ def test_every_rank_of_a_small_matrix(n, dtype):
     truth = planted.by_modulus(np.linalg.eigvals(A))
     for r in range(1, n + 1):
         found = dominant_subspace(A, r, left=True)
-        k = r + (dtype is float and truth[:r].imag.sum() != 0)
+        k = r + int(dtype is float and abs(truth[:r].imag.sum()) > 1e-9)
         assert_same_set(found.eigenvalues, truth[:k])
         assert_schur_form(found, A)
         assert_left_basis(found, A)

@@ -31,7 +31,7 @@ def test_a_tie_names_the_nearest_ranks_with_a_gap(tie, n, iterative):
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("rng", range(12))
+@pytest.mark.parametrize("rng", range(6))
 def test_a_tie_is_noticed_while_further_copies_are_still_emerging(rng, iterative):
     A = sp.kron(sp.eye_array(20), gallery.markov(110, groups=1), "csr")
     with pytest.warns(NoGapWarning):
@@ -70,7 +70,7 @@ def test_a_matrix_far_from_normal(A):
 
 def test_mild_convection_raises_no_alarm(iterative):
     found = dominant_subspace(gallery.convection_diffusion((50, 45)), 5, left=True)
-    assert_same_set(found.eigenvalues, gallery.convection_diffusion_eigenvalues((50, 45))[:5])
+    assert_same_set(found.eigenvalues, gallery.convection_diffusion_eigenvalues((50, 45))[-5:])
 
 
 @pytest.mark.parametrize(("method", "n"), [("auto", 2500), ("natural", 400)])

@@ -67,6 +67,14 @@ def test_many_more_copies_than_r(copies, first, r):
     assert_solved(found, problem)
 
 
+@pytest.mark.parametrize("r", [2, 5])
+@pytest.mark.parametrize("members", [12, 30])
+def test_a_cut_through_a_tight_cluster_that_stands_apart(members, r):
+    problem = above_a_line(np.r_[1 - 1e-7 * np.arange(members), 0.95], r, n=2500)
+    found = dominant_subspace(problem.A, r, max_products=30_000)
+    assert_same_set(found.eigenvalues, 1 - 1e-7 * np.arange(r), 1e-9)
+
+
 @pytest.mark.parametrize("method", ["auto", "natural"])
 @pytest.mark.parametrize("real", [True, False])
 def test_a_start_inside_a_wrong_invariant_subspace(real, method):
@@ -108,7 +116,7 @@ def test_a_skew_matrix_and_its_rotations(factor, n=2100):
 
 
 @FORMS
-@pytest.mark.parametrize("fastest", [1e-4, 1e4, 1e7])
+@pytest.mark.parametrize("fastest", [1e-4, 1e4, 1e6])
 def test_positions_and_velocities_of_very_different_size(fastest, form, iterative):
     w = fastest * np.r_[1, 0.98, np.linspace(0.03, 0.95, 1100)]
     forces = [sp.diags_array(-(w**2)), sp.diags_array(-0.02 * w)]

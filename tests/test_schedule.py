@@ -68,7 +68,7 @@ def test_several_steps_travel_down_a_band_together(name, degree):
 
 @pytest.mark.parametrize("width", [1, 4])
 def test_rows_of_a_scattered_matrix_are_fetched_ahead(width):
-    assert schedule.schedule_for(SCATTERED).lookahead
+    assert schedule.schedule_for(SCATTERED).scattered
     assert_recurrence(SCATTERED, 5, width)
 
 

@@ -115,6 +115,19 @@ def test_that_shift_does_not_hide_a_larger_mode_farther_from_one(far, iterative)
     assert "solving with A − σE" in iterative.text
 
 
+@pytest.mark.parametrize("far", [-1.5, -0.98, 30, 1.2j, 0.99 * np.exp(2j)])
+@pytest.mark.parametrize("rng", range(2))
+def test_nor_one_that_the_shifted_run_met_and_dropped(far, rng, iterative):
+    n = 5000
+    E = sp.diags_array([-1e4, 1 + 2e4, -1e4], offsets=[-1, 0, 1], shape=(n, n))
+    slow = 1 / (1 + 4e4 * np.sin(np.arange(1, 4) * np.pi / (2 * n + 2)) ** 2)
+    extra = np.array([[far.real, far.imag], [-far.imag, far.real]] if far.imag else [[far]])
+    A, E = sp.block_diag([sp.eye_array(n), extra]), sp.block_diag([E, np.eye(len(extra))])
+    expected = planted.by_modulus(np.r_[slow, np.linalg.eigvals(extra)])[:3]
+    assert_same_set(dominant_subspace(A, 3, E=E, rng=rng).eigenvalues, expected)
+    assert "solving with A − σE" in iterative.text
+
+
 def test_short_steps_of_a_lightly_damped_structure():
     frequencies, damping = np.linspace(1, 30, 2600), np.full(2600, 0.05)
     damping[[900, 2000]] = 1e-6

@@ -4,7 +4,7 @@ Suppose B had one more eigenvalue ζ, with the unit left eigenvector w. The Kryl
 ties the Gaussian seed X to the next block N: ``wᴴX = wᴴN C(ζ)``, where C is a small rational
 matrix whose poles are the unconverged Ritz values. As ``‖wᴴN‖ ≤ 1``, a small C(ζ) means that a
 Gaussian vector came out small, which is unlikely. With its poles inside a circle, C is largest
-on that circle, so samples there speak for every ζ beyond it.
+on that circle, so samples there speak for every ζ beyond it. A pole outside gets its own sample.
 """
 
 import numpy as np
@@ -28,11 +28,32 @@ def doubt(krylov: Krylov, look: Look, locked: int, radius: float, centre: float 
     angles = np.linspace(0, np.pi if np.isrealobj(look.T) else 2 * np.pi, _SAMPLES + 1)
     nearest = poles[np.argsort(-abs(poles))[:_NEAREST_POLES]]
     circle = centre + radius * np.exp(1j * np.append(angles, np.angle(nearest)))
-    leak = seed_coordinates(krylov, look, locked, circle)[:, locked:]
+    points = np.append(circle, _beside_outer_poles(krylov, radius, centre))
+    leak = seed_coordinates(krylov, look, locked, points)[:, locked:]
     with np.errstate(all="ignore"):
         largest = np.nan_to_num((abs(leak) ** 2).sum(axis=(1, 2)), nan=1e300).max()
     unlikely = 2 * scipy.special.gammaincinv(columns / 2, RISK)  # the χ² quantile
     return float(np.sqrt(largest) / np.sqrt(unlikely))
+
+
+def is_isolated(krylov: Krylov, look: Look, count: int) -> bool:
+    """Whether fewer eigenvalues can lie in the gap behind so many Ritz values than among them."""
+    last, following = abs(look.values[count - 1 : count + 1])
+    middle = look.values[count - 1 : count] * (1 + following / last) / 2
+    seed = abs(seed_coordinates(krylov, look, count, middle)[0])
+    return bool(np.hypot.reduce(seed[count:], None) < np.hypot.reduce(seed[:count], None))
+
+
+def _beside_outer_poles(krylov: Krylov, radius: float, centre: float) -> Array:
+    """Points next to the best Ritz values that were dropped outside the circle.
+
+    Each is nearer to its Ritz value than an eigenvalue would be, given the residual.
+    """
+    values, residuals = krylov.dropped()
+    outside = abs(values - centre) > radius
+    values, errors = values[outside], residuals[outside] / abs(values[outside] - centre)
+    best = np.argsort(errors)[:_NEAREST_POLES]
+    return values[best] + (values[best] - centre) * np.clip(0.01 * errors[best] ** 2, 1e-12, 0.01)
 
 
 def seed_coordinates(krylov: Krylov, look: Look, locked: int, points: Array) -> Array:

@@ -94,6 +94,12 @@ class Krylov:
         """Whether the seed is too narrow to tell a single eigenvalue from a double one."""
         return self.gaussian.shape[1] < 2 and not self.inherited.size
 
+    def dropped(self) -> tuple[Array, Array]:
+        """The Ritz values that restarts have thrown away, and their residuals."""
+        parts = [(look.values[keep:], look.residuals[keep:]) for look, keep in self.restarts]
+        values, residuals = map(np.concatenate, zip(([], []), *parts, strict=True))
+        return values, residuals
+
     def expand(self, operator: Operator, rng: np.random.Generator) -> None:
         """Add one block."""
         old, new, end = self.size, self.size + self.width, self.size + 2 * self.width

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bignpm._operators.base import Operator
-from bignpm._subspace import filters
+from bignpm._subspace import certificate, filters
 from bignpm._subspace.filters import Filter
 from bignpm._subspace.krylov import Krylov, Look
 from bignpm._subspace.ritz import Question
@@ -20,6 +20,7 @@ _UNKNOWN_COST = 30  # for each row, where an opaque product must be given some w
 _OPENING_DEGREE = 5
 _HIGH_POWER = 30
 _HIGHEST_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}
+_ISOLATED = 1.5  # the gap behind a cluster, over its width
 _WORTH_A_NEW_START = 1.5  # times the speed of the filter in use
 
 
@@ -187,11 +188,25 @@ def _first_unwanted(question: Question, krylov: Krylov, look: Look) -> int:
     Before any restart, the Gaussian seed's weight on a Ritz vector counts the eigenvalues that
     it stands for, as in Gauss quadrature.
     """
-    by_count = min(question.r + 3, len(look.T) - 1)
-    if krylov.restarts or not krylov.gaussian.size:
-        return by_count
-    weights = (abs(look.Z[: len(krylov.gaussian)].conj().T @ krylov.gaussian) ** 2).mean(axis=1)
-    return min(by_count, int(np.searchsorted(weights.cumsum(), 3 * question.r + 8)))
+    first = min(question.r + 3, len(look.T) - 1)
+    if not krylov.gaussian.size:
+        return first
+    if not krylov.restarts:
+        seed = look.Z[: len(krylov.gaussian)].conj().T @ krylov.gaussian
+        counts = (abs(seed) ** 2).mean(axis=1).cumsum()
+        first = min(first, int(np.searchsorted(counts, 3 * question.r + 8)))
+    return _past_a_cluster(krylov, look, min(first, question.r - 1), first)
+
+
+def _past_a_cluster(krylov: Krylov, look: Look, last_wanted: int, first: int) -> int:
+    """Move a cut out of an isolated cluster, which Krylov memory splits better than any filter."""
+    moduli = abs(look.values)
+    spreads = moduli[last_wanted] - moduli[:-1] + look.residuals[last_wanted]
+    (ends,) = (-np.diff(moduli) > _ISOLATED * spreads).nonzero()
+    for end in reversed(ends[ends >= first].tolist()):
+        if certificate.is_isolated(krylov, look, end + 1):  # restarts leave false gaps
+            return end + 1
+    return first
 
 
 def _fitted(question: Question, pilot: Krylov, rival: float) -> Filter | None:

@@ -86,6 +86,8 @@ def _next_cycle(run: Run, look: Look, standing: Standing) -> None:
         return run.retreat("it lifts too many unwanted eigenvalues", state.best, ENORMOUS)
 
     distance = run.tol * standing.doubt if standing.only_the_check_is_left else standing.residual
+    if cycle == 1 and run.krylov.inherited.size and not standing.only_the_check_is_left:
+        state.patience.reviewed = 1.0  # the probe has found something, from a random seed
     slow = cycle.bit_count() == 1 and state.patience.is_slow(distance, run.tol, cycle)
     if slow and _moved_to_a_better_filter(run, look, standing):
         return

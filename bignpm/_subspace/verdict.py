@@ -133,7 +133,8 @@ def _doubt_of_dominance(run: Run, look: Look, locked: int) -> float:
     if run.krylov.filter.degree > 1 or not (circle := run.inner.circle(unit * look.values[:k])):
         return math.inf
     centre, radius = circle[0] / unit, circle[1] / unit
-    if (abs(look.values[k:] - centre) > radius).any():
+    # Restarts rank by distance from the shift, so they drop what lies beyond this circle too.
+    if (abs(np.append(look.values[k:], run.krylov.dropped()[0]) - centre) > radius).any():
         return math.inf
     return certificate.doubt(run.krylov, look, locked, radius, centre)
 

@@ -63,7 +63,7 @@ def quick_response(
     tails = np.cumsum(np.linalg.norm(response, axis=(1, 2))[::-1])[::-1]
     if tails[length] > max(allowed, 100 * EPS / (1 - b) * tails[0]):
         return None
-    length = np.count_nonzero(tails > max(allowed, 2 * tails[length])) or 1
+    length = max(1, int(np.count_nonzero(tails > max(allowed, 2 * tails[length]))))
     return response[:length], residual + float(tails[length])
 
 
