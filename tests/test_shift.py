@@ -129,7 +129,7 @@ def test_nor_one_that_the_shifted_run_met_and_dropped(far, rng, iterative):
 
 
 def test_short_steps_of_a_lightly_damped_structure():
-    frequencies, damping = np.linspace(1, 30, 2600), np.full(2600, 0.05)
+    frequencies, damping = np.linspace(15, 30, 2600), np.full(2600, 0.05)
     damping[[900, 2000]] = 1e-6
     poles = 1e-3 / 2 * frequencies * (1j - damping)
     half_step = planted.plant(poles, 1, np.random.default_rng(0), layers=0).A

@@ -40,6 +40,11 @@ def width(operator: Operator, filter: Filter) -> int:
     return 2 if operator.width < 4 or on_a_rim(filter) else 4
 
 
+def is_worth_a_seed(question: Question, residual: float, width: int) -> bool:
+    """Whether a guess pays. It fills a narrow seed, so that the check must follow as a probe."""
+    return width > 2 or question.expected is not None or residual < question.tol**0.4
+
+
 def on_a_rim(filter: Filter) -> bool:
     """Whether no filter beat a high power. Progress then comes from depth, and not from width."""
     return filter.family == "power" and filter.degree >= _HIGH_POWER

@@ -202,14 +202,14 @@ class Run:
             self.monitor.products += start.k
             again = self.inner.rayleigh_ritz(basis)
             start = replace(again, residual=max(again.residual, start.residual))
-        guess = None if start is None else start.basis
+        guess, width = None if start is None else start.basis, policy.width(operator, filter)
         if start is not None and start.residual <= self.tol:
             image = filter.of_matrix(start.T[: start.k, : start.k])
             if np.isfinite(image).all():
                 V[:, : start.k], locked, guess = start.basis, image, None
-        return Krylov.seeded(
-            operator, filter, V, policy.width(operator, filter), self.rng, locked, guess
-        )
+        elif start is not None and not policy.is_worth_a_seed(self.inner, start.residual, width):
+            guess = None
+        return Krylov.seeded(operator, filter, V, width, self.rng, locked, guess)
 
     def _unit(self) -> float:
         """The scale of A, by which its powers are divided."""
