@@ -137,7 +137,7 @@ class Policy:
 
         if on_real_axis and (balance >= 1.5 or cycles >= 64):
             rate = math.acosh(edge / cut)
-            degree = min(max(ideal, 1.5 / rate), 4 / rate, room / math.acosh(max(top, edge) / cut))
+            degree = min(max(ideal, 1.5 / rate), 6 / rate, room / math.acosh(max(top, edge) / cut))
             new = filters.chebyshev(_odd(min(degree, self.ceilings["chebyshev"])), cut)
             # On an interval, Krylov memory takes the gap's square root, until restarts wipe it.
             gain = (new.slope(edge) / max(old.slope(edge), 1)) ** (0.5 if cycles < 8 else 1)
