@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from bignpm._operators.base import Operator
+from bignpm._operators.base import MOST_MODULI, Operator
 from bignpm._operators.checks import checked_block, checked_matrix, working_dtype
 from bignpm._operators.halo import Halo
 from bignpm._operators.matrices import CallersOperator, SparseOperator, largest_part
@@ -125,6 +125,12 @@ class DistributedMatrix(_Distributed, SparseOperator):
             adjoint.team, adjoint.dtype, adjoint._bounds = self.team, self.dtype, self._bounds
             adjoint._hold(self._halo.transposed(self.matrix).tocsr().conj(copy=False))
         return adjoint
+
+    def moduli(self) -> scipy.sparse.csr_array | None:
+        if self.cost * self.team.n > MOST_MODULI:
+            return None
+        entries = abs(self.matrix.data), self._halo.global_indices(), self.matrix.indptr
+        return scipy.sparse.csr_array(entries, (self.team.rows, self.team.n))
 
 
 class DistributedOperator(_Distributed, CallersOperator):

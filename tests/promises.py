@@ -35,7 +35,12 @@ def assert_schur_form(found, A, *, E=None, tol=1e-10):
     massed = U if E is None else E @ U
     residuals = np.linalg.norm((A @ U - massed @ T) / scale, axis=0)
     assert (residuals <= 1.1 * tol * moduli / scale * np.linalg.norm(massed, axis=0) + 1e-12).all()
-    assert found.residual <= max(tol, 1e-14)
+    # Only rounding may hold the reported residual above the tolerance, and then it must show.
+    assert found.residual <= max(tol, 1e-14, 1e-13 * scale / max(moduli.min(), 1e-13 * scale))
+    nonzero = moduli > 1e-12 * scale
+    lengths = np.linalg.norm(massed, axis=0)
+    measured = residuals[nonzero] * (scale / moduli[nonzero]) / lengths[nonzero]
+    assert measured.max(initial=0) <= 10 * found.residual + 1e-14
 
 
 def assert_left_basis(found, A):

@@ -57,15 +57,20 @@ def test_a_tiny_gap_is_a_gap(n, iterative):
     "A",
     [
         banded({1: 1}, 2000),
-        banded({-1: 0.1, 0: -2, 1: 1.8}, 200),
         banded({-1: 0.1, 0: -2, 1: 1.8}, 500),
         banded({-1: -1, 0: 1, 1: 1, 2: 1, 3: 1}, 400),
     ],
-    ids=["nilpotent", "small tridiagonal", "tridiagonal", "Grcar"],
+    ids=["nilpotent", "tridiagonal", "Grcar"],
 )
 def test_a_matrix_far_from_normal(A):
     with pytest.warns(AccuracyWarning, match="far from normal"):
         dominant_subspace(A, 4)
+
+
+def test_one_that_other_units_make_normal():
+    found = dominant_subspace(banded({-1: 0.1, 0: -2, 1: 1.8}, 200), 4)
+    exact = -2 - 2 * np.sqrt(0.18) * np.cos(np.pi * np.arange(1, 5) / 201)
+    assert_same_set(found.eigenvalues, exact, 1e-12)
 
 
 def test_mild_convection_raises_no_alarm(iterative):

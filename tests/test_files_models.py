@@ -287,7 +287,8 @@ def test_slicot_models_have_their_published_responses(data, name):
 
 @pytest.mark.filterwarnings("ignore:.*no output matrix")
 def test_only_the_continuous_public_models_look_continuous(data):
-    for path in (data / "models").iterdir():
+    folder = data / "models"
+    for path in [*folder.glob("*.mat"), *folder.glob("rail_*/")]:
         if path.name == "LF10.mat":
             with pytest.raises(ValueError, match="second-order"):
                 bignpm.load_system(path, dt=0)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bignpm
 from bignpm import System
 
+pytestmark = pytest.mark.filterwarnings("ignore:the step dt=0.25 causes most of the error")
 LIBRARIES = ["control", "scipy", "pymor"]
 
 

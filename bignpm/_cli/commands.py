@@ -18,7 +18,8 @@ from bignpm._kernels import threads
 
 _ERROR_FIGURES = [
     *("peak", "relative_peak", "peak_frequency", "uncertainty", "bound"),
-    *("step", "relative_step"),
+    *("step", "relative_step", "confirmed_by"),
+    *("continuous_peak", "continuous_relative_peak", "continuous_frequency"),
 ]
 _LARGE_ERROR = 1e-2  # of the peak gain
 

@@ -1,53 +1,130 @@
-"""A diagonal change of units that brings an operator's norm near its spectral radius.
+"""A change of the states' units, ``D⁻¹AD``, that brings the norm near the spectral radius.
 
-A model with positions and velocities, say, can have a norm thousands of times its largest
-eigenvalue. Orthogonalisation then makes rounding errors of that size, and Ritz values stray.
+In SI units a model can have a norm that is many decades above its largest eigenvalue.
+Orthogonalisation then makes rounding errors of that size. A scaling is the diagonal of D, as a
+column of powers of two, which cause no rounding. None stands for the units as they are.
 """
 
+import functools
+
 import numpy as np
+import scipy.sparse as sp
 
 from bignpm._operators.base import Operator
+from bignpm._operators.osborne import WIDEST, balance_matrix
 from bignpm._operators.polar import largest_entry
+from bignpm._operators.team import Team
 from bignpm._types import Array
 
-SWEEPS = 4
 PROBES = 4  # random columns, whose products estimate the norms of the rows
+_POWER_STEPS = 3  # an odd number, as positions and velocities trade places in each
+_UNBALANCED = 30  # the norm over the spectral radius at which other units are sought
 _WORTHWHILE = 8  # the least fall of the norm
-_WIDEST = 2.0**40  # ratio of two scales
+_SWEEPS = 12  # each passes an excess on by one link
+MOST_PRODUCTS = 4 * _POWER_STEPS + _SWEEPS * PROBES  # that `balancing` takes
 
 
 class Balanced(Operator):
-    """``D⁻¹ A D`` for a column of powers of two, which cause no rounding."""
+    """``D⁻¹ A D``."""
 
     def __init__(self, operator: Operator, scaling: Array) -> None:
-        self._operator, self._scaling = operator, scaling
+        self.unscaled, self.scaling = operator, scaling
         self.team, self.dtype, self.cost = operator.team, operator.dtype, operator.cost
         self.width, self.precision = operator.width, operator.precision
 
+    @functools.cached_property
+    def norm(self) -> float:  # type: ignore[override]
+        return largest_entry(self.team, row_norms(self)) if self.unscaled.norm else 0.0
+
     def apply(self, block: Array) -> Array:
-        return self._operator.apply(block * self._scaling) / self._scaling
+        return self.unscaled.apply(block * self.scaling) / self.scaling
 
     def polynomial(self, steps: Array, block: Array) -> Array:
-        return self._operator.polynomial(steps, block * self._scaling) / self._scaling
+        return self.unscaled.polynomial(steps, block * self.scaling) / self.scaling
 
     def adjoint(self) -> Operator:
-        return Balanced(self._operator.adjoint(), 1 / self._scaling)
+        return Balanced(self.unscaled.adjoint(), 1 / self.scaling)
+
+    def solve_mass(self, block: Array) -> Array:
+        return self.unscaled.solve_mass(block) / self.scaling
 
 
-def balancing(
-    operator: Operator, scaling: Array | None, radius: float, rng: np.random.Generator
-) -> Array | None:
-    """A better `scaling`, under which no row is much longer than `radius`, if one is found.
+def balanced(operator: Operator, scaling: Array | None) -> Operator:
+    """The operator in those units, to iterate with."""
+    return operator if scaling is None else Balanced(operator.suited_to(scaling), scaling)
 
-    Only products are used, and no adjoint, so that any operator can be balanced.
-    """
-    team, norms = operator.team, []
-    trial = np.ones((team.rows, 1)) if scaling is None else scaling
-    for _ in range(SWEEPS):
-        scaling = trial
-        product = Balanced(operator, scaling).apply(team.random(rng, PROBES, operator.dtype))
-        rows = abs(product).mean(axis=1, keepdims=True)
-        norms.append(largest_entry(team, rows))
-        excess = np.clip(rows, radius, _WIDEST * radius) / radius
-        trial = np.minimum(scaling * np.exp2(np.floor(np.log2(excess))), _WIDEST)
-    return scaling if norms[-1] * _WORTHWHILE < norms[0] else None
+
+def row_norms(operator: Operator, scaling: Array | None = None) -> Array:
+    """A column with about the length of each row of ``A D``, from `PROBES` products."""
+    probes = operator.team.random(np.random.default_rng(0), PROBES, operator.dtype)
+    product = operator.apply(probes if scaling is None else probes * scaling)
+    return (abs(product) / PROBES).sum(axis=1, keepdims=True)
+
+
+class Balancer:
+    """Seeks units for one operator, and counts the products that it takes."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._team, self.products = operator, operator.team, 0
+        self._norm, self._radius = self._norm_and_radius(None)
+
+    @property
+    def needed(self) -> bool:
+        """Whether the operator's norm is far above its spectral radius."""
+        return self._norm > _UNBALANCED * self._radius
+
+    def lowers_norm(self, scaling: Array | None) -> bool:
+        """Whether these units are clearly better than the present ones."""
+        return _WORTHWHILE * self._norm_and_radius(scaling)[0] < self._norm
+
+    def refined(self, scaling: Array | None) -> Array | None:
+        """These units, changed so that no row is much longer than the spectral radius.
+
+        It takes only products, so it serves an operator without entries, and one whose entries
+        say little about it, as those of E do about E⁻¹.
+        """
+        norm, radius = self._norm_and_radius(scaling)
+        if not 0 < _UNBALANCED * radius < norm:
+            return scaling
+        scaling = np.ones((self._team.rows, 1)) if scaling is None else scaling
+        for _ in range(_SWEEPS):
+            self.products += PROBES
+            rows = row_norms(Balanced(self._operator, scaling))
+            if largest_entry(self._team, rows) <= _WORTHWHILE * radius:
+                break
+            excess = np.log(np.maximum(rows, radius)) - np.log(radius)
+            scaling = powers_of_two(np.log(scaling) + np.where(excess > 1, excess, 0))
+        return scaling
+
+    def _norm_and_radius(self, scaling: Array | None) -> tuple[float, float]:
+        """The growth of a random vector in the first power step, and in those that follow."""
+        team = self._team
+        operator = self._operator if scaling is None else Balanced(self._operator, scaling)
+        vector = team.random(np.random.default_rng(0), 1, operator.dtype)
+        vector, growth = vector + np.sign(vector), []  # no column is overlooked
+        size = largest_entry(team, vector)
+        for _ in range(_POWER_STEPS):
+            vector = operator.apply(vector / (size or 1.0))
+            growth.append(size := largest_entry(team, vector))
+        self.products += _POWER_STEPS
+        return growth[0], float(np.prod(np.power(growth[1:], 1 / (_POWER_STEPS - 1))))
+
+
+def from_entries(team: Team, moduli: sp.csr_array | None) -> Array | None:
+    """The scaling that balances a matrix of which this member has these rows, if it has any."""
+    if moduli is None:
+        return None
+    return powers_of_two(team.on_whole(lambda whole: balance_matrix(whole)[:, None], moduli))
+
+
+def powers_of_two(logs: Array) -> Array:
+    """The scaling that has about these natural logarithms."""
+    return np.exp2(np.round(logs.clip(-WIDEST, WIDEST) / np.log(2)))
+
+
+def spread(team: Team, scaling: Array | None, other: Array | None = None) -> float:
+    """The base-2 logarithm of the largest factor by which two scalings tell states apart."""
+    logs = np.zeros((team.rows, 1))
+    for sign, given in ((1, scaling), (-1, other)):
+        logs = logs if given is None else logs + sign * np.log2(given)
+    return team.max(logs.max(initial=-np.inf)) + team.max(-logs.min(initial=np.inf))

@@ -4,9 +4,12 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
+import scipy.sparse as sp
 
 from bignpm._operators.team import Team
 from bignpm._types import Array
+
+MOST_MODULI = 2**25  # entries of a matrix that is balanced as a whole, at some 80 bytes each
 
 
 class Operator(ABC):
@@ -47,6 +50,17 @@ class Operator(ABC):
                     following += c * previous
             previous, current = current, following
         return current
+
+    def moduli(self) -> sp.csr_array | None:
+        """This member's rows of ``|A|``, or of a matrix that changes with the units as that does.
+
+        None if there are no entries to see, or more than `MOST_MODULI`.
+        """
+        return None
+
+    def suited_to(self, scaling: Array) -> "Operator":
+        """The same operator, with errors that stay small when the state is divided by `scaling`."""
+        return self
 
     def solve_mass(self, block: Array) -> Array:
         """``E⁻¹ block`` where the operator is ``E⁻¹A``; otherwise the block itself."""

@@ -53,5 +53,9 @@ class Halo:
         row, column, data = map(np.concatenate, zip(*filter(None, pieces), strict=True))
         return sp.coo_array((data, (row - team.first_row, column)), (team.rows, team.n))
 
+    def global_indices(self) -> Array:
+        """The column indices as they were before they were renumbered."""
+        return np.append(self._global(np.arange(self._team.rows)), self._wanted)[self.indices]
+
     def _global(self, rows: Array) -> Array:
         return rows.astype(np.int64 if self._team.n >= 2**31 else np.int32) + self._team.first_row

@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
+from scipy.sparse.linalg import LinearOperator
 
 from bignpm._errors import LinearSolveError
 from bignpm._operators.inverse import Equations, Inverse, norm
+from bignpm._operators.krylov_solve import krylov_solve
 from bignpm._operators.multigrid import Multigrid
 from bignpm._types import Array, Matrix
 
@@ -17,7 +18,6 @@ _PRECISION = 450  # in roundings: 1e-13 in double precision
 _CYCLES = 300  # products for one attempt with multigrid
 _PLAIN_PRODUCTS = 10_000  # and without
 _PANEL = 4  # columns that are solved together
-_DEPTH = 20  # GCROT's directions between restarts
 
 # Given a few columns of size 1, the factor by which their residuals should fall and whether to
 # take the adjoint, a guess returns as many columns.
@@ -75,8 +75,7 @@ def with_multigrid(equations: Equations) -> Inverse:
     backward = functools.cache(lambda: Multigrid(equations.adjoint.matrix.tocsr(), forward))
 
     def guess(b: Array, reduction: float, adjoint: bool) -> Array:
-        grid = backward() if adjoint else forward
-        return _krylov(grid.product, grid.cycle, grid.weights[:, None] * b, reduction, _CYCLES)
+        return (backward() if adjoint else forward).solve(b, reduction, _CYCLES)
 
     _refuse_null_vector(equations, guess)
     inverse = Refined(equations, guess, "multigrid", 'pass solver="lu" or a solver of your own')
@@ -90,7 +89,7 @@ def without_preconditioner(equations: Equations) -> Inverse:
     def guess(b: Array, reduction: float, adjoint: bool) -> Array:
         product = (equations.adjoint if adjoint else equations).product
         scale = equations.row_sums[0]  # SciPy's tests for a breakdown are absolute
-        return _krylov(
+        return krylov_solve(
             lambda x: product(x) / scale, lambda x: x, b / scale, reduction, _PLAIN_PRODUCTS
         )
 
@@ -159,29 +158,3 @@ def _refuse_null_vector(equations: Equations, guess: Guess) -> None:
             return
         previous = size
         z -= size * guess(image / size, max(1e-5, 0.2 * noise / size), False)
-
-
-def _krylov(
-    product: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    b: Array,
-    reduction: float,
-    products: int,
-) -> Array:
-    """BiCGStab is light on memory traffic. Where it breaks down, GCROT cannot.
-
-    The columns, of like size, are solved as one long vector: that takes hardly more steps than
-    a single one does, and each matrix is read once for all.
-    """
-    shape, b = b.shape, b.ravel()
-    A, M = (
-        LinearOperator((len(b), len(b)), lambda x, f=f: f(x.reshape(shape)).ravel(), dtype=b.dtype)
-        for f in (product, precondition)
-    )
-    with np.errstate(all="ignore"):  # a failure shows in the true residual
-        x, failed = bicgstab(A, b, M=M, rtol=reduction, maxiter=products // 2)
-        if failed and not norm(b - A @ x) < 1e-3:
-            # Only a modest aim is safe: GCROT goes astray once it has reached the rounding level.
-            aim = max(reduction, 1e-4)
-            x, _ = gcrotmk(A, b, M=M, rtol=aim, maxiter=products // _DEPTH, m=_DEPTH)
-    return x.reshape(shape)

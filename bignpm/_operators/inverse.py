@@ -20,6 +20,7 @@ class Inverse(ABC):
     cost: float = math.inf  # multiply-adds for each row of one column; unknown counts as dear
     width: int = 1  # columns that are solved for little more than the price of one
     precision: float = EPS  # relative backward error of a solve
+    pivoted: bool = False  # whether its errors depend on the units of the unknowns
 
     @abstractmethod
     def solve(self, block: Array, adjoint: bool = False) -> Array:

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from bignpm._kernels import triangular
 from bignpm._kernels.compile import JIT
 from bignpm._operators.fill import hubs
 from bignpm._operators.inverse import Inverse
+from bignpm._operators.matching import matching
 from bignpm._types import Array
 
 _WORTH_COMPILING = 100_000  # entries of the factors
@@ -30,7 +30,7 @@ class Diagonal(Inverse):
 class DenseLU(Inverse):
     """LAPACK's factors of a dense matrix whose rows are multiplied by `scale`."""
 
-    width = 4
+    width, pivoted = 4, True
 
     def __init__(self, matrix: Array, scale: Array) -> None:
         self._scale, self.cost = scale[:, None], len(matrix)
@@ -56,7 +56,7 @@ class SparseLU(Inverse):
 
     def __init__(self, matrix: sp.csr_array, scale: Array | None = None) -> None:
         n, on_diagonal = matrix.shape[0], scale is None
-        if not matrix.diagonal().all() and _structural_rank(matrix) < n:
+        if not matrix.diagonal().all() and len(matching(n, *matrix.nonzero())[0]) < n:
             raise np.linalg.LinAlgError("a pivot is zero")  # SuperLU may overrun its arrays
         self._scale = np.ones(n) if scale is None else scale
         columns = sp.csc_array(matrix)
@@ -74,7 +74,7 @@ class SparseLU(Inverse):
         except RuntimeError as error:
             failure = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
             raise failure(f"SuperLU: {error}") from error
-        self.cost = self._lu.nnz / n
+        self.cost, self.pivoted = self._lu.nnz / n, not on_diagonal
         self._symmetric = (
             on_diagonal
             and np.array_equal(self._lu.perm_r, self._lu.perm_c)
@@ -124,16 +124,3 @@ def seems_definite(matrix: sp.csr_array, row_sums: Array) -> bool:
     for _ in range(10):
         x = x - (step := matrix @ x / (phase * row_sums))
     return bool((row_sums * x.conj() * (step + 0.01 * x)).sum().real >= 0)
-
-
-def _structural_rank(matrix: sp.csr_array) -> int:
-    """The most entries with no row or column in common, as a flow from rows to columns.
-
-    SciPy's `structural_rank` can take many seconds on a small mesh whose rows are shuffled.
-    """
-    n, (rows, columns) = matrix.shape[0], matrix.nonzero()
-    source, sink, states = 2 * n, 2 * n + 1, np.arange(n)
-    tails = np.concatenate([np.full(n, source), rows, n + states], dtype=np.int32)
-    heads = np.concatenate([states, n + columns, np.full(n, sink)], dtype=np.int32)
-    pipes = sp.csr_array((np.ones_like(tails), (tails, heads)), shape=(sink + 1, sink + 1))
-    return maximum_flow(pipes, source, sink).flow_value

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import sparse
 from bignpm._kernels.schedule import Schedule, schedule_for
-from bignpm._operators.base import Operator
+from bignpm._operators.base import MOST_MODULI, Operator
 from bignpm._operators.checks import working_dtype
 from bignpm._operators.team import Team
 from bignpm._types import Array, Matrix
@@ -72,6 +72,9 @@ class SparseOperator(Operator):
     def adjoint(self) -> Operator:
         return SparseOperator(self.matrix.T.conj(copy=False).tocsr())
 
+    def moduli(self) -> scipy.sparse.csr_array | None:
+        return abs(self.matrix) if self.cost * self.team.n <= MOST_MODULI else None
+
 
 class DenseOperator(Operator):
     """A checked dense array, on BLAS."""
@@ -97,6 +100,9 @@ class DenseOperator(Operator):
 
     def adjoint(self) -> Operator:
         return DenseOperator(self.matrix.conj().T)
+
+    def moduli(self) -> scipy.sparse.csr_array | None:
+        return scipy.sparse.csr_array(abs(self.matrix)) if self.matrix.size <= MOST_MODULI else None
 
 
 class CallersOperator(Operator):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels.affine import affine
+from bignpm._operators.krylov_solve import krylov_solve
 from bignpm._types import Array
 
 _COARSEST = 200  # states of a level that is solved exactly
@@ -39,6 +40,10 @@ class Multigrid:
         self._coarser = Multigrid(restrict @ (matrix @ self._prolong), like and like._coarser)
         self._restrict = _rows_times(self._coarser.weights, restrict)
         self._restrict.data /= self.weights[restrict.indices]
+
+    def solve(self, b: Array, reduction: float, cycles: int) -> Array:
+        """Krylov iterations on ``M x = b``, until the residual has fallen by `reduction`."""
+        return krylov_solve(self.product, self.cycle, self.weights[:, None] * b, reduction, cycles)
 
     def product(self, x: Array) -> Array:
         """``W M x``."""

@@ -1,5 +1,7 @@
 """``E⁻¹A`` and ``(A − σE)⁻¹E``, never formed."""
 
+import contextlib
+import copy
 import functools
 from typing import Any
 
@@ -9,8 +11,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._errors import LinearSolveError
 from bignpm._operators.base import Operator
+from bignpm._operators.matching import pivot_rows
 from bignpm._operators.matrices import DenseOperator, SparseOperator, wrap
-from bignpm._operators.solvers import LinearSolver, SingularError, linear_solver
+from bignpm._operators.solvers import LinearSolver, SingularError, linear_solver, with_pivots_for
 from bignpm._operators.team import Team
 from bignpm._types import Array, Matrix
 
@@ -32,7 +35,7 @@ class Pencil(Operator):
                 f"{name} must be {A.team.n} × {A.team.n}, as A is, "
                 f"not {self.E.team.n} × {self.E.team.n}"
             )
-        self.team = A.team
+        self.team, self._units = A.team, np.zeros(0)
         self.dtype = np.result_type(A.dtype, self.E.dtype)
 
     @functools.cached_property
@@ -69,6 +72,32 @@ class Pencil(Operator):
     def adjoint(self) -> Operator:
         return _AdjointPencil(self)
 
+    def suited_to(self, scaling: Array) -> Operator:
+        if scaling is self._units or not self.solver.pivoted:
+            return self
+        suited = copy.copy(self)
+        suited._units = scaling
+        with contextlib.suppress(LinearSolveError):  # the first factors are still good
+            suited.solver = with_pivots_for(self._mass, scaling[:, 0], self._name)
+        return suited
+
+    def moduli(self) -> scipy.sparse.csr_array | None:
+        """``|A| + α|E|`` with each row over its pivot, so that the equations' units drop out."""
+        A, E = self.A.moduli(), self.E.moduli()
+        if A is None or E is None:
+            return None
+        if np.count_nonzero(E.data) == self.team.n and E.diagonal().all():
+            return scipy.sparse.diags_array(1 / E.diagonal()) @ A
+        with np.errstate(all="ignore"):
+            ratios = A.multiply(_nonzero(E).power(-1)).data
+        ratios = ratios[(ratios > 0) & (ratios < np.inf)]
+        both = _nonzero(A + (np.median(ratios) if len(ratios) else 1.0) * E)
+        if not both.diagonal().all():
+            if (order := pivot_rows(both)) is None:  # singular, as the linear solver will say
+                return None
+            both = both[order]
+        return scipy.sparse.diags_array(1 / both.diagonal()) @ both
+
 
 class _AdjointPencil(Operator):
     def __init__(self, pencil: Pencil) -> None:
@@ -82,6 +111,15 @@ class _AdjointPencil(Operator):
 
     def adjoint(self) -> Operator:
         return self._pencil
+
+    def moduli(self) -> scipy.sparse.csr_array | None:
+        moduli = self._pencil.moduli()
+        return None if moduli is None else moduli.T.tocsr()
+
+
+def _nonzero(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def as_pencil(operator: Operator, solver: Any) -> Pencil:

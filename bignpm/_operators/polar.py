@@ -79,6 +79,16 @@ def orthonormalise(
     raise np.linalg.LinAlgError(f"{basis.shape[1]} columns of length {team.n} are not independent")
 
 
+def gram_schmidt(team: Team, block: Array) -> Array:
+    """An orthonormal basis whose leading columns span those of the block, however graded."""
+    basis = np.array(block, order="F")
+    for j in range(basis.shape[1]):
+        basis[:, j] /= power_of_two(largest_entry(team, basis[:, j]))
+        for _ in range(2):  # the second makes tiny entries accurate too
+            orthonormalise(team, basis[:, : j + 1], j, None)
+    return basis
+
+
 def largest_entry(team: Team, block: Array) -> float:
     """The largest modulus in a block, which must be finite."""
     local = float(np.abs(block).max(initial=0.0))
@@ -86,6 +96,12 @@ def largest_entry(team: Team, block: Array) -> float:
     if largest == math.inf:
         raise ProductOverflow("a product with A overflowed or gave NaN; check A, or scale it down")
     return largest
+
+
+def norms(team: Team, block: Array) -> Array:
+    """The length of each column, free of overflow."""
+    scale = power_of_two(largest_entry(team, block))
+    return scale * team.norms(block / scale)
 
 
 def power_of_two(size: float) -> float:

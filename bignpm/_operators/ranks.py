@@ -12,10 +12,11 @@ import signal
 import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from bignpm._errors import import_extra
 from bignpm._kernels import threads
@@ -79,6 +80,19 @@ class Ranks(Team):
         """Send each rank its parcel, and return those that came."""
         self.roll_call("deal")
         return self._comm.alltoall(parcels)
+
+    def on_whole(self, function: Callable[..., Array], *parts: Any) -> Array:
+        nothing: list[Any] = [None] * self.members
+        parcels, results = self.deal([parts, *nothing[1:]]), nothing
+        with self.together():
+            if self.rank == 0:
+                wholes = [
+                    sp.vstack(pieces, "csr") if sp.issparse(pieces[0]) else np.concatenate(pieces)
+                    for pieces in zip(*parcels, strict=True)
+                ]
+                cuts = np.cumsum([parcel[0].shape[0] for parcel in parcels[:-1]], dtype=int)
+                results = np.split(function(*wholes), cuts)
+        return self.deal(results)[0]
 
     def swap(self, incoming: list[tuple[Array, int]], outgoing: list[tuple[Array, int]]) -> None:
         """Fill and send buffers, each paired with a neighbour. There is no roll call."""

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from bignpm._errors import LinearSolveError
 from bignpm._memory import available_memory, require_memory
 from bignpm._operators import inexact, lu
+from bignpm._operators.equilibrate import Equilibrated, equilibration, scaled
 from bignpm._operators.fill import Fill, predict_fill
 from bignpm._operators.inverse import Equations, Inverse, norm
 from bignpm._operators.matrices import by_parts
@@ -36,13 +37,14 @@ class _UnstableError(LinearSolveError):
 
 
 class LinearSolver:
-    """Solves with one matrix, prepared once. `Inverse` explains the three hints."""
+    """Solves with one matrix, prepared once. `Inverse` explains its attributes."""
 
     def __init__(
         self, inverse: Inverse, dtype: np.dtype, reserve: Callable[[], Inverse] | None = None
     ) -> None:
         self._inverse, self._dtype, self._reserve = inverse, dtype, reserve
         self.cost, self.width, self.precision = inverse.cost, inverse.width, inverse.precision
+        self.pivoted = inverse.pivoted
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         """The solution for each column of a real or complex block, as a new array."""
@@ -89,12 +91,20 @@ def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> Line
         inverse = _multigrid(Equations(sp.csr_array(matrix), name))
     elif not sp.issparse(matrix):
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
-        inverse = _regular(equations, lambda: lu.DenseLU(matrix, 1 / equations.row_sums))
+        inverse = _equilibrated(equations, _dense_lu)
     elif solver == "lu":
         inverse = _sparse_lu(equations, predict_fill(matrix))
     else:
         return _by_structure(equations)
     return LinearSolver(inverse, equations.dtype)
+
+
+def with_pivots_for(matrix: Matrix, units: Array, name: str) -> LinearSolver:
+    """LU factors whose errors are small with the unknowns in these units."""
+    ones = np.ones(len(units))
+    equations = Equations(scaled(matrix, ones, units), name)
+    inverse = _pivoted_lu(equations) if sp.issparse(matrix) else _dense_lu(equations)
+    return LinearSolver(Equilibrated(inverse, ones, units), equations.dtype)
 
 
 def check_choice(solver: Any) -> None:
@@ -128,20 +138,46 @@ def _multigrid(equations: Equations) -> Inverse:
     _log.info("solving with %s by multigrid", name)
     needed = 8 * matrix.data.nbytes + 30 * equations.n * matrix.dtype.itemsize
     require_memory(needed, f"multigrid for {name}", "pass a solver of your own as solver=")
+    return _equilibrated(equations, _by_multigrid, smooth=True)
+
+
+def _by_multigrid(equations: Equations) -> Inverse:
     return _regular(equations, lambda: inexact.with_multigrid(equations))
 
 
+def _dense_lu(equations: Equations) -> Inverse:
+    return _regular(equations, lambda: lu.DenseLU(equations.matrix, 1 / equations.row_sums))
+
+
 def _sparse_lu(equations: Equations, fill: Fill) -> Inverse:
-    matrix, name = equations.matrix, equations.name
+    name = equations.name
     _log.info("solving with %s by sparse LU", name)
     remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
     require_memory(_bytes(fill, equations), f"factoring {name}", remedy)
+    return _equilibrated(equations, _by_superlu)
+
+
+def _by_superlu(equations: Equations) -> Inverse:
+    matrix, name = equations.matrix, equations.name
     if lu.seems_definite(matrix, equations.row_sums):
         try:
             return _regular(equations, lambda: lu.SparseLU(matrix), _STABLE)
         except _UnstableError:
             _log.info("factoring %s again, with pivoting", name)
-    return _regular(equations, lambda: lu.SparseLU(matrix, 1 / equations.row_sums))
+    return _pivoted_lu(equations)
+
+
+def _pivoted_lu(equations: Equations) -> Inverse:
+    return _regular(equations, lambda: lu.SparseLU(equations.matrix, 1 / equations.row_sums))
+
+
+def _equilibrated(
+    equations: Equations, prepare: Callable[[Equations], Inverse], smooth: bool = False
+) -> Inverse:
+    if (factors := equilibration(equations, smooth)) is None:
+        return prepare(equations)
+    inverse = prepare(Equations(scaled(equations.matrix, *factors), equations.name))
+    return Equilibrated(inverse, *factors)
 
 
 def _bytes(fill: Fill, equations: Equations) -> float:
@@ -176,9 +212,9 @@ def _regular(
         solved = left < 1e-8 * given  # no singular matrix reaches a random vector
         if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
             raise _singular(name, "rounding leaves no digit of a solution")
-    inverse = inverse.for_many_solves()
-    inverse.precision = max(inverse.precision, backward)
-    return inverse
+    quick = inverse.for_many_solves()
+    quick.precision, quick.pivoted = max(inverse.precision, backward), inverse.pivoted
+    return quick
 
 
 def _singular(name: str, evidence: str) -> SingularError:

@@ -1,7 +1,7 @@
 """The seam through which every sum over the n rows passes."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ class Team:
     def share(self, value: Any) -> Any:
         """The first member's value, which is small."""
         return value
+
+    def on_whole(self, function: Callable[..., Array], *parts: Any) -> Array:
+        """This member's rows of what `function` makes of all members' `parts`, stacked."""
+        return function(*parts)
 
     def require_same(self, **arguments: Any) -> None:
         """Refuse arguments that differ between the members."""

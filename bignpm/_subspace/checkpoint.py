@@ -18,9 +18,10 @@ from bignpm._operators.base import Operator
 from bignpm._operators.pencil import Pencil
 from bignpm._operators.polar import largest_entry, power_of_two
 from bignpm._operators.team import Team
-from bignpm._subspace import checkpoint_file, run, solve
+from bignpm._subspace import checkpoint_file, journal, run, solve
 from bignpm._subspace.checkpoint_file import Reader, refusal, scrambled
-from bignpm._subspace.journal import Journal
+from bignpm._subspace.deflation import Remainder
+from bignpm._subspace.journal import Journal, Units
 from bignpm._subspace.krylov import Krylov
 from bignpm._subspace.monitor import Monitor
 from bignpm._subspace.result import Progress
@@ -32,7 +33,7 @@ _SAME_MATRIX = 1000  # rounding errors by which two fingerprints of one matrix m
 _DISTRIBUTED_FIELDS = ("V", "basis", "scaling")  # with n rows; all else is the same on every rank
 _RECORDS = {  # the only classes that a file can name
     name: kind
-    for module in (run, solve)
+    for module in (journal, run, solve)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
 }
@@ -58,6 +59,7 @@ class Checkpoint(Journal):
         self._fingerprints = _fingerprints(question.operator)
         self._solves: list[Any] = []  # each an `_entry`
         self._finished = 0
+        self._unscaled = 0  # the results that a file of version 1 holds in the caller's units
         self._running: tuple[Question, Any] | None = None
         self._counts: Any = None  # as they stood in the file
         self._saved_at, self._saved_products = time.monotonic(), -1
@@ -67,17 +69,32 @@ class Checkpoint(Journal):
             if self._team.rank == 0:
                 checkpoint_file.prepare(self._path)
 
+    def rescale(self, units: Units) -> None:
+        self.units = units
+        self._void(Journal.pole)
+
     def move_pole(self, attempt: int, offset: float) -> None:
         if (attempt, offset) != tuple(self.pole):  # or this is the saved run, being replayed
-            self.pole, self._solves, self._finished, self._running = (attempt, offset), [], 0, None
+            self._void((attempt, offset))
+
+    def _void(self, pole: tuple[int, float]) -> None:
+        self.pole, self._solves, self._running = pole, [], None
+        self._finished = self._unscaled = 0
 
     def recall(self, question: Question) -> Any:
         if self._finished == len(self._solves):
             return None
-        saved, question.norm, kind = self._solves[self._finished]
+        saved, norm, kind = self._solves[self._finished]
         if kind != type(question).__name__:
+            if isinstance(question, Remainder):  # it was abandoned, or is new to this file
+                del self._solves[self._finished :]
+                return None
             fault = "was saved with another solver or form of the matrices, and so another shift"
             raise refusal(self._path, fault)
+        question.norm = norm
+        if self._finished < self._unscaled:
+            saved = self._in_units(question, saved)
+            self._solves[self._finished] = _entry(question, saved)
         if isinstance(saved, Ritz):
             self._finished += 1
         else:
@@ -95,6 +112,9 @@ class Checkpoint(Journal):
         self._solves.append(_entry(question, result))
         self._finished, self._running = self._finished + 1, None
         self._try_to_write()
+
+    def abandon(self) -> None:
+        self._running = None
 
     def save(self) -> None:
         if self._running and self._saved_products != self._monitor.products:
@@ -118,7 +138,7 @@ class Checkpoint(Journal):
         problem = {"settings": self._settings, "fingerprints": self._fingerprints}
         counts = monitor.products, monitor.history, self._rng.bit_generator.state
         with self._team.together():
-            course = packer.pack([self.pole, self._solves + running, counts])
+            course = packer.pack([self.pole, self._solves + running, counts, self.units])
             text = json.dumps({**problem, "run": course})
         try:
             description = text.encode() + b"\n" + packer.small.getvalue()
@@ -144,12 +164,30 @@ class Checkpoint(Journal):
                     fault = f"is the checkpoint of another problem, with {difference}"
                     raise refusal(self._path, fault)
                 try:
-                    self.pole, self._solves, self._counts = unpacker.unpack(saved["run"])
+                    self.pole, self._solves, self._counts, *units = unpacker.unpack(saved["run"])
                 except (KeyError, TypeError) as error:
                     fault = "is a checkpoint of another version of bignpm"
                     raise refusal(self._path, fault) from error
             reader.fill(self._team, unpacker.blocks)
+        self.units = units[0] if units else self._units_of_version_1(unpacker.balanced)
         _log.info("resuming from %s after %d products", self._path, self._counts[0])
+
+    def _units_of_version_1(self, balanced: tuple[Array, float] | None) -> Units:
+        """There, only the Krylov basis of a running solve could be in units of its own."""
+        if balanced is None:
+            return Units(None)
+        *finished, (state, _, kind) = self._solves
+        scaling, norm = balanced
+        state.best, self._solves[-1], self._unscaled = None, (state, norm, kind), len(finished)
+        on_the_left = bool(finished) and finished[-1][2] == kind
+        return Units(1 / scaling if on_the_left else scaling)
+
+    def _in_units(self, question: Question, result: Ritz) -> Ritz:
+        question.norm = 0.0
+        again = solve.first_look(
+            question, self._monitor, self._rng, result.basis / question.scaling
+        )
+        return dataclasses.replace(again, gap=result.gap, dominant=result.dominant)
 
     def _difference(self, settings: dict[str, str], fingerprints: dict[str, Any]) -> str | None:
         for name, value in self._settings.items():
@@ -231,6 +269,7 @@ class _Unpacker:
     def __init__(self, team: Team, small: bytes) -> None:
         self._rows, self._small = team.rows, io.BytesIO(small)
         self.blocks: list[Array] = []
+        self.balanced: tuple[Array, float] | None = None  # version 1: a state's scaling and norm
 
     def unpack(self, value: Any) -> Any:
         match value:
@@ -238,6 +277,8 @@ class _Unpacker:
                 # Fields that have been added since take their defaults; others may have gone.
                 known = {field.name for field in dataclasses.fields(_RECORDS[name])}
                 values = {key: self.unpack(item) for key, item in fields.items()}
+                if name == "State" and values.get("scaling") is not None:
+                    self.balanced = values["scaling"], values["scaled_norm"]
                 return _RECORDS[name](**{key: values[key] for key in known & set(values)})
             case {"dict": items}:
                 return {key: self.unpack(item) for key, item in items.items()}

@@ -19,7 +19,8 @@ from bignpm._atomic import atomic_write
 from bignpm._operators.team import Team
 from bignpm._types import Array
 
-_NAME, _VERSION = b"bignpm checkpoint ", b"1\n"
+_NAME, _VERSION = b"bignpm checkpoint ", b"2\n"
+_READABLE = b"1\n", _VERSION
 _HEAD = struct.Struct("<QQQ")  # bytes of description, bytes of columns, checksum of the columns
 _DESCRIPTION_AT = len(_NAME + _VERSION) + _HEAD.size + hashlib.sha256().digest_size
 _CHUNK = 2**14  # words that are summed while in cache
@@ -67,7 +68,7 @@ class Reader:
         self._path, self._file = path, file
         if file.read(len(_NAME)) != _NAME:
             raise refusal(path, "is no checkpoint, or a damaged one")
-        if file.read(len(_VERSION)) != _VERSION:
+        if file.read(len(_VERSION)) not in _READABLE:
             raise refusal(path, "is a checkpoint of a newer version of bignpm, or a damaged one")
         head, digest = file.read(_HEAD.size), file.read(hashlib.sha256().digest_size)
         length, self._bytes, self._checksum = _HEAD.unpack(head.ljust(_HEAD.size))

@@ -5,7 +5,6 @@ import contextlib
 import math
 import numbers
 import os
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -18,15 +17,15 @@ from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_number
 from bignpm._subspace import doubts
 from bignpm._subspace.checkpoint import Checkpoint
-from bignpm._subspace.left import condition_numbers, left_basis
+from bignpm._subspace.left import left_basis
 from bignpm._subspace.monitor import Monitor, Stop
+from bignpm._subspace.restore import Restored, polished
 from bignpm._subspace.result import Progress, Subspace
-from bignpm._subspace.ritz import Question, Ritz
+from bignpm._subspace.ritz import FINEST_TOL, Question, Ritz
 from bignpm._subspace.shift import ATTEMPTS, NearestOne, around, clusters_at_one
 from bignpm._subspace.solve import Unfinished, first_look, is_small, solve
+from bignpm._subspace.units import Rescaled, Settled, in_units, reconsider
 from bignpm._types import Array, Matrix
-
-_FINEST_TOL = 1e-14  # below this, only the rounding level of A counts
 
 
 def dominant_subspace(
@@ -104,7 +103,8 @@ def dominant_subspace(
     NoGapWarning
         If the next eigenvalue has the same modulus as the last one returned.
     AccuracyWarning
-        If A is so far from normal that the eigenvalues may be wrong despite the residual.
+        If eigenvalues may be wrong despite the residual, as A is far from normal or they are
+        tiny beside its norm, or if the states' units cost the basis its digits.
 
     Examples
     --------
@@ -116,10 +116,11 @@ def dominant_subspace(
     >>> found.basis.shape
     (1501, 3)
     """
+    A, settled = A.unwrapped() if isinstance(A, Settled) else (A, None)
     operator = as_operator(A, E, solver=solver)
     with operator.team.together():
         r = checked_integer(r, "r", 1, operator.team.n)
-        tol = max(checked_number(tol, "tol", below=1), _FINEST_TOL)
+        tol = max(checked_number(tol, "tol", below=1), FINEST_TOL)
         shift = checked_shift(shift, "shift")
         block = checked_start(start, "start", operator, shift)
         if method not in ("auto", "natural"):
@@ -151,13 +152,14 @@ def dominant_subspace(
         block = block[:, : max(r + 1, max_products // 2)]
     generator = operator.team.share(generator)
     monitor = Monitor(operator.team, tol, max_products, callback, progress, time_limit)
-    question = Question(operator, r, tol)
+    question = Question(operator, r, tol, refines=not settled)
     with operator.team.working(threads), contextlib.closing(monitor):
         if checkpoint is not None:
             settings = {"shift": shift, "method": method}
             monitor.journal = Checkpoint(
                 checkpoint, checkpoint_every, question, settings, monitor, generator
             )
+        monitor.journal.units = monitor.journal.units or settled
         return find(question, monitor, generator, block, shift, solver, method, left)
 
 
@@ -176,16 +178,26 @@ def find(
     def answer(question: Question) -> Subspace:
         return _answer(question, monitor, rng, block, method, left)
 
-    if shift is not None:
-        return around(shift, question, solver, answer, monitor.journal)
-    if method == "auto" and clusters_at_one(question.operator) and not is_small(question):
-        try:
-            return around(1.0, question, solver, answer, monitor.journal, NearestOne)
-        except _NotDominant as nearest:
-            block = nearest.basis  # to be locked, and probed without the shift
-        except LinearSolveError:
-            monitor.journal.move_pole(ATTEMPTS, 0.0)
-    return answer(question)
+    def attempt() -> Subspace:
+        nonlocal block
+        if shift is not None:
+            try:
+                return around(shift, question, solver, answer, monitor.journal)
+            except LinearSolveError:
+                reconsider(question, monitor)
+                raise
+        if method == "auto" and not is_small(question) and clusters_at_one(question.operator):
+            try:
+                return around(1.0, question, solver, answer, monitor.journal, NearestOne)
+            except _NotDominant as nearest:
+                block = nearest.basis  # to be locked, and probed without the shift
+            except LinearSolveError:
+                monitor.journal.move_pole(ATTEMPTS, 0.0)
+        return answer(question)
+
+    with contextlib.suppress(Rescaled):
+        return attempt()
+    return attempt()
 
 
 class _NotDominant(Exception):
@@ -206,34 +218,58 @@ def _answer(
     ritz, small = None, is_small(question)
     if left and not small:
         question.adjoint  # noqa: B018  (a missing one is refused before any work)
+    question = in_units(question, monitor)
+    scaling = 1.0 if question.scaling is None else question.scaling
     try:
-        start = None if block is None or small else first_look(question, monitor, rng, block)
+        start = None
+        if block is not None and not small:
+            start = first_look(question, monitor, rng, block / scaling)
         ritz = solve(question, monitor, rng, start, method)
         if isinstance(question, NearestOne) and not ritz.dominant:
-            raise _NotDominant(ritz.basis)
+            raise _NotDominant(ritz.basis * scaling)
+        if ritz.doubtful:
+            reconsider(question, monitor)
         V = left_basis(question, ritz, monitor, rng, method) if left else None
     except Unfinished as end:
-        if isinstance(question, NearestOne) and end.stop.reason == "stalled":
-            raise LinearSolveError("the shift is of no use") from None
-        partial = _subspace(question, ritz or end.partial, monitor)
+        if end.stop.reason == "stalled":
+            if isinstance(question, NearestOne):
+                raise LinearSolveError("the shift is of no use") from None
+            reconsider(question, monitor)
+        partial = Restored(question, ritz or end.partial, monitor).result()
         side = "no result" if ritz is None else "no left basis"
         message = f"{side} after {monitor.products:,} products: {end.stop}"
         raise ConvergenceError(message, partial, end.stop.reason) from None
+
+    tie = question.gap_warning(ritz) or _unsettled_tie(question, ritz)
+    if question.scaling is not None and question.refines and not tie:
+        ritz, V = _polished(question, ritz, V, monitor)
+    restored = Restored(question, ritz, monitor)
+    residual = restored.subspace.residual
     if small:
         with contextlib.suppress(Stop):  # there is nothing left to stop
-            monitor.report(ritz.residual, ritz.k)
+            monitor.report(residual, ritz.k)
     else:
-        monitor.record(ritz.residual, ritz.k)
-    if ritz.errors is not None and ritz.errors.max() > 1:
-        warn(doubts.inaccuracy_message(ritz.errors, ritz.residual, question.tol), AccuracyWarning)
-    found = _subspace(question, ritz, monitor)
-    if tie := question.gap_warning(ritz) or _unsettled_tie(question, ritz):
+        monitor.record(residual, ritz.k)
+    if ritz.errors is not None and ritz.doubtful:
+        warn(doubts.inaccuracy_message(ritz.errors, residual, question.resolution), AccuracyWarning)
+    elif restored.doubts and question.refines:
+        warn(restored.doubts[0], AccuracyWarning)
+    if tie:
         warn(tie, NoGapWarning)
-        found = replace(found, gap=1.0)
-    if V is None:
-        return found
-    conditions = condition_numbers(question.operator.team, found.basis, found.projected, V)
-    return replace(found, left_basis=V, condition_numbers=conditions)
+    return replace(restored.result(V), gap=1.0) if tie else restored.result(V)
+
+
+def _polished(
+    question: Question, ritz: Ritz, V: Array | None, monitor: Monitor
+) -> tuple[Ritz, Array | None]:
+    if V is not None and ritz.k < question.operator.team.n and question.unscaled.cost < math.inf:
+        V = polished(question.for_adjoint(ritz), V, ritz, monitor)
+    if (basis := polished(question, ritz.basis, ritz, monitor)) is not ritz.basis:
+        monitor.products += ritz.k
+        better = question.rayleigh_ritz(basis)
+        if better.k == ritz.k and better.residual <= question.loosest:
+            ritz = replace(better, gap=ritz.gap, errors=ritz.errors, dominant=ritz.dominant)
+    return ritz, V
 
 
 def _unsettled_tie(question: Question, ritz: Ritz) -> str | None:
@@ -245,14 +281,6 @@ def _unsettled_tie(question: Question, ritz: Ritz) -> str | None:
             "so this subspace is one of many; raise r to find where the tie ends"
         )
     return None
-
-
-def _subspace(question: Question, ritz: Ritz, monitor: Monitor) -> Subspace:
-    basis, projected = question.answer(ritz)
-    team, history = question.operator.team, tuple(monitor.history)
-    team.require_same(**{"the rounding of the result": zlib.crc32(projected.tobytes())})
-    figures = ritz.residual, question.gap(ritz), monitor.products
-    return Subspace(basis, projected, *figures, history, _team=team if team.members > 1 else None)
 
 
 def checked_shift(shift: Any, name: str) -> complex | None:

@@ -90,12 +90,12 @@ def error_ratios(T: Array, radii: Array, noise: Array, gaussian: Array) -> Array
     return effective * np.nan_to_num(np.fmin(*norms), nan=1e150, posinf=1e150)
 
 
-def inaccuracy_message(ratios: Array, residual: float, tol: float) -> str:
+def inaccuracy_message(ratios: Array, residual: float, resolution: float) -> str:
     """Say which eigenvalues are in doubt."""
     return (
-        f"A is so far from normal that {np.count_nonzero(ratios > 1)} of these {len(ratios)} "
-        f"eigenvalues may be wrong by more than {resolution(tol):.0e} of their modulus, perhaps "
-        f"by much more, although the residual is only {residual:.1e}: they are exact for a matrix "
-        "that close to A. Rescale the states if their units differ widely; "
-        "left=True reports condition numbers"
+        f"{np.count_nonzero(ratios > 1)} of these {len(ratios)} eigenvalues may be wrong by more "
+        f"than {resolution:.0e} of their modulus, perhaps by much more, with a residual of "
+        f"{residual:.1e}: A is too far from normal, or they are too small beside its norm to "
+        "survive rounding. left=True reports condition numbers, and a shift reaches small "
+        "eigenvalues"
     )

@@ -100,7 +100,8 @@ def eigs(
     monitor = Monitor(operator.team, tol, max_restarts=cycles)
     generator = operator.team.share(np.random.default_rng(0 if rng is None else rng))
     with operator.team.working():
-        found = find(Question(operator, k, tol, depth), monitor, generator, block, shift, solver)
+        question = Question(operator, k, tol, depth, orthonormal=False)
+        found = find(question, monitor, generator, block, shift, solver)
 
     values, dtype = found.eigenvalues, np.complex64 if single else complex
     order = np.arange(k) if shift is None else np.argsort(abs(values - shift), kind="stable")[:k]

@@ -1,8 +1,18 @@
 """The seam through which the solver tells a checkpoint what it has achieved."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from bignpm._subspace.ritz import Question, Ritz
+from bignpm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The units of the states in which a call's solves run."""
+
+    scaling: Array | None
+    final: bool = False  # whether nothing better is to be found
 
 
 class Journal:
@@ -13,6 +23,11 @@ class Journal:
     """
 
     pole = (0, 0.0)  # with a shift: the attempt, and the pole's distance from the shift
+    units: Units | None = None  # until they are chosen
+
+    def rescale(self, units: Units) -> None:
+        """Start again in other units."""
+        self.units = units
 
     def move_pole(self, attempt: int, offset: float) -> None:
         """All solves so far are void."""
@@ -25,6 +40,9 @@ class Journal:
 
     def finish(self, question: Question, result: Ritz) -> None:
         """The current solve is over."""
+
+    def abandon(self) -> None:
+        """The current solve has failed, and the call goes on without it."""
 
     def save(self) -> None:
         """The run is about to stop."""

@@ -7,7 +7,6 @@ import scipy.linalg
 
 from bignpm._errors import AccuracyWarning, warn
 from bignpm._kernels import tall
-from bignpm._operators.team import Team
 from bignpm._subspace import schur
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.ritz import Question, Ritz
@@ -25,7 +24,7 @@ def left_basis(
         return np.asfortranarray(whole[team.first_row : team.first_row + team.rows])
     adjoint = question.for_adjoint(right)
     start = first_look(adjoint, monitor, rng, right.basis)
-    if start.residual <= question.tol:  # as for every normal matrix
+    if start.residual <= question.tol and start.rounding <= 10 * right.rounding:  # A is normal
         return start.basis
     found = solve(adjoint, monitor, rng, start, method)
     basis = _matching(adjoint, found)
@@ -40,15 +39,6 @@ def left_basis(
         warn(f"{trouble}, which is far from normal: the left basis is unreliable", AccuracyWarning)
         return found.basis[:, :k]
     raise Unfinished(Stop(f"{trouble}; check that rmatvec is the adjoint of matvec"), right)
-
-
-def condition_numbers(team: Team, basis: Array, projected: Array, left: Array) -> Array:
-    """``‖x‖ ‖y‖ / |yᴴx|`` for the right and left eigenvector of each eigenvalue."""
-    # Right eigenvectors X and the left ones, left·Y, that are dual to them: Yᴴ leftᴴ X = I.
-    overlap = team.inner(left, basis) @ schur.eigenvector_coordinates(projected)
-    _, singular_values, right_vectors = scipy.linalg.svd(overlap)
-    dual = right_vectors.conj().T / np.maximum(singular_values, 1e-150)
-    return np.linalg.norm(dual, axis=1)
 
 
 def _matching(question: Question, found: Ritz) -> Array | None:

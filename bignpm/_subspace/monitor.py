@@ -53,10 +53,13 @@ class Monitor:
         self.products = self._inherited = products
         self.history = history
 
+    def affords(self, products: int) -> bool:
+        """Whether the budget has room for so many products."""
+        return self.products - self._inherited + products <= (self.max_products or math.inf)
+
     def spend(self, products: int, reserve: int = 0) -> None:
         """Book products, unless that would leave fewer than `reserve` for the partial result."""
-        needed = self.products - self._inherited + products + reserve
-        if self.max_products is not None and needed > self.max_products:
+        if not self.affords(products + reserve):
             self.journal.save()
             raise Stop(f"max_products={self.max_products} is used up; raise it", "max_products")
         self.products += products

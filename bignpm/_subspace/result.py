@@ -9,9 +9,11 @@ import scipy.linalg
 from bignpm._errors import NoGapWarning, warn
 from bignpm._kernels.tall import combine
 from bignpm._operators.checks import checked_integer
+from bignpm._operators.polar import gram_schmidt
 from bignpm._operators.team import Team
 from bignpm._subspace import schur
 from bignpm._subspace.doubts import no_gap
+from bignpm._subspace.eigenvectors import eigenvectors
 from bignpm._types import Array
 
 
@@ -45,8 +47,9 @@ class Subspace:
     projected : ndarray, k × k
         ``basisᴴ A basis`` in Schur form, modulus descending.
     residual : float
-        The largest ``‖A u − basis t‖ / |λ|`` over the columns. A ``|λ|`` so small that only
-        the rounding level of A can be asked for counts as that level over ``tol``.
+        The largest ``‖A u − basis t‖ / |λ|`` over the columns, with the caller's A; for a pencil,
+        ``‖A u − E basis t‖ / (|λ| ‖E u‖)``. It is above ``tol`` where rounding allows no less.
+        For an eigenvalue that is zero to rounding, the norm of A takes the place of ``|λ|``.
     gap : float
         An estimate of ``|λ[k+1]| / |λ[k]|``; with a shift, of the inverse ratio of distances.
     products : int
@@ -67,6 +70,9 @@ class Subspace:
     left_basis: Array | None = None
     condition_numbers: Array | None = None
     _team: Team | None = field(default=None, kw_only=True)
+    _noise: Array | None = field(default=None, kw_only=True)  # of each column, in balanced units
+    _precision: float = field(default=0.0, kw_only=True)  # the solver's own relative residual
+    _balanced: "tuple[Subspace, Array] | None" = field(default=None, kw_only=True)  # and its units
 
     @property
     def eigenvalues(self) -> Array:
@@ -76,6 +82,13 @@ class Subspace:
     def eigenvectors(self) -> Array:
         """Unit eigenvectors, one complex column for each of `eigenvalues`.
 
+        Those of a multiple eigenvalue are independent, and all are orthonormal for a Hermitian A.
+
+        Warns
+        -----
+        AccuracyWarning
+            If an eigenvalue is defective, so that it has too few eigenvectors.
+
         Examples
         --------
         >>> import bignpm
@@ -83,10 +96,8 @@ class Subspace:
         >>> abs(found.eigenvectors()).round(6).tolist()
         [[1.0], [0.0]]
         """
-        small = schur.eigenvector_coordinates(self.projected)
-        if np.iscomplexobj(self.basis):
-            return combine(self.basis, small)
-        return combine(self.basis, small.real) + 1j * combine(self.basis, small.imag)
+        found, scaling = self._balanced or (self, None)
+        return eigenvectors(self._rows, found.basis, found.projected, self._errors, scaling)
 
     def lower(self, m: int) -> "Subspace":
         """The m-dominant subspace within this one, with no product by A.
@@ -116,12 +127,22 @@ class Subspace:
         m = schur.whole(T, checked_integer(m, "m", 1, len(T)))
         if m == len(T):
             return self
-        noise = self.residual * moduli + 10 * np.finfo(float).eps * abs(T).max()
-        if message := no_gap(T, m, noise, closed=self.gap < 1):
-            warn(message, NoGapWarning)
         left_basis = conditions = None
+        if self._balanced is not None:  # the caller's units may have no digits to spare
+            part, scaling = self._balanced[0].lower(m), self._balanced[1]
+            if part.left_basis is not None:
+                left_basis = gram_schmidt(self._rows, part.left_basis / scaling)
+            return replace(
+                part,
+                basis=self.basis[:, :m].copy("F"),
+                projected=T[:m, :m].copy(),
+                left_basis=left_basis,
+                _balanced=(part, scaling),
+            )
+        if message := no_gap(T, m, self._errors, closed=self.gap < 1):
+            warn(message, NoGapWarning)
         if self.left_basis is not None:
-            overlap = (self._team or Team(len(self.basis))).inner(self.basis, self.left_basis)
+            overlap = self._rows.inner(self.basis, self.left_basis)
             small = scipy.linalg.pinv(overlap, rtol=0) @ schur.left_coordinates(T, m)
             left_basis = combine(self.left_basis, np.linalg.qr(small)[0])
         if self.condition_numbers is not None:
@@ -133,7 +154,20 @@ class Subspace:
             gap=min(1.0, float(moduli[m] / moduli[m - 1])) if moduli[m - 1] else 1.0,
             left_basis=left_basis,
             condition_numbers=conditions,
+            _noise=self._errors[:m],
         )
+
+    @property
+    def _rows(self) -> Team:
+        return self._team or Team(len(self.basis))
+
+    @property
+    def _errors(self) -> Array:
+        """The error of each column of `projected`. A file holds only the largest."""
+        if self._noise is not None:
+            return self._noise
+        rounding = 10 * np.finfo(float).eps * abs(self.eigenvalues).max()
+        return self.residual * abs(self.eigenvalues) + rounding
 
     def __repr__(self) -> str:
         moduli = abs(self.eigenvalues)

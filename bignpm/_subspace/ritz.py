@@ -11,15 +11,15 @@ from bignpm._kernels import tall
 from bignpm._operators.balance import Balanced
 from bignpm._operators.base import Operator
 from bignpm._operators.pencil import Pencil
-from bignpm._operators.polar import largest_entry, power_of_two
-from bignpm._operators.team import Team
+from bignpm._operators.polar import largest_entry, norms, power_of_two
 from bignpm._subspace.doubts import no_gap, resolution
+from bignpm._subspace.residual import ROUNDING, TINY, Rows
 from bignpm._subspace.schur import schur_eigenvalues, sorted_schur, split_false_pairs, whole
 from bignpm._types import Array
 
-ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
+ZERO = 10  # residuals within which an eigenvalue at the rounding level counts as zero
+FINEST_TOL = 1e-14  # below this, only the rounding level of A counts
 TIE = 10  # tolerances within which two moduli count as equal
-_TINY = float(np.finfo(float).tiny)  # the rounding level of a zero matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class Ritz:
     def values(self) -> Array:
         return schur_eigenvalues(self.T)
 
+    @property
+    def doubtful(self) -> bool:
+        return self.errors is not None and self.errors.max() > 1
+
 
 @dataclass(eq=False)
 class Question:
@@ -56,8 +60,31 @@ class Question:
     least_depth: int = 0  # of the Krylov basis
     norm: float = 0.0  # the best lower estimate so far
     expected: Array | None = None  # the eigenvalues, where they are known already
+    refines: bool = True  # whether tiny eigenvalues, and tiny entries of vectors, need digits
+    orthonormal: bool = True  # whether the caller gets the basis, and not just eigenvectors
+    loosest: float = 0.0  # the caller's tolerance, where `tol` is tighter than it has to be
 
-    allows_filters = True
+    allows_filters = deflates = True
+
+    @property
+    def unscaled(self) -> Operator:
+        """The operator in the caller's units."""
+        return self.operator.unscaled if isinstance(self.operator, Balanced) else self.operator
+
+    @property
+    def scaling(self) -> Array | None:
+        """The units in which the question is put."""
+        return self.operator.scaling if isinstance(self.operator, Balanced) else None
+
+    @property
+    def source(self) -> Operator:
+        """The caller's A or pencil, whose eigenvalues these are."""
+        return self.unscaled
+
+    @functools.cached_property
+    def rows(self) -> Rows | None:
+        """The equations of `source`, if it is a pencil."""
+        return Rows(self.source, self.scaling) if isinstance(self.source, Pencil) else None
 
     def merit(self, values: Array) -> Array:
         """The measure by which eigenvalues are ranked."""
@@ -70,10 +97,6 @@ class Question:
     def circle(self, values: Array) -> tuple[float, float] | None:
         """The centre and radius of a second circle, if nothing else may lie outside that one."""
         return None
-
-    def balanced(self, scaling: Array, norm: float) -> "Question":
-        """The same question about ``D⁻¹ A D``."""
-        return replace(self, operator=Balanced(self.operator, scaling), norm=norm)
 
     def is_known(self, values: Array) -> bool:
         """Whether these are the expected eigenvalues, so that none can have been missed."""
@@ -88,6 +111,29 @@ class Question:
         near = scipy.sparse.csr_array(abs(self.expected[:, None] - values) <= radii[:, None])
         partners = maximum_bipartite_matching(near, perm_type="column")
         return partners if (partners >= 0).all() else None
+
+    def radii(self, ritz: Ritz) -> Array:
+        """The error that each wanted eigenvalue may have unmentioned. A zero has no digits."""
+        moduli = abs(ritz.values[: ritz.k])
+        zero = moduli <= np.minimum(
+            ritz.rounding, ZERO * (ritz.noise.max() + ritz.rounding / ROUNDING)
+        )
+        return self.resolution * moduli + zero * 1000 * ritz.rounding
+
+    @property
+    def resolution(self) -> float:
+        """The relative error of an eigenvalue beyond which the caller is warned."""
+        return resolution(max(self.tol, 10 * self.operator.precision))
+
+    def observe(self, size: float, values: Array) -> None:
+        """Learn of the rounding level from a projection's largest entry, and its Ritz values."""
+        self.norm = max(self.norm, size)
+
+    def settles_for(self, ritz: Ritz) -> bool:
+        """Go back to the caller's tolerance, if rounding bars a tighter one and not that."""
+        if loosens := self.tol < ritz.residual <= self.loosest:
+            self.tol = self.loosest
+        return loosens
 
     def before_retry(self, ritz: Ritz) -> None:
         """Called when rounding has kept a run from the tolerance."""
@@ -104,7 +150,7 @@ class Question:
     @property
     def rounding(self) -> float:
         """The rounding level of the operator."""
-        return ROUNDING * self.operator.precision * max(self.norm, self.operator.norm) or _TINY
+        return ROUNDING * self.operator.precision * max(self.norm, self.operator.norm) or TINY
 
     def rayleigh_ritz(self, basis: Array, product: Array | None = None) -> Ritz:
         """The ordered Schur form on an orthonormal basis. The `product` with it is used up."""
@@ -129,16 +175,34 @@ class Question:
         remainder = tall.combine(product, Z, out=product)
         schur_error = np.linalg.norm(projected @ Z - Z @ (T / scale), axis=0)
         noise, k = scale * (team.norms(remainder) + schur_error), whole(T, min(self.r, len(T)))
-        if scale != 1:
-            remainder *= scale
         basis = tall.combine(basis, Z[:, :k])
         measured = relative(noise[:k], abs(schur_eigenvalues(T)[:k]), self.rounding, self.tol)
         ritz = Ritz(basis, T, Z, noise, self.rounding, measured)
-        return self.confirmed(ritz, remainder[:, :k])
+        return self.confirmed(ritz)
 
     def answer(self, ritz: Ritz) -> tuple[Array, Array]:
         """The basis and the Schur form that the caller gets."""
         return ritz.basis, ritz.T[: ritz.k, : ritz.k].copy()
+
+    def transformed(self, values: Array) -> Array:
+        """The operator's eigenvalues, from those of `source`."""
+        return values
+
+    def eigenvalues(self, values: Array) -> Array:
+        """The eigenvalues of `source`, from those of the operator."""
+        return values
+
+    def restored(self, T: Array) -> Array:
+        """The Schur form of `source`, from that of the operator."""
+        return T
+
+    def errors(self, ritz: Ritz, basis: Array, T: Array) -> tuple[Array, Array]:
+        """For each column of the `answer`, its residual and the least that could be asked."""
+        noise, rounding = ritz.noise[: ritz.k], np.full(ritz.k, ritz.rounding)
+        if self.rows is not None:  # errors in the factors of E do not show in a residual
+            terms = self.rows.term_sizes(basis, T, self.norm)
+            noise = np.maximum(noise, self.operator.precision * terms)
+        return noise, rounding
 
     def gap(self, ritz: Ritz) -> float:
         """The gap that the caller gets."""
@@ -154,13 +218,19 @@ class Question:
         count, noise = whole(ritz.T, self.ranked), ritz.noise + ritz.rounding / 10
         return no_gap(ritz.T[:count, :count], ritz.k, noise, ritz.closed and count >= len(ritz.T))
 
-    def confirmed(self, ritz: Ritz, remainder: Array) -> Ritz:
+    def confirmed(self, ritz: Ritz) -> Ritz:
         """The result with the residual of the true pencil too, which owes nothing to a solve."""
-        if not isinstance(self.operator, Pencil):
+        if self.rows is None:
             return ritz
-        T = ritz.T[: ritz.k, : ritz.k]
-        true = pencil_residual(self.operator, ritz.basis, T, self.norm, self.tol, self.operator)
+        true = self.pencil_residual(ritz.basis, ritz.T[: ritz.k, : ritz.k], self.norm)
         return replace(ritz, residual=max(ritz.residual, true))
+
+    def pencil_residual(self, basis: Array, T: Array, size: float) -> float:
+        """The largest relative residual with A and E, for solves with eigenvalues of this size."""
+        assert self.rows is not None
+        noise, unconverged = self.rows.residuals(basis, T, size)
+        rounding = ROUNDING * self.operator.precision * unconverged
+        return relative(noise, abs(schur_eigenvalues(T)), rounding, self.tol)
 
 
 def require_ordinary_scale(norm: float) -> None:
@@ -177,29 +247,8 @@ def relative(noise: Array, moduli: Array, rounding: Array | float, tol: float) -
     return float((noise / np.maximum(moduli, rounding / tol)).max())
 
 
-def pencil_residual(
-    pencil: Pencil, basis: Array, T: Array, norm: float, tol: float, solved: Operator
-) -> float:
-    """``‖A u − E basis t‖`` relative to ``|λ| ‖E u‖``, for a basis found by solves in `solved`."""
-    team, massed = pencil.team, pencil.E.apply(basis)
-    noise = _norms(team, pencil.A.apply(basis) - tall.combine(massed, T))
-    terms = rough_norm(pencil.A) + norm * rough_norm(pencil.E)
-    rounding = ROUNDING * solved.precision * terms or _TINY
-    return relative(noise, abs(schur_eigenvalues(T)) * _norms(team, massed), rounding, tol)
-
-
-def _norms(team: Team, block: Array) -> Array:
-    scale = power_of_two(largest_entry(team, block))
-    return scale * team.norms(block / scale)
-
-
-def rough_norm(operator: Operator) -> float:
-    """The norm to within a modest factor."""
-    return operator.norm or sampled_norm(operator)
-
-
 def sampled_norm(operator: Operator) -> float:
     """A lower estimate of the norm from one product."""
     team = operator.team
     sample = team.random(np.random.default_rng(0), 1, operator.dtype)
-    return float(_norms(team, operator.apply(sample / team.norms(sample)))[0])
+    return float(norms(team, operator.apply(sample / team.norms(sample)))[0])

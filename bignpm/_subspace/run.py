@@ -1,13 +1,12 @@
 """The state of a search, and the moves that change its course."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from bignpm._kernels import tall
 from bignpm._memory import require_memory
-from bignpm._operators import balance
 from bignpm._operators.polar import orthonormalise, power_of_two
 from bignpm._subspace import filters, policy
 from bignpm._subspace.filters import Filter
@@ -51,16 +50,10 @@ class State:
     setbacks: int = 0  # times that rounding kept an unfiltered run from the tolerance
     next_check: int = 0  # the restart before which the certificate is not tried again
     pending: Standing | None = None  # reported, and not yet acted on
-    scaling: Array | None = None  # the units of the Krylov basis, if A needed balancing
-    scaled_norm: float = 0.0  # the norm of A in those units, when they were chosen
-    balancings: int = 2  # attempts that are left
 
 
 class Run:
-    """A state, with the question it works on.
-
-    `question` is the caller's. `inner` is the same in the units of the Krylov basis.
-    """
+    """A state, with the question it works on."""
 
     def __init__(
         self,
@@ -69,18 +62,20 @@ class Run:
         rng: np.random.Generator,
         start: Ritz | State | None,
     ) -> None:
-        self.question = self.inner = question
-        self.monitor, self.rng, self.r, self.tol = monitor, rng, question.r, question.tol
+        self.question = question
+        self.monitor, self.rng, self.r = monitor, rng, question.r
         if isinstance(start, State):
             self.state = start
-            if start.scaling is not None:
-                self.inner = question.balanced(start.scaling, start.scaled_norm)
             return
         V = self._storage(policy.depth(question))
         chooser = Policy(self._unit())
         krylov = self._seeded(chooser.opening(question), V, start)
         self.state = State(krylov, chooser, Patience(), self.tol / 2, start)
         self.state.patience.renew(self._head_start(start))
+
+    @property
+    def tol(self) -> float:
+        return self.question.tol
 
     @property
     def krylov(self) -> Krylov:
@@ -113,7 +108,7 @@ class Run:
         """Lock the leading columns, whose Schur form this is, and look behind them afresh."""
         _log.info("probing behind %d converged vectors", len(locked))
         old = self.krylov
-        new = Krylov.seeded(self.inner.operator, old.filter, old.V, old.width, self.rng, locked)
+        new = Krylov.seeded(self.question.operator, old.filter, old.V, old.width, self.rng, locked)
         self._adopt(new, ritz)
 
     def switch(self, filter: Filter, best: Ritz | None) -> None:
@@ -128,42 +123,23 @@ class Run:
     def retreat(self, reason: str, best: Ritz | None, spread: float = 0.0) -> None:
         """Leave a filter that has failed. `spread` is the range that it gave, if that is why."""
         _log.info("leaving the filter, because %s", reason)
-        self.switch(self.state.policy.retreat(self.inner, self.krylov.filter, spread), best)
-
-    def rebalance(self, radius: float) -> bool:
-        """Start again in units that bring the norm nearer the spectral radius, if there are any."""
-        state = self.state
-        self.spend(balance.SWEEPS * balance.PROBES + 1)
-        scaling = balance.balancing(self.question.operator, state.scaling, radius, self.rng)
-        state.balancings = 0 if scaling is None else state.balancings - 1
-        if scaling is not None:
-            _log.info("balancing the states")
-            self.inner, state.scaling = self.question.balanced(scaling, 0.0), scaling
-            state.policy, state.scaled_norm = Policy(self._unit()), self.inner.norm
-            self.switch(state.policy.opening(self.inner), state.best)
-        return scaling is not None
+        self.switch(self.state.policy.retreat(self.question, self.krylov.filter, spread), best)
 
     def pilot(self) -> Krylov:
         """An Arnoldi decomposition of A itself, from one random vector. It overwrites the basis."""
         V, plain = self.krylov.V[:, :_PILOT_COLUMNS], filters.power(1, self.state.policy.unit)
         self.spend(_PILOT_COLUMNS - 1)
-        pilot = Krylov.seeded(self.inner.operator, plain, V, 1, self.rng)
+        pilot = Krylov.seeded(self.question.operator, plain, V, 1, self.rng)
         while not pilot.full:
-            pilot.expand(self.inner.operator, self.rng)
+            pilot.expand(self.question.operator, self.rng)
         return pilot
-
-    def put_to_A(self, basis: Array) -> Ritz:
-        """What A, in the caller's units, makes of orthonormal columns in those of the basis."""
-        if self.inner is not self.question:
-            basis = np.asfortranarray(basis * self.state.scaling)
-            orthonormalise(self.question.operator.team, basis, 0, self.rng)
-        return self.question.rayleigh_ritz(basis)
 
     def snapshot(self, look: Look) -> Ritz:
         """The r leading Ritz vectors, or the earlier best if that is still better."""
         count, earlier = whole(look.T, self.r), self.state.best
         self.monitor.products += count
-        latest = self.put_to_A(tall.combine(self.krylov.V[:, : len(look.T)], look.Z[:, :count]))
+        basis = tall.combine(self.krylov.V[:, : len(look.T)], look.Z[:, :count])
+        latest = self.question.rayleigh_ritz(basis)
         if earlier is None or earlier.k < self.r or latest.residual <= earlier.residual:
             return latest
         now, before = abs(latest.values[: self.r]), abs(earlier.values[: self.r])
@@ -195,29 +171,23 @@ class Run:
 
     def _seeded(self, filter: Filter, V: Array, start: Ritz | None) -> Krylov:
         """A converged start is locked and probed. Any other only guides the seed."""
-        operator, locked = self.inner.operator, None
-        if start is not None and self.inner is not self.question:
-            basis = np.asfortranarray(start.basis / self.state.scaling)
-            orthonormalise(operator.team, basis, 0, self.rng)
-            self.monitor.products += start.k
-            again = self.inner.rayleigh_ritz(basis)
-            start = replace(again, residual=max(again.residual, start.residual))
+        operator, locked = self.question.operator, None
         guess, width = None if start is None else start.basis, policy.width(operator, filter)
         if start is not None and start.residual <= self.tol:
             image = filter.of_matrix(start.T[: start.k, : start.k])
             if np.isfinite(image).all():
                 V[:, : start.k], locked, guess = start.basis, image, None
-        elif start is not None and not policy.is_worth_a_seed(self.inner, start.residual, width):
+        elif start is not None and not policy.is_worth_a_seed(self.question, start.residual, width):
             guess = None
         return Krylov.seeded(operator, filter, V, width, self.rng, locked, guess)
 
     def _unit(self) -> float:
         """The scale of A, by which its powers are divided."""
-        inner = self.inner
-        if not (inner.operator.norm or inner.norm):
+        question = self.question
+        if not (question.operator.norm or question.norm):
             self.monitor.products += 1
-            inner.norm = sampled_norm(inner.operator)
-        require_ordinary_scale(norm := max(inner.norm, inner.operator.norm))
+            question.norm = sampled_norm(question.operator)
+        require_ordinary_scale(norm := max(question.norm, question.operator.norm))
         return power_of_two(norm)
 
     def _storage(self, columns: int) -> Array:

@@ -88,15 +88,29 @@ def left_coordinates(T: Array, count: int) -> Array:
     return np.concatenate([shrunk * identity, X.conj().T])
 
 
-def eigenvector_coordinates(T: Array) -> Array:
-    """Unit eigenvectors of a Schur form, in its order."""
-    triangle, Z = _triangular(T / scale_of(T))
-    # LAPACK finds a triangular matrix already reduced, and keeps its order.
-    vectors = Z @ scipy.linalg.eig(triangle, check_finite=False)[1]
-    if np.isrealobj(T):
-        (pairs,) = T.diagonal(-1).nonzero()
-        vectors[:, pairs + 1] = vectors[:, pairs].conj()
-    return vectors
+def with_eigenvalues(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """``T, Z`` with ``matrix ≈ Z T Zᴴ``, for a matrix that is nearly a Schur form of these values.
+
+    In badly scaled units its diagonal has fewer digits than they do, so they take its place.
+    """
+    T, Z = matrix.copy(), np.eye(len(matrix), dtype=matrix.dtype)
+    pairs = np.flatnonzero(values.imag)[::2] if np.isrealobj(T) else np.zeros(0, int)
+    for i in pairs:  # one rotation makes the two diagonal entries equal
+        both = [i, i + 1]
+        (a, b), (c, d) = T[np.ix_(both, both)]
+        angle = np.arctan2((d - a) * np.copysign(1, b + c), abs(b + c)) / 2
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        Z[np.ix_(both, both)], T[both] = turn, turn.T @ T[both]
+        T[:, both] = T[:, both] @ turn
+    above, below, imaginary = T[pairs, pairs + 1], T[pairs + 1, pairs], abs(values[pairs].imag)
+    T = np.triu(T, 1) + np.diag(values.real if np.isrealobj(T) else values)
+    upper = abs(above) >= abs(below)
+    larger = np.where(upper, above, below).real
+    larger = np.copysign(np.maximum(abs(larger), imaginary), larger)
+    smaller = -imaginary * (imaginary / larger)
+    T[pairs, pairs + 1] = np.where(upper, larger, smaller)
+    T[pairs + 1, pairs] = np.where(upper, smaller, larger)
+    return T, Z
 
 
 def resolve(T: Array, points: Array, blocks: Array) -> Array:
@@ -107,7 +121,7 @@ def resolve(T: Array, points: Array, blocks: Array) -> Array:
     """
     if not len(T):
         return blocks
-    triangle, Z = _triangular(T)
+    triangle, Z = triangular(T)
     differences = np.repeat(points, blocks.shape[2]) - triangle.diagonal()[:, None]
     with np.errstate(all="ignore"):
         solution = (Z.conj().T @ blocks).transpose(1, 0, 2).reshape(len(T), -1)
@@ -117,7 +131,7 @@ def resolve(T: Array, points: Array, blocks: Array) -> Array:
         return Z @ solution.reshape(len(T), len(points), -1).transpose(1, 0, 2)
 
 
-def _triangular(T: Array) -> tuple[Array, Array]:
+def triangular(T: Array) -> tuple[Array, Array]:
     """The complex Schur form of a real one: one rotation for each pair."""
     Z = np.eye(len(T), dtype=complex)
     (pairs,) = T.diagonal(-1).nonzero()

@@ -10,7 +10,6 @@ from bignpm._subspace.run import Run, Standing
 from bignpm._subspace.schur import ENORMOUS, ratio
 
 _WORTH_KEEPING = 1e-2  # the residual below which Ritz vectors are a better seed than random ones
-_UNBALANCED = 30  # the norm over the spectral radius
 
 
 def search(run: Run) -> Ritz:
@@ -35,7 +34,7 @@ def search(run: Run) -> Ritz:
 
 def _expand(run: Run) -> bool:
     """Grow the basis until the next look is due. False if the filter had to go."""
-    operator, krylov = run.inner.operator, run.krylov
+    operator, krylov = run.question.operator, run.krylov
     due = max(krylov.size + krylov.width * policy.stride(operator, krylov), run.r + 1)
     while not krylov.full and krylov.size < due:
         run.spend(krylov.width * krylov.filter.degree)
@@ -55,7 +54,7 @@ def _report(run: Run, standing: Standing) -> None:
     """Tell the caller and the checkpoint, either of which may stop the run here."""
     converged, patience = min(standing.converged, run.r), run.state.patience
     patience.note(_distance(run, standing), converged)
-    run.state.pending, run.state.scaled_norm = standing, run.inner.norm
+    run.state.pending = standing
     run.monitor.report(standing.residual, converged)
     if run.monitor.max_products is None:  # a caller who sets it has a patience of their own
         patience.insist(run.question.operator.team.n)
@@ -67,18 +66,14 @@ def _distance(run: Run, standing: Standing) -> float:
 
 
 def _next_cycle(run: Run, look: Look, standing: Standing) -> None:
-    """The basis is full: restart it, in better units, on a better filter or in more room."""
+    """The basis is full: restart it, on a better filter or in more room."""
     run.monitor.count_restart()
     state, filter = run.state, run.krylov.filter
     moduli, cycle = abs(look.values), len(run.krylov.restarts) + 1
-    if state.balancings and (radius := filter.radius(moduli[0])):
-        norm = max(run.inner.norm, run.inner.operator.norm)
-        unbalanced = max(ratio(norm, radius), ratio(abs(look.T).max(), moduli[0])) > _UNBALANCED
-        if unbalanced and run.rebalance(radius):
-            return
-
     spread = ratio(moduli[0], moduli[run.r - 1])  # overestimated in the first cycle
-    if filter.degree > 1 and spread > policy.widest_range(run.inner) ** (1.5 if cycle == 1 else 1):
+    if filter.degree > 1 and spread > policy.widest_range(run.question) ** (
+        1.5 if cycle == 1 else 1
+    ):
         return run.retreat("of its range", state.best, spread)
     needed = max(standing.wanted, standing.converged)
     crowded = needed >= run.most_locked
@@ -105,6 +100,6 @@ def _moved_to_a_better_filter(run: Run, look: Look, standing: Standing) -> bool:
         run.state.best = best()  # while the basis is still there
         return run.pilot()
 
-    if better := run.state.policy.review(run.inner, run.krylov, look, pilot):
+    if better := run.state.policy.review(run.question, run.krylov, look, pilot):
         run.switch(better, best())
     return better is not None

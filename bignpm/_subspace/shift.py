@@ -4,32 +4,38 @@ The pole is σ itself unless σ is so near an eigenvalue that it would round the
 Then the pole steps aside, and eigenvalues are still ranked by their distance from σ.
 """
 
+import functools
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bignpm._errors import LinearSolveError
 from bignpm._kernels import tall
+from bignpm._operators.balance import from_entries
 from bignpm._operators.base import Operator
+from bignpm._operators.equilibrate import equilibration
+from bignpm._operators.inverse import Equations
 from bignpm._operators.matrices import SparseOperator
 from bignpm._operators.pencil import Pencil, as_pencil, shift_inverted
 from bignpm._subspace.doubts import no_gap
 from bignpm._subspace.journal import Journal
-from bignpm._subspace.ritz import ROUNDING, TIE, Question, Ritz, pencil_residual, rough_norm
-from bignpm._subspace.schur import ratio, scale_of, sorted_schur, whole
+from bignpm._subspace.residual import ROUNDING, TINY, Rows
+from bignpm._subspace.ritz import TIE, Question, Ritz
+from bignpm._subspace.schur import ratio, scale_of, sorted_schur, split_false_pairs, whole
 from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
 ATTEMPTS = 6
+_MOST_SCATTER = 1e-8  # of the copies of an eigenvalue, beside their distance from the pole
 _WORTH_A_SHIFT = 5000  # states
 Result = TypeVar("Result")
 
 
 class _PoleTooNear(Exception):
-    """Carries the distance from the pole of the last wanted eigenvalue, as far as it is known."""
+    """Carries the distance from the shift that the pole should keep."""
 
 
 @dataclass(eq=False)
@@ -41,6 +47,7 @@ class Nearest(Question):
     pencil: Pencil | None = field(kw_only=True)  # None on the left, where there is none to test
 
     allows_filters = False  # the shift spreads the eigenvalues as far as rounding allows
+    deflates = False  # the pole moves instead
 
     def merit(self, values: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
@@ -50,27 +57,55 @@ class Nearest(Question):
         offset = self.pole - self.shift
         return abs(value) / (abs(1 + offset * value) + abs(offset * value))
 
-    def confirmed(self, ritz: Ritz, remainder: Array) -> Ritz:
-        if self.pencil is None:
-            return ritz
+    @property
+    def source(self) -> Operator:
+        return self.pencil or self.unscaled
+
+    @functools.cached_property
+    def rows(self) -> Rows | None:
+        return None if self.pencil is None else Rows(self.pencil, self.scaling)
+
+    def rayleigh_ritz(self, basis: Array, product: Array | None = None) -> Ritz:
+        if self.rows is None:
+            return super().rayleigh_ritz(basis, product)
+        product = self.operator.apply(basis) if product is None else product
+        ritz = super().rayleigh_ritz(basis, product.copy("F"))
         k, last = ritz.k, abs(ritz.values[: ritz.k]).min()
         if last <= ritz.rounding:
             return replace(ritz, residual=1.0)
         # One more power step, which is at hand, clears out the stiff modes that A would magnify.
-        inverse = _inverse(ritz.T[:k, :k])
-        basis = np.asfortranarray(ritz.basis + tall.combine(remainder, inverse))
+        basis = np.asfortranarray(tall.combine(product, ritz.Z[:, :k] @ _inverse(ritz.T[:k, :k])))
         R = np.linalg.cholesky(self.operator.team.inner(basis, basis), upper=True)
         purified = replace(ritz, basis=tall.combine(basis, np.linalg.inv(R), out=basis))
         basis, T = self.answer(purified)
-        # A shift far beyond the whole spectrum rounds it away, which is no excuse for a residual.
-        norm = max(min(abs(self.pole), 1e4 * _scale(self.pencil, 0)), float(abs(T).max()))
-        true = pencil_residual(self.pencil, basis, T, norm, self.tol, self.operator)
-        swamped = min(ritz.rounding / ROUNDING / last, 1.0) * min(1, self.tol / 1e-12)
+        true = self.pencil_residual(basis, T, self._size(T))
+        swamped = min(self.operator.precision * abs(ritz.T).max() / last, 1.0)
+        swamped *= min(1, self.tol / 1e-12)
         return replace(purified, residual=max(true, swamped, min(ritz.residual, 1.0)))
 
+    def confirmed(self, ritz: Ritz) -> Ritz:
+        return ritz  # not before it is purified
+
     def answer(self, ritz: Ritz) -> tuple[Array, Array]:
-        T, Z = sorted_schur(self._restored(ritz, ritz.k))
+        T, Z = sorted_schur(self.restored(ritz.T[: ritz.k, : ritz.k]))
+        split_false_pairs(T, Z, np.full(ritz.k, self._blur(ritz, ritz.k).min()))
         return tall.combine(ritz.basis, Z), T
+
+    def transformed(self, values: Array) -> Array:
+        return 1 / (values - self.pole)
+
+    def eigenvalues(self, values: Array) -> Array:
+        return self.pole + 1 / np.where(values, values, TINY)
+
+    def restored(self, T: Array) -> Array:
+        return self.pole * np.eye(len(T)) + _inverse(T)
+
+    def errors(self, ritz: Ritz, basis: Array, T: Array) -> tuple[Array, Array]:
+        assert self.rows is not None
+        noise, unconverged = self.rows.residuals(basis, T, self._size(T))
+        precision = self.operator.precision
+        noise = np.maximum(noise, precision * self.rows.term_sizes(basis, T, self._size(T)))
+        return noise, ROUNDING * precision * unconverged
 
     def for_adjoint(self, ritz: Ritz) -> Question:
         adjoint = super().for_adjoint(ritz)
@@ -78,19 +113,14 @@ class Nearest(Question):
         shift, pole = self.shift.conjugate(), self.pole.conjugate()
         return replace(adjoint, shift=shift, pole=pole, pencil=None)
 
-    def balanced(self, scaling: Array, norm: float) -> Question:
-        scaled = super().balanced(scaling, norm)
-        assert isinstance(scaled, Nearest)
-        return replace(scaled, pencil=None)
-
     def gap_warning(self, ritz: Ritz) -> str | None:
         finite = int(np.argmax(np.append(abs(ritz.values), 0) <= 1000 * ritz.rounding))
         count = whole(ritz.T, max(ritz.k, min(finite, self.ranked)))
-        moduli = abs(ritz.values[:count])
-        noise = (ritz.noise[:count] + ritz.rounding / 10) / moduli / moduli
-        if self.pencil is not None:  # the solves themselves move eigenvalues this far
-            noise += 10 * self.operator.precision * _scale(self.pencil, self.shift)
-        T = self._restored(ritz, count)
+        noise = self._blur(ritz, count)
+        if self.rows is not None:  # the solves themselves move eigenvalues this far
+            terms = self.rows.term_sizes(*self.answer(ritz), abs(self.shift))
+            noise += 10 * self.operator.precision * (abs(self.shift) + terms.max())
+        T = self.restored(ritz.T[:count, :count])
         return no_gap(
             T,
             ritz.k,
@@ -99,13 +129,41 @@ class Nearest(Question):
             None if ritz.dominant else self.shift,
         )
 
-    def before_retry(self, ritz: Ritz) -> None:
-        last = abs(ritz.values[: ritz.k]).min()
-        if self.pencil is not None and abs(ritz.T).max() > 30 * last:
-            raise _PoleTooNear(1 / max(last, ritz.rounding))
+    def observe(self, size: float, values: Array) -> None:
+        super().observe(size, values)
+        if self.rows is not None and len(values) > self.r:
+            last, following = values[self.r - 1 : self.r + 1]
+            if ratio(abs(last - following), abs(last)) < self._scatter(abs(last)):
+                self._allow_for_scatter(abs(last))
 
-    def _restored(self, ritz: Ritz, count: int) -> Array:
-        return self.pole * np.eye(count) + _inverse(ritz.T[:count, :count])
+    def before_retry(self, ritz: Ritz) -> None:
+        if self.rows is None:
+            return
+        last = abs(ritz.values[: ritz.k]).min()
+        if abs(ritz.T).max() > 30 * last:
+            raise _PoleTooNear(2e-3 / max(last, ritz.rounding))
+        self._allow_for_scatter(last)
+
+    def _scatter(self, modulus: float) -> float:
+        """The relative distance by which the solves part the copies of a multiple eigenvalue."""
+        assert self.rows is not None
+        return self.operator.precision * (abs(self.pole) + self.rows.scale) * float(modulus)
+
+    def _allow_for_scatter(self, modulus: float) -> None:
+        """The cut lies among such copies, which no iteration can, or need, tell apart."""
+        if (scatter := self._scatter(modulus)) > _MOST_SCATTER:
+            raise _PoleTooNear(10 * self._scatter(1.0) / _MOST_SCATTER)
+        self.norm = max(self.norm, scatter * modulus / self.operator.precision / 10)
+
+    def _blur(self, ritz: Ritz, count: int) -> Array:
+        """How far the operator's residuals may move so many eigenvalues of the pencil."""
+        moduli = np.maximum(abs(ritz.values[:count]), ritz.rounding)
+        return (ritz.noise[:count] + ritz.rounding / 10) / moduli / moduli
+
+    def _size(self, T: Array) -> float:
+        """A shift far beyond the whole spectrum rounds it away, which is no excuse."""
+        assert self.rows is not None
+        return max(min(abs(self.pole), 1e4 * (self.rows.scale or 1.0)), float(abs(T).max()))
 
 
 class NearestOne(Nearest):
@@ -145,6 +203,8 @@ def clusters_at_one(operator: Operator) -> bool:
         return False
     if (A.matrix - E.matrix).nnz > 1.1 * E.matrix.nnz:  # it could be far harder to factor than E
         return False
+    if equilibration(Equations(E.matrix, "E"), smooth=False):  # no vector is constant in such units
+        return True
     sums, masses = A.matrix.sum(axis=1), E.matrix.sum(axis=1)
     return bool(np.mean(abs(sums - masses) < 0.05 * abs(masses)) > 0.5)
 
@@ -159,19 +219,28 @@ def around(
 ) -> Result:
     """Call `solve` with the pole at the shift, and again if it must be moved."""
     pencil, (first, offset) = as_pencil(question.operator, solver), journal.pole
-    request = question.r, question.tol, question.least_depth
+    request = {name.name: getattr(question, name.name) for name in fields(Question)}
+
+    def scale() -> float:
+        """The size of eigenvalue that sets the rounding level of ``A − σE``."""
+        scaling = (
+            journal.units.scaling if journal.units else from_entries(pencil.team, pencil.moduli())
+        )
+        return abs(shift) + Rows(pencil, scaling).scale or 1.0
+
     for attempt in range(first, ATTEMPTS):
         pole = shift + offset
         try:
             inverted = shift_inverted(pencil, pole)
             inverted.solver  # noqa: B018  (factors the matrix)
-            return solve(kind(inverted, *request, shift=shift, pole=pole, pencil=pencil))
+            request["operator"] = inverted
+            return solve(kind(**request, shift=shift, pole=pole, pencil=pencil))
         except LinearSolveError as error:
             if attempt == ATTEMPTS - 1:
                 raise
-            offset, cause = max(30 * offset, 1e-9 * _scale(pencil, shift)), str(error)
+            offset, cause = max(30 * offset, 1e-9 * scale()), str(error)
         except _PoleTooNear as near:
-            offset = max(10 * offset, 2e-3 * near.args[0], 1e-17 * _scale(pencil, shift))
+            offset = max(10 * offset, near.args[0], 1e-17 * scale())
             cause = "it is too near an eigenvalue"
         _log.info("moving the pole %.1e from the shift, because %s", offset, cause)
         journal.move_pole(attempt + 1, offset)
@@ -179,11 +248,6 @@ def around(
         f"the pencil seems to have fewer than {question.r} finite eigenvalues, or to be too far "
         f"from normal near the shift {shift:g}; lower r, or try another shift"
     )
-
-
-def _scale(pencil: Pencil, shift: complex) -> float:
-    """The size of eigenvalue that sets the rounding level of ``A − σE``."""
-    return abs(shift) + rough_norm(pencil.A) / (rough_norm(pencil.E) or 1.0) or 1.0
 
 
 def _inverse(T: Array) -> Array:

@@ -9,10 +9,12 @@ import numpy as np
 from bignpm._memory import require_memory
 from bignpm._operators.polar import largest_entry, orthonormalise, power_of_two
 from bignpm._subspace import doubts, policy
+from bignpm._subspace.deflation import with_small_eigenvalues
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.natural import natural_step
 from bignpm._subspace.patience import DENSE_RESCUE, Patience
-from bignpm._subspace.ritz import ROUNDING, Question, Ritz
+from bignpm._subspace.residual import ROUNDING
+from bignpm._subspace.ritz import Question, Ritz
 from bignpm._subspace.run import Run, State
 from bignpm._subspace.search import search
 from bignpm._types import Array
@@ -51,12 +53,21 @@ def solve(
     method: str = "auto",
 ) -> Ritz:
     """The converged and checked result, or `Unfinished`."""
-    saved = monitor.journal.recall(question)
-    if isinstance(saved, Ritz):
-        return saved
-    result = _solve(question, monitor, rng, saved or start, method)
-    monitor.journal.finish(question, result)
-    return result
+    result = monitor.journal.recall(question)
+    if not isinstance(result, Ritz):
+        result = _solve(question, monitor, rng, result or start, method)
+        monitor.journal.finish(question, result)
+
+    def solve_remainder(remainder: Question) -> Ritz | None:
+        try:
+            return solve(remainder, monitor, rng, None, method)
+        except Unfinished as end:
+            if end.stop.reason != "stalled":
+                raise Unfinished(end.stop, result) from None
+            monitor.journal.abandon()
+        return None
+
+    return with_small_eigenvalues(question, result, monitor, solve_remainder)
 
 
 def _solve(
@@ -90,21 +101,22 @@ def solve_densely(question: Question, monitor: Monitor, rng: np.random.Generator
     identity = np.eye(team.rows, team.n, team.first_row, dtype, order="F")
     monitor.products += team.n
     ritz = question.rayleigh_ritz(identity, question.operator.apply(identity))
-    if ritz.residual > question.tol:
+    if ritz.residual > question.tol and not question.settles_for(ritz):
         question.before_retry(ritz)
         message = f"rounding errors hold the residual at {ritz.residual:.1e}; raise tol above that"
         raise Unfinished(Stop(message), ritz)
     if not math.isfinite(question.operator.cost):  # its columns need not tell what it does
         monitor.products += ritz.k
-        residual = question.rayleigh_ritz(ritz.basis).residual
-        if residual > 100 * question.tol:
+        again = question.rayleigh_ritz(ritz.basis)
+        ritz.noise[: again.k] = np.maximum(ritz.noise[: again.k], again.noise[: again.k])
+        if (residual := again.residual) > 100 * question.tol:
             message = (
                 f"the residual stays at {residual:.1e}; raise tol above that, "
                 "and check that the operator is linear and as accurate as its dtype says"
             )
             raise Unfinished(Stop(message), replace(ritz, residual=residual))
     moduli, k = abs(ritz.values), ritz.k
-    radii = doubts.resolution(question.tol) * moduli[:k] + 1000 * ritz.rounding
+    radii = question.radii(ritz)
     gaussian = np.broadcast_to(rng.standard_normal((team.n, 3)), (k, team.n, 3))
     errors = doubts.error_ratios(ritz.T, radii, ritz.noise + ritz.rounding / ROUNDING, gaussian)
     gap = min(1.0, float(moduli[k:].max(initial=0) / moduli[k - 1])) if moduli[k - 1] else 1.0

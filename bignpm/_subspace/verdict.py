@@ -41,61 +41,59 @@ def standing(run: Run, look: Look) -> Standing:
 def examine(run: Run, look: Look, locked: int) -> Ritz | None:
     """Put the locked vectors to A. Return them if they stand; otherwise see to the cause."""
     krylov, filter, moduli = run.krylov, run.krylov.filter, abs(look.values)
-    run.spend(locked if run.inner is run.question else 2 * locked)
+    run.spend(locked)
     run.state.best = None  # superseded, and its memory is needed
     guessed_level, look = _level(run, look), run.restart(look, locked)
-    result = run.put_to_A(krylov.V[:, :locked])
-    ritz = result if run.inner is run.question else run.inner.rayleigh_ritz(krylov.V[:, :locked])
+    ritz = run.question.rayleigh_ritz(krylov.V[:, :locked])
     values, k = ritz.values, ritz.k
     radii = doubts.resolution(run.tol) * abs(values) + 1000 * ritz.rounding
 
     # 1. Could the filter have rounded a wanted eigenvalue away?
-    level = float(filter.floor(_beyond(run, ritz, run.inner.reach(values[k - 1]))))
-    if filter.degree > 1 and not level * policy.widest_range(run.inner) > moduli[0]:
-        run.retreat("of its range", result, ratio(moduli[0], level))
+    level = float(filter.floor(_beyond(run, ritz, run.question.reach(values[k - 1]))))
+    if filter.degree > 1 and not level * policy.widest_range(run.question) > moduli[0]:
+        run.retreat("of its range", ritz, ratio(moduli[0], level))
         return None
 
     # 2. Is the subspace invariant? Eigenvalues that coincide in B can blend into one that is not.
     blended = ritz.noise.max() > radii[0]
-    if blended or result.residual > run.tol:
-        shortfall = 1e-3 if blended else 0.3 * run.tol / result.residual
-        if not _tighten(run, look, locked, shortfall):
-            _start_over(run, result)
-        return None
-    if run.inner.is_known(values[:k]):
-        return result
+    if blended or ritz.residual > run.tol:
+        shortfall = 1e-3 if blended else 0.3 * run.tol / ritz.residual
+        if _tighten(run, look, locked, shortfall):
+            return None
+        if blended or not run.question.settles_for(ritz):
+            _start_over(run, ritz)
+            return None
+    if run.question.is_known(values[:k]):
+        return ritz
 
     # 3. Was a larger eigenvalue missed?
     run.state.headroom *= level / guessed_level
     if krylov.needs_probe:
-        run.probe(look.T[:locked, :locked], result)
+        run.probe(look.T[:locked, :locked], ritz)
         return None
     if certificate.doubt(krylov, look, locked, level) > 1:
         return None
 
     # 4. Are the eigenvalues as good as the residual suggests, or would a smaller one help?
-    errors = _errors(run, look, ritz, radii[:k])
+    errors = _errors(run, look, ritz, run.question.radii(ritz))
     if errors.max() > 0.1 and _tighten(run, look, locked, 0.01 / errors.max()):
         return None
-    if result is not ritz:  # back in the caller's units, rounding may have moved them
-        errors += abs(values[:k, None] - result.values).min(axis=1) / radii[:k]
 
     # 5. Was a copy missed? In a tie at the cut, more copies would only make a better message.
     repeated = certificate.may_have_more_copies(krylov, values, radii[:k])
     tied = abs(values[:k]) - abs(values[k - 1]) <= radii[:k]
     crowded = locked + krylov.width > run.most_locked
     if (repeated & ~(tied & crowded)).any():
-        run.probe(look.T[:locked, :locked], result)
+        run.probe(look.T[:locked, :locked], ritz)
         return None
 
     following = [*abs(values[k:]), *map(filter.radius, moduli[locked : locked + 1])]
     return replace(
-        result,
+        ritz,
         gap=min(1.0, ratio(max(following, default=0.0), abs(values[k - 1]))),
         errors=errors,
         closed=not (repeated.any() or crowded),
         dominant=_doubt_of_dominance(run, look, locked) <= 1,
-        noise=np.minimum(result.noise, ritz.noise),
     )
 
 
@@ -109,9 +107,9 @@ def _rounding(run: Run, look: Look) -> float:
     """The residual in B that is as good as zero."""
     filter, size = run.krylov.filter, float(abs(look.T).max())
     if filter.degree > 1:
-        return max(10 * run.inner.operator.precision * size, 1e-290)
-    run.inner.norm = max(run.inner.norm, filter.radius(size))
-    return 0.1 * run.inner.rounding / filter.radius(1.0)
+        return max(10 * run.question.operator.precision * size, 1e-290)
+    run.question.observe(filter.radius(size), filter.radius(1.0) * look.values)
+    return 0.1 * run.question.rounding / filter.radius(1.0)
 
 
 def _beyond(run: Run, ritz: Ritz, values: Array | float) -> Array:
@@ -130,7 +128,7 @@ def _errors(run: Run, look: Look, ritz: Ritz, radii: Array) -> Array:
 def _doubt_of_dominance(run: Run, look: Look, locked: int) -> float:
     """Under a shift, the doubt that the nearest eigenvalues are also the largest."""
     unit, k = run.krylov.filter.radius(1.0), whole(look.T, run.r)
-    if run.krylov.filter.degree > 1 or not (circle := run.inner.circle(unit * look.values[:k])):
+    if run.krylov.filter.degree > 1 or not (circle := run.question.circle(unit * look.values[:k])):
         return math.inf
     centre, radius = circle[0] / unit, circle[1] / unit
     # Restarts rank by distance from the shift, so they drop what lies beyond this circle too.

@@ -76,7 +76,7 @@ class BalancedReduction(Reduction):
 
     def error_bound(self, order: int) -> float:
         """Twice the sum of the dropped singular values, and what the surrogate itself lacks."""
-        dropped = 2 * self.dropped(order).sum() + self._source.uncertainty
+        dropped = 2 * self.dropped(order).sum() + self.yardstick(1.0).uncertainty
         return float(2 * dropped if self._match_dc else dropped)
 
     def dropped(self, order: int) -> Array:

@@ -1,5 +1,6 @@
 """Small dense models: the algebra that is left once the large matrix has done its part."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from bignpm._types import Array
 
 EPS = float(np.finfo(float).eps)
 _BATCH = 2**21  # numbers held at once by a frequency sweep
+_AROUND_A_POLE = np.array([-7, -3, -1, -0.4, 0, 0.4, 1, 3, 7])  # in half-widths of its resonance
+_MOST_MAXIMA = 16
 
 
 class Dense(NamedTuple):
@@ -48,7 +51,8 @@ class Dense(NamedTuple):
         columns = [self.B]
         while len(columns) << doublings < count:
             columns.append(power @ columns[-1])
-        return (rows @ np.array(columns)).reshape(-1, len(self.C), self.B.shape[1])[:count]
+        shape = len(columns) << doublings, len(self.C), self.B.shape[1]
+        return (rows @ np.array(columns)).reshape(shape)[:count]
 
 
 class Sweep:
@@ -60,16 +64,47 @@ class Sweep:
         self.poles = np.diag(self._T)
 
     def __call__(self, angles: Array) -> Array:
-        batches = 1 + len(angles) * self._B.size // _BATCH
-        return np.concatenate([self._at(np.exp(1j * a)) for a in np.array_split(angles, batches)])
+        return self.at(np.exp(1j * angles))
 
-    def _at(self, points: Array) -> Array:
-        order, inputs = self._B.shape
-        states, points = np.tile(self._B, len(points)), np.repeat(points, inputs)
+    def at(self, points: Array) -> Array:
+        """The values at any points of the plane."""
+        return np.concatenate([self._C @ X for X in _states(self._T, self._B, points)])
+
+    def sensitivity(self, angles: Array) -> Array:
+        """``‖C (z − A)⁻¹‖ ‖(z − A)⁻¹B‖``: how far an error of 1 in A moves the gain."""
+        sides = (self._T, self._B), (self._T.T[::-1, ::-1].copy(), self._C.T[::-1])
+        right, left = (
+            np.concatenate([np.linalg.norm(X, axis=(1, 2)) for X in _states(*side, points)])
+            for side, points in zip(sides, [np.exp(1j * angles)] * 2, strict=True)
+        )
+        return right * left
+
+
+def _states(T: Array, B: Array, points: Array) -> Iterator[Array]:
+    """``(z − T)⁻¹B`` for a triangular T, in batches that are indexed by z first."""
+    order, inputs = B.shape
+    for batch in np.array_split(points, 1 + len(points) * B.size // _BATCH):
+        states, repeated = np.tile(B, len(batch)), np.repeat(batch, inputs)
         for i in reversed(range(order)):
-            states[i] += self._T[i, i + 1 :] @ states[i + 1 :]
-            states[i] /= points - self._T[i, i]
-        return (self._C @ states).reshape(len(self._C), -1, inputs).swapaxes(0, 1)
+            states[i] += T[i, i + 1 :] @ states[i + 1 :]
+            states[i] /= repeated - T[i, i]
+        yield states.reshape(order, len(batch), inputs).swapaxes(0, 1)
+
+
+def with_resonances(angles: Array, poles: Array, real: bool) -> Array:
+    """These angles and those around each sharp resonance, rising. A `real` model needs half."""
+    centres, widths = np.angle(poles), abs(1 - abs(poles))
+    sharp = widths < np.minimum(0.3 * abs(centres), 0.1)
+    around = centres[sharp, None] + widths[sharp, None] * _AROUND_A_POLE
+    angles = np.r_[angles, around.ravel()].clip(-np.pi, np.pi)
+    return np.unique(abs(angles) if real else angles)
+
+
+def local_maxima(values: Array) -> Array:
+    """The places of the highest local maxima, the highest first."""
+    padded = np.pad(values, 1)
+    maxima = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+    return maxima[np.argsort(-values[maxima])[:_MOST_MAXIMA]]
 
 
 def gains(responses: Array) -> Array:

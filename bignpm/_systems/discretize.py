@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bignpm._systems.system import System
 
 # The share of the step that is implicit, for each of SciPy's methods.
-_IMPLICIT = {"backward_diff": 1.0, "bilinear": 0.5, "euler": 0.0}
+IMPLICIT = {"backward_diff": 1.0, "bilinear": 0.5, "euler": 0.0}
 _ALIASES = {"tustin": "bilinear", "forward_diff": "euler"}
 _GROWTH_STEPS = 200  # explicit steps are cheap, and bring out a mode that grows by 1% in each
 _RIVAL = 10  # a stiff mode competes if it decays at most so many times faster than the slowest
@@ -35,11 +35,11 @@ def discretized(system: "System", dt: float, method: str) -> "System":
     if not (dt := checked_number(dt, "dt")):
         raise ValueError("dt must be a positive sample time, not 0")
     method = _ALIASES.get(method, method)
-    if method not in _IMPLICIT:
+    if method not in IMPLICIT:
         raise ValueError(
-            f"method must be one of {', '.join(_IMPLICIT)}, which stay sparse, not {method!r}"
+            f"method must be one of {', '.join(IMPLICIT)}, which stay sparse, not {method!r}"
         )
-    alpha, A, E = _IMPLICIT[method], system.A, system.E
+    alpha, A, E = IMPLICIT[method], system.A, system.E
     if alpha:
         E = weighted_sum(1.0, system.E, -alpha * dt, A, f"the {method} method")
     if E is None and isinstance(A, LinearOperator | Operator):
@@ -47,7 +47,7 @@ def discretized(system: "System", dt: float, method: str) -> "System":
     else:
         A = weighted_sum(1.0, system.E, (1 - alpha) * dt, A, "a mass matrix")
     result = System(A, dt * system.B, system.C, system.D, E, dt, solver=system._solver)
-    result._scheme = method
+    result._scheme, result._origin = method, system
     try:
         if alpha:
             _average_outputs(result, alpha)
@@ -132,3 +132,8 @@ class _EulerStep(Operator):
 
     def adjoint(self) -> Operator:
         return _EulerStep(self._A.adjoint(), self._dt)
+
+    def moduli(self) -> scipy.sparse.csr_array | None:
+        if (moduli := self._A.moduli()) is None:
+            return None
+        return self._dt * moduli + scipy.sparse.eye_array(*moduli.shape, k=self.team.first_row)

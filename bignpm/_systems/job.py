@@ -12,6 +12,8 @@ from bignpm._operators.checks import checked_integer, checked_number
 from bignpm._subspace.dominant import dominant_subspace
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.result import Subspace
+from bignpm._subspace.units import Settled
+from bignpm._systems.scaling import ScaledSystem, choose_scaling
 from bignpm._systems.system import System
 
 _OPTIONS = set(inspect.signature(dominant_subspace).parameters) - {"A", "r", "E", "left"}
@@ -23,14 +25,15 @@ class Job:
     def __init__(self, system: System, most_states: int, options: dict[str, Any]) -> None:
         if unknown := sorted(set(options) - _OPTIONS):
             raise TypeError(f"{unknown[0]} is no option of reduce")
-        self.system, self.most_states, self._options = system, most_states, dict(options)
+        self.system = ScaledSystem(system, None)
+        self.most_states, self._options = most_states, dict(options)
         self.shift = self._options.pop("shift", None)
         self.tol = checked_number(options.get("tol", 1e-10), "tol", below=1)
         if options.get("threads") is not None:
             checked_integer(options["threads"], "threads", 1)
         if options.get("time_limit") is not None:
             checked_number(options["time_limit"], "time_limit")
-        self._solves, self._started = 0, time.monotonic()
+        self._solves, self._products, self._started = 0, 0, time.monotonic()
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -38,6 +41,22 @@ class Job:
         self._started = time.monotonic()
         with self.system._team.working(self._options.get("threads")):
             yield
+
+    def choose_units(self) -> None:
+        """Scale the states, once for all that follows."""
+        self.system = ScaledSystem(self.system.original, choose_scaling(self.system.original))
+
+    def stopped(self) -> bool:
+        """Whether the time limit or the callback asks for no more work than a result needs."""
+        monitor = Monitor(
+            self.system._team, 1.0, None, self._options.get("callback"), False, self._time_left
+        )
+        monitor.products = self._products
+        try:
+            monitor.report(self.tol, 0)
+        except Stop:
+            return True
+        return False
 
     def subspace(self, count: int, shift: complex | None = None) -> Subspace:
         """The right and left subspaces of so many poles."""
@@ -47,7 +66,7 @@ class Job:
             options["checkpoint"] = f"{os.fspath(options['checkpoint'])}.{self._solves + 1}"
         self._options.pop("start", None)
         self._solves += 1
-        return dominant_subspace(self.system._operator, count, left=True, **options)
+        return dominant_subspace(Settled(self.system._operator), count, left=True, **options)
 
     @contextlib.contextmanager
     def watched(self, aim: float, subspace: Subspace | None) -> Iterator[Monitor]:
@@ -61,6 +80,7 @@ class Job:
             message = f"the remainder's response had not died out when {stop}"
             raise ConvergenceError(message, subspace, stop.reason) from None
         finally:
+            self._products = monitor.products
             monitor.close()
 
     @property

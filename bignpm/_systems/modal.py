@@ -45,7 +45,7 @@ class ModalReduction(Reduction):
         right, left = self.small_bases(order)
         return combine(self.modes.right, right), combine(self.modes.left, left)
 
-    def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
+    def report(self, model: Dense, D: Array) -> ErrorReport:
         # One more pole shows an unbounded error, where a surrogate would need all that last.
         modes = self.modes
         if modes.lasting == model.order == modes.model.order < self.system.n:
@@ -54,9 +54,9 @@ class ModalReduction(Reduction):
             return UNBOUNDED
         # The error is what the leading modes leave, unless others were kept or the parts cancel.
         yardstick = self.yardstick(MARGIN, kept=model.order)
-        report = yardstick.report(model, D, bound)
+        report = yardstick.report(model, D)
         if report.uncertainty > 10 * MARGIN * report.peak and yardstick.surrogate.improvable:
-            report = self.yardstick(MARGIN * min(report.relative_peak, 1.0)).report(model, D, bound)
+            report = self.yardstick(MARGIN * min(report.relative_peak, 1.0)).report(model, D)
         return report
 
 

@@ -11,6 +11,7 @@ from bignpm._kernels.tall import combine
 from bignpm._subspace.result import Subspace
 from bignpm._systems.dense import EPS, Dense
 from bignpm._systems.job import Job
+from bignpm._systems.scaling import ScaledSystem
 from bignpm._systems.system import System
 from bignpm._types import Array
 
@@ -45,12 +46,13 @@ class Modes:
         return count_lasting(self.model.A, self.precision)
 
 
-def project(system: System, subspace: Subspace) -> Modes:
-    """The paper's first realisation ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)``."""
-    team, U, V = system._team, subspace.basis, subspace.left_basis
+def project(system: ScaledSystem, subspace: Subspace) -> Modes:
+    """The paper's first realisation ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)``, in balanced units."""
+    found, units = subspace._balanced or (subspace, 1.0)
+    team, U, V = system._team, found.basis, found.left_basis
     assert V is not None
     overlap = team.inner(V, U)
-    precision = max(subspace.residual, EPS)
+    precision = max(subspace._precision, EPS)
     if (smallest := scipy.linalg.svdvals(overlap)[-1]) <= 10 * precision:
         raise SingularOverlapError(
             f"VᴴU is singular (smallest singular value {smallest:.1e}, residual {precision:.1e}): "
@@ -58,7 +60,9 @@ def project(system: System, subspace: Subspace) -> Modes:
             'be truncated by modes; choose another r, or method="balanced"'
         )
     left = combine(V, np.linalg.inv(overlap).conj().T)
-    model = Dense(subspace.projected, team.inner(left, system._drive), system._observe(U))
+    if team.max(bool(np.any(units != system.units))):  # a checkpoint has brought units of its own
+        U, left = U * (units / system.units), left * (system.units / units)
+    model = Dense(found.projected, team.inner(left, system._drive), system._observe(U))
     return Modes(model, U, left, overlap, precision, subspace)
 
 
@@ -81,19 +85,24 @@ def no_modes(system: System) -> Modes:
     return Modes(model, basis, basis, square, EPS, None)
 
 
-def well_conditioned(system: System, subspace: Subspace) -> Modes:
+def well_conditioned(system: ScaledSystem, subspace: Subspace) -> Modes:
     """The leading modes that can be split off without cancellation, and all lasting ones."""
     count = len(subspace.eigenvalues)
-    lasting = count_lasting(subspace.projected, max(subspace.residual, EPS))
+    lasting = count_lasting(_balanced(subspace).projected, max(subspace._precision, EPS))
     while count:
         with silenced(NoGapWarning):
             part = subspace.lower(count)
-        assert part.left_basis is not None
-        cosines = scipy.linalg.svdvals(system._team.inner(part.left_basis, part.basis))
+        U, V = _balanced(part).basis, _balanced(part).left_basis
+        assert V is not None
+        cosines = scipy.linalg.svdvals(system._team.inner(V, U))
         if count == lasting or cosines[-1] * _WELL_CONDITIONED > 1:
             return project(system, part)
         count = max(count // 2, lasting)
     return no_modes(system)
+
+
+def _balanced(subspace: Subspace) -> Subspace:
+    return subspace._balanced[0] if subspace._balanced else subspace
 
 
 def count_lasting(A: Array, precision: float) -> int:

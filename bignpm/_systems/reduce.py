@@ -4,6 +4,8 @@ import contextlib
 import copy
 from typing import Any
 
+import numpy as np
+
 from bignpm._errors import ModelWarning, NoGapWarning, silenced, warn
 from bignpm._operators.checks import checked_integer, checked_number
 from bignpm._systems.balanced import BalancedReduction
@@ -11,6 +13,7 @@ from bignpm._systems.discretize import warn_of_artefacts
 from bignpm._systems.job import Job
 from bignpm._systems.modal import ModalReduction
 from bignpm._systems.modes import project
+from bignpm._systems.origin import warn_of_hidden_instability
 from bignpm._systems.reduced import ReducedSystem
 from bignpm._systems.reduction import FINEST, MARGIN
 from bignpm._systems.surrogate import build_surrogate, most_modes
@@ -102,6 +105,7 @@ def reduce(
 
     with job.running():
         _ = system._drive  # a continuous system, or a singular E, fails here and says why
+        job.choose_units()
         if method == "modal":
             return _modal(job, r, max_error, select, candidates, realization, match_dc)
         return _balanced(job, r, max_error, match_dc)
@@ -157,6 +161,7 @@ def _modal(
     assert order is not None
     rom = ReducedSystem(reduction, order)
     warn_of_artefacts(system, rom.poles)
+    warn_of_hidden_instability(job, rom.poles)
     if job.shift is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1:
         warn(
             f"{rom.n} states leave out a pole outside the unit circle, so the error grows without "
@@ -178,7 +183,8 @@ def _balanced(job: Job, r: int | None, max_error: float | None, match_dc: bool) 
             f"max_error={max_error:g}; raise r or max_error"
         )
     rom = ReducedSystem(reduction, order)
-    reduction.warn_if_unsure(reduction.dropped(rom.n).max(initial=0), "the balanced model")
+    warn_of_hidden_instability(job, np.linalg.eigvals(reduction.parent.A))
+    rom.error()  # confirms the bound at its peak
     return rom
 
 

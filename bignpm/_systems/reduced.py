@@ -1,6 +1,8 @@
 """A reduced model, which remembers where it came from."""
 
 import functools
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from bignpm._kernels.tall import combine
 from bignpm._operators.checks import checked_block, checked_integer
 from bignpm._subspace.result import Subspace
 from bignpm._subspace.schur import schur_eigenvalues, sorted_schur
-from bignpm._systems.error import ErrorReport
+from bignpm._systems.error import ErrorReport, warn_of_a_long_step
 from bignpm._systems.reduction import Reduction
 from bignpm._systems.system import System
 from bignpm._types import Array
@@ -34,8 +36,8 @@ class ReducedSystem(System):
         right to about ``error().uncertainty``.
     error_bound : float or None
         For balanced truncation, an upper bound on the error's gain at every frequency: twice
-        the sum of the dropped Hankel singular values, plus that uncertainty. With `match_dc`
-        it is twice as large.
+        the sum of the dropped Hankel singular values, plus that uncertainty, which covers
+        whatever the full model was measured to differ by. With `match_dc` it is twice as large.
 
     Examples
     --------
@@ -59,7 +61,10 @@ class ReducedSystem(System):
         self.poles: Array = schur_eigenvalues(sorted_schur(self.A)[0])
         self.subspace: Subspace | None = reduction.modes.subspace
         self.hankel_singular_values = reduction.hankel_singular_values
-        self.error_bound = reduction.error_bound(order)
+
+    @property
+    def error_bound(self) -> float | None:
+        return self._reduction.error_bound(self.n)
 
     def lower(self, m: int) -> "ReducedSystem":
         """The model of order `m` by the same method and options, with no product by the full A.
@@ -71,14 +76,17 @@ class ReducedSystem(System):
     def error(self) -> ErrorReport:
         """The error against the full model, over frequency and for a step input.
 
-        The full model is evaluated through its dominant modes and the impulse response of the
-        remainder, so no frequency needs a linear solve. A balanced model has those at hand. For
-        a modal one they cost about as much as the reduction did, the first time.
+        The full model is swept through its dominant modes and the impulse response of the
+        remainder. Direct solves with the caller's matrices confirm the peak and a few other
+        frequencies; where there are none, a simulation does. A balanced model has its report at
+        hand. For a modal one it costs about as much as the reduction did, the first time.
 
         Warns
         -----
         AccuracyWarning
-            If the remainder decays too slowly for the figures to be trusted.
+            If the remainder decays too slowly, or the full model contradicts the figures.
+        ModelWarning
+            If the error against the continuous model dwarfs that of the reduction.
         """
         return self._report
 
@@ -99,15 +107,21 @@ class ReducedSystem(System):
 
     @functools.cached_property
     def _report(self) -> ErrorReport:
-        with self._reduction.job.running():
-            report = self._reduction.report(self._model, self.D, self.error_bound)
-        self._reduction.warn_if_unsure(report.peak, "the error report")
-        return report
+        reduction = self._reduction
+        with reduction.job.running():
+            report = reduction.report(self._model, self.D)
+        if math.isinf(report.peak):
+            return report
+        subject = "the balanced model" if self.method == "balanced" else "the error report"
+        reduction.warn_if_unsure(report.peak, subject)
+        warn_of_a_long_step(reduction.system, report, reduction.max_error)
+        return replace(report, bound=self.error_bound)
 
     @functools.cached_property
     def _bases(self) -> tuple[Array, Array]:
         with self._reduction.job.running():
-            return self._reduction.full_bases(self.n)
+            right, left = self._reduction.full_bases(self.n)
+        return right * self._reduction.system.units, left / self._reduction.system.units
 
     def _as_columns(self, state: Any, size: int) -> Array:
         with self._reduction.system._team.together():

@@ -4,12 +4,10 @@ import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from bignpm._errors import AccuracyWarning, warn
-from bignpm._operators.base import Operator
 from bignpm._systems.dense import Dense
-from bignpm._systems.error import ErrorReport, Yardstick
+from bignpm._systems.error import MATTERS, ErrorReport, Yardstick
 from bignpm._systems.job import Job
 from bignpm._systems.modes import Modes
 from bignpm._systems.surrogate import Surrogate, build_surrogate
@@ -17,6 +15,7 @@ from bignpm._types import Array
 
 FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
 MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
+_ROUNDING = 1e-7  # of the peak gain: a smaller mismatch is reported, but is worth no warning
 
 
 class Reduction(ABC):
@@ -27,6 +26,7 @@ class Reduction(ABC):
     modes: Modes
     orders: list[int]  # rising
     hankel_singular_values: Array | None = None
+    max_error: float | None = None  # what the caller asked for
 
     def __init__(self, job: Job, match_dc: bool) -> None:
         self.job, self.system, self._match_dc = job, job.system, match_dc
@@ -53,17 +53,17 @@ class Reduction(ABC):
         model, D = self.parent.project(*self.small_bases(order)), self.system.D
         return model, D + self._missing_gain(model) if self._match_dc else D.copy()
 
-    def report(self, model: Dense, D: Array, bound: float | None) -> ErrorReport:
-        return self.yardstick(1.0).report(model, D, bound)
+    def report(self, model: Dense, D: Array) -> ErrorReport:
+        return self.yardstick(1.0).report(model, D)
 
     def smallest_order(self, max_error: float, most: int) -> int | None:
         """The first order up to `most` whose relative peak error is within `max_error`."""
-        yardstick = self.yardstick(MARGIN * max_error)
-        if yardstick.surrogate.uncertainty > max_error * yardstick.gain:
+        self.max_error, yardstick = max_error, self.yardstick(MARGIN * max_error)
+        if yardstick.uncertainty > max_error * yardstick.gain:
             cause = yardstick.surrogate.limit or "ask for less, or lower tol"
             raise ValueError(
                 f"max_error={max_error:g} cannot be confirmed, as the full model's gain of "
-                f"{yardstick.gain:.3g} is known only to {yardstick.surrogate.uncertainty:.1e}: "
+                f"{yardstick.gain:.3g} is known only to {yardstick.uncertainty:.1e}: "
                 f"{cause}"
             )
         orders = (order for order in self.orders if order <= most)
@@ -78,16 +78,30 @@ class Reduction(ABC):
                 start = self.modes.model.order  # those modes need not be the dominant ones
             known = build_surrogate(self.job, start, accuracy, kept)
         if self._yardstick is None or self._yardstick.surrogate is not known:
-            self._surrogate, self._yardstick = known, Yardstick(self.system, known)
+            self._surrogate, self._yardstick = known, Yardstick(self.job, known)
         return self._yardstick
 
     def warn_if_unsure(self, figure: float, subject: str) -> None:
-        """Say what kept the surrogate from its accuracy, if that matters beside `figure`."""
-        if (known := self._surrogate) and known.limit and known.uncertainty > 0.1 * figure:
+        """Say why the full model is known only so well, if that matters beside `figure`."""
+        if (yardstick := self._yardstick) is None:
+            return
+        cause, confirmation = yardstick.surrogate.limit, yardstick.confirmation
+        if not confirmation.made:
             warn(
-                f"{subject} may be off by up to {known.uncertainty:.1e} in gain: {known.limit}",
+                f"{subject} was not confirmed with the full model, for lack of time",
                 AccuracyWarning,
             )
+        if yardstick.uncertainty <= MATTERS * figure:
+            return
+        if not cause and confirmation.mismatch > max(MATTERS * figure, _ROUNDING * yardstick.gain):
+            cause = (
+                f"the surrogate of the full model is off by {confirmation.mismatch:.1e} in "
+                f"{confirmation}, and the report gives the measured error. The model is too "
+                "sensitive to rounding for more; lower tol, or take a longer sample time"
+            )
+        if cause:
+            off = f"may be off by up to {yardstick.uncertainty:.1e} in gain"
+            warn(f"{subject} {off}: {cause}", AccuracyWarning)
 
     def share_surrogate(self, other: "Reduction") -> None:
         self._surrogate, self._yardstick = other._surrogate, other._yardstick
@@ -105,7 +119,7 @@ class Reduction(ABC):
     @functools.cached_property
     def _steady_gain(self) -> Array:
         system = self.system
-        if self.modes.lasting or isinstance(system.A, LinearOperator | Operator):
+        if self.modes.lasting or not system._has_entries:
             surrogate = self.yardstick(FINEST).surrogate
             gain = surrogate.decaying.C @ surrogate.decaying.steady_states()
             self.warn_if_unsure(1e-8 * float(np.linalg.norm(gain)), "match_dc")

@@ -1,5 +1,6 @@
 """Watching the modes that a tracker leaves out."""
 
+import math
 from collections import deque
 from statistics import geometric_mean
 
@@ -12,6 +13,7 @@ from bignpm._types import Array
 
 _WINDOW = 4  # updates over which the growth is averaged
 _SEED = 1e-4  # length of the random vector that is added at each update
+_TINY = float(np.finfo(float).tiny)
 
 
 class Sentinel:
@@ -26,7 +28,8 @@ class Sentinel:
         self._vector = noise / team.norms(noise)
         self._seed = _SEED * self._vector
         self._factors: deque[float] = deque(maxlen=_WINDOW)
-        self._suspicions = 0
+        self._suspicions, self._excess = 0, 0.0
+        self.overtaken = False  # by modes that the tracker cannot move to
         self._patience = _WINDOW
         self._solved_gap, self._age = 0.0, 0
 
@@ -63,13 +66,21 @@ class Sentinel:
         return max(seen, self._solved_gap) if fresh else seen
 
     def alarm(self, limit: float) -> bool:
-        """Whether the growth has stayed above `limit` for long enough to justify a solve.
+        """Whether the growth has belied `overtaken` for long enough to justify a solve.
 
-        A non-normal matrix shows growth that none of its eigenvalues has. Each alarm doubles
-        the wait for the next, so that such a matrix costs few solves.
+        A pair or a cluster grows by fits and starts, so what counts is the growth above `limit`
+        since it was last below on balance. A non-normal matrix shows growth that none of its
+        eigenvalues has. Each alarm doubles the wait for the next, so that it costs few solves.
         """
-        self._suspicions = self._suspicions + 1 if self.growth > limit else 0
+        excess = math.log(max(self._factors[-1], _TINY)) - math.log(max(limit, _TINY))
+        self._excess = max(0.0, self._excess + (-excess if self.overtaken else excess))
+        self._suspicions = self._suspicions + 1 if self._excess else 0
         if self._suspicions < self._patience:
             return False
-        self._suspicions, self._patience = 0, 2 * self._patience
+        self._suspicions, self._excess, self._patience = 0, 0.0, 2 * self._patience
         return True
+
+    def settle(self, overtaken: bool) -> None:
+        """Take note of what a solve has made of an alarm. A true one costs no patience."""
+        if overtaken != self.overtaken:
+            self.overtaken, self._patience = overtaken, _WINDOW

@@ -15,7 +15,7 @@ from bignpm._memory import require_memory
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_matrix, checked_number
-from bignpm._operators.solvers import check_choice, linear_solver
+from bignpm._operators.solvers import LinearSolver, check_choice, linear_solver
 from bignpm._operators.team import Team
 from bignpm._systems import handover
 from bignpm._systems.discretize import discretized, weighted_sum
@@ -57,6 +57,7 @@ class System:
     """
 
     _scheme: str | None = None  # how it was discretised, which tells what to watch for
+    _origin: "System | None" = None  # the continuous model that it was discretised from
 
     def __init__(
         self,
@@ -175,7 +176,8 @@ class System:
     def discretize(self, dt: float, method: str = "backward_diff") -> "System":
         """The discrete-time model with sample time `dt`, as sparse as this one.
 
-        It has the state and the transfer function that `scipy.signal.cont2discrete` gives.
+        It has the state and the transfer function that `scipy.signal.cont2discrete` gives. It
+        remembers this model, so that a reduced one can report its error against that too.
 
         Parameters
         ----------
@@ -271,12 +273,23 @@ class System:
                 raise ValueError(f"x0 must be one state vector, but its shape is {start.shape}")
         return signal[:, :, None], _of_one_dtype(team, start)
 
-    def _transfer(self, point: complex) -> Array:
+    @property
+    def _has_entries(self) -> bool:
+        return not any(isinstance(M, LinearOperator | Operator) for M in (self.A, self.E))
+
+    @property
+    def _own_solver(self) -> str:
+        """For solves that the caller did not ask for. Their function may suit E alone."""
+        return self._solver if isinstance(self._solver, str) else "auto"
+
+    def _shifted(self, point: complex, solver: Any) -> LinearSolver:
         point = point if point.imag else point.real  # a real solve is four times cheaper
         matrix = weighted_sum(point, self.E, -1.0, self.A, "the frequency response")
+        return linear_solver(matrix, solver, "zE − A")
+
+    def _transfer(self, point: complex, solver: Any = None) -> Array:
         try:
-            solver = linear_solver(matrix, self._solver, "zE − A")
-            return self.C @ solver.solve(self.B) + self.D
+            return self.C @ self._shifted(point, solver or self._solver).solve(self.B) + self.D
         except LinearSolveError as error:
             raise LinearSolveError(
                 f"the response at z = {point:.6g} cannot be found; if that is a pole, leave its "

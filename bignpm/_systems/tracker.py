@@ -71,7 +71,8 @@ class Tracker:
     TrackingWarning
         When the subspace is lost, or a mode outside reaches `max_outside`. Also some updates
         after a mode outside has overtaken a tracked one; the tracker then moves to the new
-        dominant subspace, at the cost of one solve.
+        dominant subspace, at the cost of one solve. Where r would then cut a conjugate pair or a
+        cluster, there is none to move to, and `lost` stays True until there is.
 
     Examples
     --------
@@ -171,8 +172,8 @@ class Tracker:
 
     @property
     def lost(self) -> bool:
-        """Whether ``residual / (1 − gap)`` is above ``max_error``."""
-        return self._error() > self._max_error
+        """Whether ``residual / (1 − gap)`` is above ``max_error``, or the subspace is overtaken."""
+        return self._sentinel.overtaken or self._error() > self._max_error
 
     @property
     def products(self) -> int:
@@ -293,8 +294,11 @@ class Tracker:
         try:
             found = self._solve_again(sides[0])
         except ConvergenceError as error:
-            warn(f"the tracker may have lost its subspace: {error}", TrackingWarning)
+            if not self._sentinel.overtaken:
+                warn(f"the tracker may have lost its subspace: {error}", TrackingWarning)
+            self._sentinel.settle(overtaken=True)
             return
+        self._sentinel.settle(overtaken=False)
         if self._overtaken_by(found):
             self._move_to(found, sides)
             self._sentinel = Sentinel(self._team, self.basis.dtype, self._rng)

@@ -1,0 +1,96 @@
+"""Eigenvectors and condition numbers from a partial Schur form that is known only to its residual.
+
+In the Schur form of a multiple eigenvalue, the errors couple its copies. Back substitution would
+divide those couplings by next to nothing, and give every copy the same vector.
+"""
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
+
+from bignpm._errors import AccuracyWarning, warn
+from bignpm._kernels.tall import combine
+from bignpm._operators.polar import norms, polar
+from bignpm._operators.team import Team
+from bignpm._subspace.schur import scale_of, schur_eigenvalues, triangular
+from bignpm._types import Array
+
+_EPS = float(np.finfo(float).eps)
+_PARALLEL = 30  # the coupling over the distance at which two eigenvectors are nearly the same
+_MAGNIFIED = 100  # times the residual: the coupling that errors can leave if A is not normal
+_TRUE_COUPLING = 1e-4  # beside the norm: so large a one is kept, however loose the tolerance
+_ILL_CONDITIONED = 100
+
+
+def eigenvectors(team: Team, basis: Array, T: Array, noise: Array, scaling: Array | None) -> Array:
+    """Unit eigenvectors, orthonormal within each eigenspace, with rows multiplied by `scaling`."""
+    small, values = coordinates(T, noise), schur_eigenvalues(T)
+    vectors = _combined(basis, small)
+    if scaling is not None:
+        vectors *= scaling
+        vectors /= norms(team, vectors)
+    distances, both = abs(values[:, None] - values), noise[:, None] + noise
+    conditions = np.linalg.norm(_inverse(small), axis=1)
+    weaker = np.minimum.outer(conditions, conditions) - np.diag(conditions)
+    defective = ((weaker > _ILL_CONDITIONED) & (distances / 10 <= weaker * both)).any(axis=1)
+    if defective.any():
+        warn(
+            f"the eigenvalue {values[defective.argmax()]:.6g} is defective, or too nearly so to "
+            f"tell: {defective.sum()} of these eigenvectors are almost linearly dependent. "
+            "The basis from dominant_subspace spans the whole invariant subspace",
+            AccuracyWarning,
+        )
+    copies = (distances <= both) & ~(defective[:, None] | defective)
+    labels = connected_components(copies, directed=False)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        vectors[:, labels == label] = polar(team, vectors[:, labels == label])[0]
+    return vectors
+
+
+def condition_numbers(
+    team: Team, basis: Array, T: Array, noise: Array, left: Array, scaling: Array | None
+) -> Array:
+    """``‖x‖ ‖y‖ / |yᴴx|`` for the right and left eigenvector of each eigenvalue."""
+    small = coordinates(T, noise)
+    dual = _inverse(team.inner(left, basis) @ small).conj().T  # so that yᴴx = 1
+    if scaling is None:
+        return np.linalg.norm(dual, axis=0)
+    right_lengths = norms(team, _combined(basis, small) * scaling)
+    with np.errstate(over="ignore"):
+        return right_lengths * norms(team, _combined(left, dual) / scaling)
+
+
+def coordinates(T: Array, noise: Array) -> Array:
+    """Unit eigenvectors of a Schur form, in its order. `noise` is the error of each column."""
+    scale = scale_of(T)
+    T, noise = T / scale, noise / scale
+    (pairs,) = T.diagonal(-1).nonzero()
+    false = np.maximum(abs(T[pairs + 1, pairs]), abs(T[pairs, pairs + 1])) <= 2 * noise[pairs]
+    T[pairs[false] + 1, pairs[false]], pairs = 0, pairs[~false]
+    triangle, Z = triangular(T)
+    values, Y = triangle.diagonal(), np.eye(len(T), dtype=complex)
+    for i in reversed(range(len(T) - 1)):
+        later = slice(i + 1, None)
+        couplings, distances = triangle[i, later] @ Y[later, later], values[later] - values[i]
+        sizes = abs(couplings)
+        spurious = sizes <= np.minimum(_MAGNIFIED * (noise[i] + noise[later]), _TRUE_COUPLING)
+        dropped = (sizes <= 2 * noise[later]) | (spurious & (sizes > _PARALLEL * abs(distances)))
+        distances = np.where(abs(distances) > _EPS * sizes, distances, _EPS * sizes)
+        Y[i, later] = np.where(dropped, 0, couplings) / np.where(dropped, 1, distances)
+        Y[i:, later] /= np.maximum(1, abs(Y[i, later]))  # no entry is ever above 1
+    vectors = Z @ (Y / np.linalg.norm(Y, axis=0))
+    if np.isrealobj(T):
+        vectors[:, pairs + 1] = vectors[:, pairs].conj()
+    return vectors
+
+
+def _combined(basis: Array, small: Array) -> Array:
+    if np.iscomplexobj(basis):
+        return combine(basis, small)
+    return combine(basis, small.real) + 1j * combine(basis, small.imag)
+
+
+def _inverse(matrix: Array) -> Array:
+    """An inverse that is huge, and still finite, where the matrix is singular."""
+    left, values, right = scipy.linalg.svd(matrix)
+    return (left / np.maximum(values, 1e-30) @ right).conj().T

@@ -1,0 +1,75 @@
+"""Residuals of a partial Schur form, and the rounding errors that they cannot fall below."""
+
+import numpy as np
+
+from bignpm._kernels import tall
+from bignpm._operators.balance import row_norms
+from bignpm._operators.base import Operator
+from bignpm._operators.pencil import Pencil
+from bignpm._operators.polar import norms
+from bignpm._types import Array
+
+ROUNDING = 100  # the rounding level of A, in units of its norm times the precision of a product
+TINY = float(np.finfo(float).tiny)  # the rounding level of a zero matrix
+_TYPICAL = 0.1  # the quantile of the rows that sets a pencil's scale; penalties may be many
+
+
+def residuals(operator: Operator, basis: Array, T: Array, weights: Array | float = 1.0) -> Array:
+    """``‖A u − E basis t‖ / ‖E u‖`` for each column, with so much weight on each equation."""
+    A, massed, lengths = _sides(operator, basis, weights)
+    return norms(A.team, weights * (A.apply(basis) - tall.combine(massed, T))) / lengths
+
+
+def term_sizes(operator: Operator, basis: Array, T: Array, weights: Array | float = 1.0) -> Array:
+    """The size of the terms that cancel in `residuals`, to which rounding is proportional."""
+    A, massed, lengths = _sides(operator, basis, weights)
+    terms = uncancelled(A, basis) + tall.combine(abs(massed), abs(T))
+    if isinstance(operator, Pencil):
+        terms += uncancelled(operator.E, tall.combine(basis, T))
+    return norms(A.team, weights * terms) / lengths
+
+
+def uncancelled(A: Operator, block: Array) -> Array:
+    """About ``|A| |block|``, from products alone: under random signs nothing cancels."""
+    signs = np.sign(A.team.random(np.random.default_rng(0), 1, np.dtype(float)))
+    return abs(A.apply(signs * block))
+
+
+def _sides(
+    operator: Operator, basis: Array, weights: Array | float
+) -> tuple[Operator, Array, Array]:
+    A, massed = operator, basis
+    if isinstance(operator, Pencil):
+        A, massed = operator.A, operator.E.apply(basis)
+    return A, massed, np.maximum(norms(A.team, weights * massed), TINY)
+
+
+class Rows:
+    """The sizes of a pencil's equations, with the states in the units `scaling`.
+
+    Each equation is judged by its own size, so that neither its units nor a penalty in another
+    row excuse an error. `scale` is the size of eigenvalue at which A and E weigh alike.
+    """
+
+    def __init__(self, pencil: Pencil, scaling: Array | None) -> None:
+        self.pencil, self._scaling = pencil, 1.0 if scaling is None else scaling
+        self._A, self._E = row_norms(pencil.A, scaling), row_norms(pencil.E, scaling)
+        both = (self._A > 0) & (self._E > 0)
+        ratios = self._A[both] / self._E[both]
+        self.scale = float(np.quantile(ratios, _TYPICAL, method="lower")) if both.any() else 0.0
+
+    def residuals(self, basis: Array, T: Array, size: float) -> tuple[Array, Array]:
+        """Each column's residual, and what it would be for a random unit vector.
+
+        `size` is that of the eigenvalues which the solves have dealt with.
+        """
+        weights, basis = self._weights(size), basis * self._scaling
+        return residuals(self.pencil, basis, T, weights), 1 / _sides(self.pencil, basis, weights)[2]
+
+    def term_sizes(self, basis: Array, T: Array, size: float) -> Array:
+        """As the function of that name, with the weights of `residuals`."""
+        return term_sizes(self.pencil, basis * self._scaling, T, self._weights(size))
+
+    def _weights(self, size: float) -> Array:
+        sizes = self._A + max(size, self.scale) * self._E
+        return 1 / np.where(sizes > TINY, sizes, 1.0)
