@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._operators.base import Operator
-from bignpm._operators.osborne import WIDEST, balance_matrix
+from bignpm._operators.osborne import balance_matrix, powers_of_two
 from bignpm._operators.polar import largest_entry
 from bignpm._operators.team import Team
 from bignpm._types import Array
@@ -115,11 +115,6 @@ def from_entries(team: Team, moduli: sp.csr_array | None) -> Array | None:
     if moduli is None:
         return None
     return powers_of_two(team.on_whole(lambda whole: balance_matrix(whole)[:, None], moduli))
-
-
-def powers_of_two(logs: Array) -> Array:
-    """The scaling that has about these natural logarithms."""
-    return np.exp2(np.round(logs.clip(-WIDEST, WIDEST) / np.log(2)))
 
 
 def spread(team: Team, scaling: Array | None, other: Array | None = None) -> float:

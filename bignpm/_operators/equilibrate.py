@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._operators.inverse import Equations, Inverse
-from bignpm._operators.matching import sinkhorn
-from bignpm._operators.osborne import balance_matrix
+from bignpm._operators.matching import pivot_rows, sinkhorn
+from bignpm._operators.osborne import balance_matrix, powers_of_two
 from bignpm._types import Array, Matrix
 
 _NEGLECTED = 1e-3  # the sum of a column that calls for scaling, once each row sums to 1
@@ -21,28 +21,39 @@ class Equilibrated(Inverse):
     def __init__(self, inverse: Inverse, rows: Array, columns: Array) -> None:
         self._inverse, self._rows, self._columns = inverse, rows[:, None], columns[:, None]
         self.cost, self.width, self.precision = inverse.cost, inverse.width, inverse.precision
-        self.pivoted = inverse.pivoted
+        self.pivoted, self.row_error = inverse.pivoted, inverse.row_error
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         before, after = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         return after * self._inverse.solve(before * block, adjoint)
 
 
-def equilibration(equations: Equations, smooth: bool) -> tuple[Array, Array] | None:
-    """Factors for the rows and the columns, or None if the matrix will do as it is.
-
-    Multigrid needs them `smooth`: it takes a constant vector for the slowest mode.
-    """
-    moduli = abs(equations.matrix)
+def looks_uneven(equations: Equations) -> bool:
+    """Whether some column counts for nothing in any row, and is not zero."""
     if not equations.row_sums.all():
+        return False
+    return bool(0 < (1 / equations.row_sums @ abs(equations.matrix)).min() < _NEGLECTED)
+
+
+def local_factors(matrix: Matrix) -> tuple[Array, Array]:
+    """Factors for the rows and the columns that even out neighbours, for a few products."""
+    rows, columns = sinkhorn(abs(matrix))
+    return powers_of_two(np.log(rows)), powers_of_two(np.log(columns))
+
+
+def global_factors(matrix: Matrix, keep_diagonal: bool) -> tuple[Array, Array] | None:
+    """Factors that give one matrix whatever the units were, for a few factorisations.
+
+    They are not rounded, as multigrid takes a constant vector for the slowest mode. None if the
+    matrix is singular by its pattern.
+    """
+    moduli = sp.csr_array(abs(matrix))
+    keep_diagonal = keep_diagonal and moduli.diagonal().all()
+    if (order := np.arange(moduli.shape[0]) if keep_diagonal else pivot_rows(moduli)) is None:
         return None
-    if not 0 < (1 / equations.row_sums @ moduli).min() < _NEGLECTED:  # 0 if it is singular
-        return None
-    if smooth and (diagonal := moduli.diagonal()).all():
-        columns = np.exp(balance_matrix(sp.diags_array(1 / diagonal) @ moduli))
-        return 1 / (diagonal * columns), columns
-    rows, columns = sinkhorn(moduli)
-    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
+    pivots = moduli[order].diagonal()
+    columns = np.exp(balance_matrix(sp.diags_array(1 / pivots) @ moduli[order]))
+    return 1 / (pivots * columns)[np.argsort(order)], columns
 
 
 def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -46,6 +46,11 @@ def balance_matrix(W: sp.csr_array) -> Array:
     return x.clip(-WIDEST, WIDEST)
 
 
+def powers_of_two(logs: Array) -> Array:
+    """The scaling that has about these natural logarithms."""
+    return np.exp2(np.round(logs.clip(-WIDEST, WIDEST) / np.log(2)))
+
+
 class _Components:
     """The links inside strongly connected components, with the logarithms of their weights."""
 

@@ -1,5 +1,6 @@
 """Solves with a fixed matrix and its adjoint: choose a method, and make sure that it works."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Callable
@@ -11,8 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._errors import LinearSolveError
 from bignpm._memory import available_memory, require_memory
-from bignpm._operators import inexact, lu
-from bignpm._operators.equilibrate import Equilibrated, equilibration, scaled
+from bignpm._operators import equilibrate, inexact, lu
 from bignpm._operators.fill import Fill, predict_fill
 from bignpm._operators.inverse import Equations, Inverse, norm
 from bignpm._operators.matrices import by_parts
@@ -25,6 +25,8 @@ _WORK_FOR_AN_ENTRY = 15_000  # and the further ones that multigrid would spend o
 _MOST_ENTRIES = 2**31  # SuperLU's indices have 32 bits
 _STABLE = 3e-15  # the backward error up to which pivots may stay on the diagonal
 _UNSTABLE = 1e-11  # and that at which even the best pivots have failed
+_POOR_PIVOTS = 1e-13  # the backward error of one equation at which other units are tried
+_OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a failure
 _NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
 
 
@@ -102,9 +104,9 @@ def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> Line
 def with_pivots_for(matrix: Matrix, units: Array, name: str) -> LinearSolver:
     """LU factors whose errors are small with the unknowns in these units."""
     ones = np.ones(len(units))
-    equations = Equations(scaled(matrix, ones, units), name)
+    equations = Equations(equilibrate.scaled(matrix, ones, units), name)
     inverse = _pivoted_lu(equations) if sp.issparse(matrix) else _dense_lu(equations)
-    return LinearSolver(Equilibrated(inverse, ones, units), equations.dtype)
+    return LinearSolver(equilibrate.Equilibrated(inverse, ones, units), equations.dtype)
 
 
 def check_choice(solver: Any) -> None:
@@ -138,7 +140,9 @@ def _multigrid(equations: Equations) -> Inverse:
     _log.info("solving with %s by multigrid", name)
     needed = 8 * matrix.data.nbytes + 30 * equations.n * matrix.dtype.itemsize
     require_memory(needed, f"multigrid for {name}", "pass a solver of your own as solver=")
-    return _equilibrated(equations, _by_multigrid, smooth=True)
+    uneven = equilibrate.looks_uneven(equations)
+    factors = equilibrate.global_factors(matrix, keep_diagonal=True) if uneven else None
+    return _with_factors(equations, _by_multigrid, factors)
 
 
 def _by_multigrid(equations: Equations) -> Inverse:
@@ -171,13 +175,38 @@ def _pivoted_lu(equations: Equations) -> Inverse:
     return _regular(equations, lambda: lu.SparseLU(equations.matrix, 1 / equations.row_sums))
 
 
-def _equilibrated(
-    equations: Equations, prepare: Callable[[Equations], Inverse], smooth: bool = False
+def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) -> Inverse:
+    """Factor the matrix, and once more in balanced units if the pivots prove to be poor."""
+    matrix, first = equations.matrix, None
+    try:
+        uneven = equilibrate.looks_uneven(equations)
+        first = _with_factors(
+            equations, factor, equilibrate.local_factors(matrix) if uneven else None
+        )
+        if not first.pivoted or first.row_error <= _POOR_PIVOTS:
+            return first
+    except LinearSolveError as error:
+        failure = error
+    factors = equilibrate.global_factors(matrix, keep_diagonal=False)
+    if factors is not None and factors[1].max() > _OTHER_UNITS * factors[1].min():
+        _log.info("factoring %s again, in balanced units", equations.name)
+        with contextlib.suppress(LinearSolveError):
+            second = _with_factors(equations, factor, factors)
+            return first if first and first.row_error < second.row_error else second
+    if first is None:
+        raise failure
+    return first
+
+
+def _with_factors(
+    equations: Equations,
+    prepare: Callable[[Equations], Inverse],
+    factors: tuple[Array, Array] | None,
 ) -> Inverse:
-    if (factors := equilibration(equations, smooth)) is None:
+    if factors is None:
         return prepare(equations)
-    inverse = prepare(Equations(scaled(equations.matrix, *factors), equations.name))
-    return Equilibrated(inverse, *factors)
+    inverse = prepare(Equations(equilibrate.scaled(equations.matrix, *factors), equations.name))
+    return equilibrate.Equilibrated(inverse, *factors)
 
 
 def _bytes(fill: Fill, equations: Equations) -> float:
@@ -202,6 +231,7 @@ def _regular(
         except np.linalg.LinAlgError as error:
             raise _singular(name, str(error)) from error
         residual = b - equations.product(x)
+        row_error = equations.row_error(x, b, residual)
         left, given = norm(equations.size(residual)), norm(equations.size(b))
         backward = left / (given + norm(equations.size_of_terms(x)))
         if backward > max(worst, inverse.precision):
@@ -214,6 +244,7 @@ def _regular(
             raise _singular(name, "rounding leaves no digit of a solution")
     quick = inverse.for_many_solves()
     quick.precision, quick.pivoted = max(inverse.precision, backward), inverse.pivoted
+    quick.row_error = row_error
     return quick
 
 

@@ -4,6 +4,8 @@ In the Schur form of a multiple eigenvalue, the errors couple its copies. Back s
 divide those couplings by next to nothing, and give every copy the same vector.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
@@ -22,13 +24,31 @@ _TRUE_COUPLING = 1e-4  # beside the norm: so large a one is kept, however loose 
 _ILL_CONDITIONED = 100
 
 
-def eigenvectors(team: Team, basis: Array, T: Array, noise: Array, scaling: Array | None) -> Array:
-    """Unit eigenvectors, orthonormal within each eigenspace, with rows multiplied by `scaling`."""
+class SchurForm(NamedTuple):
+    """A partial Schur form, with the error of each column of T."""
+
+    basis: Array
+    T: Array
+    noise: Array
+
+
+def eigenvectors(team: Team, form: SchurForm, balanced: tuple[SchurForm, Array] | None) -> Array:
+    """Unit eigenvectors, orthonormal within each eigenspace.
+
+    `form` is in the caller's units. If it came from a `balanced` one, that has more digits.
+    """
+    basis, T, noise = balanced[0] if balanced else form
     small, values = coordinates(T, noise), schur_eigenvalues(T)
     vectors = _combined(basis, small)
-    if scaling is not None:
-        vectors *= scaling
+    if balanced:
+        vectors *= balanced[1]
         vectors /= norms(team, vectors)
+        # Unless the units make a trace of one eigenvector outweigh another.
+        within = team.inner(form.basis, vectors)
+        misfits = np.hypot.reduce(abs(form.T @ within - within * values), axis=0)
+        rounding = _MAGNIFIED * _EPS * np.hypot.reduce(abs(form.T) @ abs(within), axis=0)
+        if (mixed := misfits > 10 * np.maximum.accumulate(form.noise) + rounding).any():
+            vectors[:, mixed] = _combined(form.basis, coordinates(form.T, form.noise)[:, mixed])
     distances, both = abs(values[:, None] - values), noise[:, None] + noise
     conditions = np.linalg.norm(_inverse(small), axis=1)
     weaker = np.minimum.outer(conditions, conditions) - np.diag(conditions)
@@ -47,10 +67,9 @@ def eigenvectors(team: Team, basis: Array, T: Array, noise: Array, scaling: Arra
     return vectors
 
 
-def condition_numbers(
-    team: Team, basis: Array, T: Array, noise: Array, left: Array, scaling: Array | None
-) -> Array:
-    """``‖x‖ ‖y‖ / |yᴴx|`` for the right and left eigenvector of each eigenvalue."""
+def condition_numbers(team: Team, form: SchurForm, left: Array, scaling: Array | None) -> Array:
+    """``‖x‖ ‖y‖ / |yᴴx|`` for each eigenvalue, in the units that `scaling` leads back to."""
+    basis, T, noise = form
     small = coordinates(T, noise)
     dual = _inverse(team.inner(left, basis) @ small).conj().T  # so that yᴴx = 1
     if scaling is None:

@@ -58,6 +58,7 @@ class Restored:
             basis, T, noise = self._in_callers_units(basis * question.scaling)
             if question.orthonormal:
                 self._doubt_vectors(basis, T, noise)
+            self.subspace = replace(self.subspace, _noise=noise + self._rounding / 10)
         elif question.rows is not None:
             noise = residuals(question.source, basis, T)
         sizes = np.where(
@@ -72,12 +73,13 @@ class Restored:
         monitor, scaling, balanced = self._monitor, self._question.scaling, self._balanced
         found = replace(self.subspace, products=monitor.products, history=tuple(monitor.history))
         if left is not None:
-            form = balanced.basis, balanced.projected, balanced._errors
-            conditions = condition_numbers(self._team, *form, left, scaling)
+            conditions = condition_numbers(self._team, balanced._form, left, scaling)
             found = replace(found, left_basis=left, condition_numbers=conditions)
         if scaling is None:
             return found
-        balanced = replace(found, basis=balanced.basis, projected=balanced.projected)
+        balanced = replace(
+            found, basis=balanced.basis, projected=balanced.projected, _noise=balanced._noise
+        )
         left = None if left is None else gram_schmidt(self._team, left / scaling)
         return replace(found, left_basis=left, _balanced=(balanced, scaling))
 

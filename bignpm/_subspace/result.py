@@ -13,7 +13,7 @@ from bignpm._operators.polar import gram_schmidt
 from bignpm._operators.team import Team
 from bignpm._subspace import schur
 from bignpm._subspace.doubts import no_gap
-from bignpm._subspace.eigenvectors import eigenvectors
+from bignpm._subspace.eigenvectors import SchurForm, eigenvectors
 from bignpm._types import Array
 
 
@@ -70,7 +70,7 @@ class Subspace:
     left_basis: Array | None = None
     condition_numbers: Array | None = None
     _team: Team | None = field(default=None, kw_only=True)
-    _noise: Array | None = field(default=None, kw_only=True)  # of each column, in balanced units
+    _noise: Array | None = field(default=None, kw_only=True)  # the error of each column
     _precision: float = field(default=0.0, kw_only=True)  # the solver's own relative residual
     _balanced: "tuple[Subspace, Array] | None" = field(default=None, kw_only=True)  # and its units
 
@@ -96,8 +96,8 @@ class Subspace:
         >>> abs(found.eigenvectors()).round(6).tolist()
         [[1.0], [0.0]]
         """
-        found, scaling = self._balanced or (self, None)
-        return eigenvectors(self._rows, found.basis, found.projected, self._errors, scaling)
+        balanced = self._balanced and (self._balanced[0]._form, self._balanced[1])
+        return eigenvectors(self._rows, self._form, balanced)
 
     def lower(self, m: int) -> "Subspace":
         """The m-dominant subspace within this one, with no product by A.
@@ -137,9 +137,10 @@ class Subspace:
                 basis=self.basis[:, :m].copy("F"),
                 projected=T[:m, :m].copy(),
                 left_basis=left_basis,
+                _noise=self._form.noise[:m],
                 _balanced=(part, scaling),
             )
-        if message := no_gap(T, m, self._errors, closed=self.gap < 1):
+        if message := no_gap(T, m, self._form.noise, closed=self.gap < 1):
             warn(message, NoGapWarning)
         if self.left_basis is not None:
             overlap = self._rows.inner(self.basis, self.left_basis)
@@ -154,7 +155,7 @@ class Subspace:
             gap=min(1.0, float(moduli[m] / moduli[m - 1])) if moduli[m - 1] else 1.0,
             left_basis=left_basis,
             condition_numbers=conditions,
-            _noise=self._errors[:m],
+            _noise=self._form.noise[:m],
         )
 
     @property
@@ -162,12 +163,12 @@ class Subspace:
         return self._team or Team(len(self.basis))
 
     @property
-    def _errors(self) -> Array:
-        """The error of each column of `projected`. A file holds only the largest."""
-        if self._noise is not None:
-            return self._noise
-        rounding = 10 * np.finfo(float).eps * abs(self.eigenvalues).max()
-        return self.residual * abs(self.eigenvalues) + rounding
+    def _form(self) -> SchurForm:
+        noise = self._noise
+        if noise is None:  # a file holds only the largest residual
+            moduli = abs(self.eigenvalues)
+            noise = self.residual * moduli + 10 * np.finfo(float).eps * moduli.max()
+        return SchurForm(self.basis, self.projected, noise)
 
     def __repr__(self) -> str:
         moduli = abs(self.eigenvalues)

@@ -16,7 +16,7 @@ from bignpm._errors import LinearSolveError
 from bignpm._kernels import tall
 from bignpm._operators.balance import from_entries
 from bignpm._operators.base import Operator
-from bignpm._operators.equilibrate import equilibration
+from bignpm._operators.equilibrate import looks_uneven
 from bignpm._operators.inverse import Equations
 from bignpm._operators.matrices import SparseOperator
 from bignpm._operators.pencil import Pencil, as_pencil, shift_inverted
@@ -203,7 +203,7 @@ def clusters_at_one(operator: Operator) -> bool:
         return False
     if (A.matrix - E.matrix).nnz > 1.1 * E.matrix.nnz:  # it could be far harder to factor than E
         return False
-    if equilibration(Equations(E.matrix, "E"), smooth=False):  # no vector is constant in such units
+    if looks_uneven(Equations(E.matrix, "E")):  # no vector is constant in such units
         return True
     sums, masses = A.matrix.sum(axis=1), E.matrix.sum(axis=1)
     return bool(np.mean(abs(sums - masses) < 0.05 * abs(masses)) > 0.5)

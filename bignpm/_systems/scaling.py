@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._errors import LinearSolveError
-from bignpm._operators.balance import Balancer, balanced, powers_of_two
+from bignpm._operators.balance import Balancer, balanced
 from bignpm._operators.base import Operator
-from bignpm._operators.osborne import balance_matrix
+from bignpm._operators.osborne import balance_matrix, powers_of_two
 from bignpm._operators.polar import largest_entry, norms
 from bignpm._operators.team import Team
 from bignpm._subspace.solve import DENSE_LIMIT
