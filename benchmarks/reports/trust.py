@@ -39,7 +39,8 @@ def eigenproblem_faults(seed: int) -> list[str]:
         faults.append(f"the residual is {true:.1e}, not {found.residual:.1e}")
     if abs(U.conj().T @ U - np.eye(len(values))).max() > 1e-12:
         faults.append("the basis is not orthonormal")
-    if problem.kind != "outlier" and (true := residual(vectors, np.diag(values))) > 1e-6:
+    rounding = 1e-14 * np.linalg.norm(abs(A) @ abs(vectors), axis=0).max() / abs(values).min()
+    if (true := residual(vectors, np.diag(values))) > 1e-6 + (rounding if E is None else 0):
         faults.append(f"the eigenvectors have the residual {true:.1e}")
     copies = abs(values[:, None] / values - 1) < 1e-8
     if any(np.linalg.svd(vectors[:, same], compute_uv=False)[-1] < 1e-3 for same in copies):

@@ -21,7 +21,8 @@ _POWER_STEPS = 3  # an odd number, as positions and velocities trade places in e
 _UNBALANCED = 30  # the norm over the spectral radius at which other units are sought
 _WORTHWHILE = 8  # the least fall of the norm
 _SWEEPS = 12  # each passes an excess on by one link
-MOST_PRODUCTS = 4 * _POWER_STEPS + _SWEEPS * PROBES  # that `balancing` takes
+_COLUMNS = 2  # of a sweep, so that no row is missed by chance
+MOST_PRODUCTS = _POWER_STEPS * (3 + _SWEEPS * _COLUMNS)  # that a `Balancer` takes
 
 
 class Balanced(Operator):
@@ -87,9 +88,8 @@ class Balancer:
         if not 0 < _UNBALANCED * radius < norm:
             return scaling
         scaling = np.ones((self._team.rows, 1)) if scaling is None else scaling
-        for _ in range(_SWEEPS):
-            self.products += PROBES
-            rows = row_norms(Balanced(self._operator, scaling))
+        for sweep in range(_SWEEPS):
+            rows = self._power_steps(scaling, _COLUMNS, sweep)[0]
             if largest_entry(self._team, rows) <= _WORTHWHILE * radius:
                 break
             excess = np.log(np.maximum(rows, radius)) - np.log(radius)
@@ -97,17 +97,25 @@ class Balancer:
         return scaling
 
     def _norm_and_radius(self, scaling: Array | None) -> tuple[float, float]:
-        """The growth of a random vector in the first power step, and in those that follow."""
+        """The most that a vector grows in a power step, and the mean after the first."""
+        growth = self._power_steps(scaling, 1, 0)[1]
+        return max(growth), float(np.prod(np.power(growth[1:], 1 / (_POWER_STEPS - 1))))
+
+    def _power_steps(
+        self, scaling: Array | None, width: int, seed: int
+    ) -> tuple[Array, list[float]]:
+        """The most that each row becomes from entries of at most 1, and each step's largest."""
         team = self._team
         operator = self._operator if scaling is None else Balanced(self._operator, scaling)
-        vector = team.random(np.random.default_rng(0), 1, operator.dtype)
-        vector, growth = vector + np.sign(vector), []  # no column is overlooked
-        size = largest_entry(team, vector)
+        block = team.random(np.random.default_rng(seed), width, operator.dtype)
+        block, growth = (np.sign(block) + np.tanh(block.real)) / 2, []  # no entry is near zero
+        size, rows = 1.0, np.zeros((team.rows, 1))
         for _ in range(_POWER_STEPS):
-            vector = operator.apply(vector / (size or 1.0))
-            growth.append(size := largest_entry(team, vector))
-        self.products += _POWER_STEPS
-        return growth[0], float(np.prod(np.power(growth[1:], 1 / (_POWER_STEPS - 1))))
+            block = operator.apply(block / (size or 1.0))
+            growth.append(size := largest_entry(team, block))
+            rows = np.maximum(rows, abs(block))
+        self.products += _POWER_STEPS * width
+        return rows.max(axis=1, keepdims=True), growth
 
 
 def from_entries(team: Team, moduli: sp.csr_array | None) -> Array | None:

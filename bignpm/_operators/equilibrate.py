@@ -21,7 +21,7 @@ class Equilibrated(Inverse):
     def __init__(self, inverse: Inverse, rows: Array, columns: Array) -> None:
         self._inverse, self._rows, self._columns = inverse, rows[:, None], columns[:, None]
         self.cost, self.width, self.precision = inverse.cost, inverse.width, inverse.precision
-        self.pivoted, self.row_error = inverse.pivoted, inverse.row_error
+        self.least_pivot = inverse.least_pivot
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         before, after = (self._columns, self._rows) if adjoint else (self._rows, self._columns)

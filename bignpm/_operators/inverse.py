@@ -20,8 +20,9 @@ class Inverse(ABC):
     cost: float = math.inf  # multiply-adds for each row of one column; unknown counts as dear
     width: int = 1  # columns that are solved for little more than the price of one
     precision: float = EPS  # relative backward error of a solve
-    row_error: float = 0.0  # the largest backward error of one equation, in a trial solve
-    pivoted: bool = False  # whether its errors depend on the units of the unknowns
+    # With pivots chosen by size, errors depend on the units of the unknowns. This is then the
+    # least pivot, beside the sum of its row.
+    least_pivot: float | None = None
 
     @abstractmethod
     def solve(self, block: Array, adjoint: bool = False) -> Array:
@@ -65,12 +66,6 @@ class Equations:
     def size_of_terms(self, x: Array) -> Array:
         """The size of ``|M| |x|``, to which rounding errors in ``M x`` are proportional."""
         return norms(x) if self._moduli is None else self.size(self._moduli @ abs(x))
-
-    def row_error(self, x: Array, b: Array, residual: Array) -> float:
-        """The backward error of the equation that is met worst, which no units can hide."""
-        if self._moduli is None:
-            return 0.0
-        return float((abs(residual) / (self._moduli @ abs(x) + abs(b))).max())
 
 
 def norms(block: Array) -> Array:

@@ -30,7 +30,7 @@ class Diagonal(Inverse):
 class DenseLU(Inverse):
     """LAPACK's factors of a dense matrix whose rows are multiplied by `scale`."""
 
-    width, pivoted = 4, True
+    width = 4
 
     def __init__(self, matrix: Array, scale: Array) -> None:
         self._scale, self.cost = scale[:, None], len(matrix)
@@ -39,6 +39,7 @@ class DenseLU(Inverse):
         self._lu, self._pivots, zero_pivot = factor(scaled, overwrite_a=True)
         if zero_pivot:
             raise np.linalg.LinAlgError("a pivot is zero")
+        self.least_pivot = float(abs(self._lu.diagonal()).min())
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         factors = self._lu, self._pivots.copy()  # SciPy renumbers the pivots in place, for a time
@@ -74,7 +75,8 @@ class SparseLU(Inverse):
         except RuntimeError as error:
             failure = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
             raise failure(f"SuperLU: {error}") from error
-        self.cost, self.pivoted = self._lu.nnz / n, not on_diagonal
+        self.cost = self._lu.nnz / n
+        self.least_pivot = None if on_diagonal else float(abs(self._lu.U.diagonal()).min())
         self._symmetric = (
             on_diagonal
             and np.array_equal(self._lu.perm_r, self._lu.perm_c)

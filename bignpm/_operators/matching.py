@@ -2,13 +2,13 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_flow
+from scipy.sparse.csgraph import dijkstra, maximum_flow
 
 from bignpm._types import Array, Matrix
 
 _SWEEPS = 50  # of Sinkhorn and Knopp's, which soon even out neighbouring columns
 _EVEN = 0.5  # the least column sum at which they end
-_THRESHOLDS = 0.99, 0.5, 0.1, 1e-2, 1e-4, 0.0  # of a pivot, beside the largest entry of its row
+_PHASES = 200  # of the Hungarian method, each of which finds many paths at once
 
 
 def sinkhorn(moduli: Matrix) -> tuple[Array, Array]:
@@ -24,17 +24,45 @@ def sinkhorn(moduli: Matrix) -> tuple[Array, Array]:
 
 
 def pivot_rows(moduli: sp.csr_array) -> Array | None:
-    """An order of the rows that puts large entries on the diagonal, unless there is none."""
+    """The order of the rows with about the largest diagonal product, unless all have zero.
+
+    That order is the same in any units. This is the Hungarian method on rounded logarithms.
+    """
     if not (moduli.sum(axis=0).all() and moduli.sum(axis=1).all()):
         return None
-    even = (moduli @ sp.diags_array(sinkhorn(moduli)[1])).tocoo()
-    shares = even.data / even.max(axis=1).toarray().ravel()[even.row]
-    for threshold in _THRESHOLDS:
-        large = shares > threshold
-        rows, columns = matching(moduli.shape[0], even.row[large], even.col[large])
-        if len(rows) == moduli.shape[0]:
-            return rows[np.argsort(columns)]
+    n, (rows, columns) = moduli.shape[0], moduli.nonzero()
+    even = (moduli @ sp.diags_array(sinkhorn(moduli)[1])).tocsr()[rows, columns]
+    costs = np.round(-np.log2(np.maximum(even, np.finfo(float).tiny)))
+    for side in rows, columns:
+        least = np.full(n, np.inf)
+        np.minimum.at(least, side, costs)
+        costs -= least[side]
+    for phase in range(_PHASES + 1):
+        tight = (costs == 0) | (phase == _PHASES)
+        matched = matching(n, rows[tight], columns[tight])
+        if len(matched[0]) == n:
+            return matched[0][np.argsort(matched[1])]
+        order = slice(None, None, -1 if phase % 2 else 1)  # from the rows and columns in turn
+        if not _lower_costs(n, costs, *(rows, columns)[order], *matched[order]):
+            break
     return None
+
+
+def _lower_costs(
+    n: int, costs: Array, tails: Array, heads: Array, matched: Array, partners: Array
+) -> bool:
+    """In place, bring the cheapest augmenting paths down to zero. False if there are none."""
+    owners = np.full(n, n)  # n for a head that is not matched
+    owners[partners] = matched
+    inner = owners[heads] < n
+    links = sp.csr_array((costs[inner], (tails[inner], owners[heads[inner]])), (n, n))
+    starts = np.setdiff1d(np.arange(n), matched)
+    to_tails, to_heads = dijkstra(links, indices=starts, min_only=True), np.full(n, np.inf)
+    np.minimum.at(to_heads, heads, to_tails[tails] + costs)
+    ends = to_heads[(owners == n) & np.isfinite(to_heads)]
+    if len(ends):
+        costs += np.minimum(to_tails, ends.max())[tails] - np.minimum(to_heads, ends.max())[heads]
+    return bool(len(ends))
 
 
 def matching(n: int, rows: Array, columns: Array) -> tuple[Array, Array]:

@@ -64,10 +64,10 @@ class Pencil(Operator):
 
     def apply(self, block: Array) -> Array:
         block = block.astype(np.result_type(block, self.dtype), copy=False)
-        return self.solve_mass(self.A.apply(block))
+        return self.solver.solve(self.A.apply(block))
 
-    def solve_mass(self, block: Array) -> Array:
-        return self.solver.solve(block)
+    def solve_mass(self, block: Array, adjoint: bool = False) -> Array:
+        return self.solver.solve_and_refine(self._mass, block, adjoint)
 
     def adjoint(self) -> Operator:
         return _AdjointPencil(self)

@@ -25,8 +25,7 @@ _WORK_FOR_AN_ENTRY = 15_000  # and the further ones that multigrid would spend o
 _MOST_ENTRIES = 2**31  # SuperLU's indices have 32 bits
 _STABLE = 3e-15  # the backward error up to which pivots may stay on the diagonal
 _UNSTABLE = 1e-11  # and that at which even the best pivots have failed
-_POOR_PIVOTS = 1e-13  # the backward error of one equation at which other units are tried
-_OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a failure
+_OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
 _NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
 
 
@@ -46,7 +45,7 @@ class LinearSolver:
     ) -> None:
         self._inverse, self._dtype, self._reserve = inverse, dtype, reserve
         self.cost, self.width, self.precision = inverse.cost, inverse.width, inverse.precision
-        self.pivoted = inverse.pivoted
+        self.pivoted = inverse.least_pivot is not None
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         """The solution for each column of a real or complex block, as a new array."""
@@ -61,6 +60,14 @@ class LinearSolver:
             _log.info("turning to sparse LU, because %s", error)
         self._inverse = self._reserve()
         return self._inverse.solve(block, adjoint)
+
+    def solve_and_refine(self, matrix: Matrix, block: Array, adjoint: bool = False) -> Array:
+        """`solve`, and a step of iterative refinement, in case the units misled the pivots."""
+        solution = self.solve(block, adjoint)
+        if self.pivoted:
+            product = (matrix.conj().T if adjoint else matrix) @ solution
+            solution += self.solve(block - product, adjoint)
+        return solution
 
 
 def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> LinearSolver:
@@ -176,14 +183,12 @@ def _pivoted_lu(equations: Equations) -> Inverse:
 
 
 def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) -> Inverse:
-    """Factor the matrix, and once more in balanced units if the pivots prove to be poor."""
+    """Factor the matrix, and once more in balanced units if a pivot is suspiciously small."""
     matrix, first = equations.matrix, None
     try:
-        uneven = equilibrate.looks_uneven(equations)
-        first = _with_factors(
-            equations, factor, equilibrate.local_factors(matrix) if uneven else None
-        )
-        if not first.pivoted or first.row_error <= _POOR_PIVOTS:
+        local = equilibrate.local_factors(matrix) if equilibrate.looks_uneven(equations) else None
+        first = _with_factors(equations, factor, local)
+        if first.least_pivot is None or first.least_pivot > 1 / _OTHER_UNITS:
             return first
     except LinearSolveError as error:
         failure = error
@@ -191,8 +196,7 @@ def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) 
     if factors is not None and factors[1].max() > _OTHER_UNITS * factors[1].min():
         _log.info("factoring %s again, in balanced units", equations.name)
         with contextlib.suppress(LinearSolveError):
-            second = _with_factors(equations, factor, factors)
-            return first if first and first.row_error < second.row_error else second
+            return _with_factors(equations, factor, factors)
     if first is None:
         raise failure
     return first
@@ -231,7 +235,6 @@ def _regular(
         except np.linalg.LinAlgError as error:
             raise _singular(name, str(error)) from error
         residual = b - equations.product(x)
-        row_error = equations.row_error(x, b, residual)
         left, given = norm(equations.size(residual)), norm(equations.size(b))
         backward = left / (given + norm(equations.size_of_terms(x)))
         if backward > max(worst, inverse.precision):
@@ -243,8 +246,7 @@ def _regular(
         if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
             raise _singular(name, "rounding leaves no digit of a solution")
     quick = inverse.for_many_solves()
-    quick.precision, quick.pivoted = max(inverse.precision, backward), inverse.pivoted
-    quick.row_error = row_error
+    quick.precision, quick.least_pivot = max(inverse.precision, backward), inverse.least_pivot
     return quick
 
 

@@ -44,11 +44,11 @@ def eigenvectors(team: Team, form: SchurForm, balanced: tuple[SchurForm, Array] 
         vectors *= balanced[1]
         vectors /= norms(team, vectors)
         # Unless the units make a trace of one eigenvector outweigh another.
-        within = team.inner(form.basis, vectors)
-        misfits = np.hypot.reduce(abs(form.T @ within - within * values), axis=0)
-        rounding = _MAGNIFIED * _EPS * np.hypot.reduce(abs(form.T) @ abs(within), axis=0)
-        if (mixed := misfits > 10 * np.maximum.accumulate(form.noise) + rounding).any():
-            vectors[:, mixed] = _combined(form.basis, coordinates(form.T, form.noise)[:, mixed])
+        own = coordinates(form.T, form.noise)
+        misfit, unknown = _residuals(form, team.inner(form.basis, vectors), values)
+        mixed = misfit - 2 * unknown > 10 * sum(_residuals(form, own, values))
+        if mixed.any():
+            vectors[:, mixed] = _combined(form.basis, own[:, mixed])
     distances, both = abs(values[:, None] - values), noise[:, None] + noise
     conditions = np.linalg.norm(_inverse(small), axis=1)
     weaker = np.minimum.outer(conditions, conditions) - np.diag(conditions)
@@ -101,6 +101,12 @@ def coordinates(T: Array, noise: Array) -> Array:
     if np.isrealobj(T):
         vectors[:, pairs + 1] = vectors[:, pairs].conj()
     return vectors
+
+
+def _residuals(form: SchurForm, small: Array, values: Array) -> tuple[Array, Array]:
+    """Of eigenvectors with these coordinates: the part within the subspace, and the most beside."""
+    within = np.hypot.reduce(abs(form.T @ small - small * values), axis=0)
+    return within, (form.noise + _EPS * abs(form.T).sum(axis=0)) @ abs(small)
 
 
 def _combined(basis: Array, small: Array) -> Array:

@@ -10,6 +10,7 @@ from bignpm._errors import LinearSolveError, ModelWarning, warn
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_number
+from bignpm._operators.pencil import Pencil
 from bignpm._systems.survey import outer_poles
 from bignpm._types import Array, Matrix
 
@@ -101,7 +102,9 @@ def warn_of_artefacts(system: "System", poles: Array) -> None:
 
 def _average_outputs(system: "System", alpha: float) -> None:
     """Read the output off ``(1 − α) x[k] + α x[k+1]``, which is the continuous model's state."""
-    ahead = system._operator.adjoint().apply(system.C.conj().T).conj().T
+    pencil = system._operator
+    assert isinstance(pencil, Pencil)
+    ahead = pencil.A.adjoint().apply(pencil.solve_mass(system.C.conj().T, adjoint=True)).conj().T
     system.D = system.D + alpha * system.C @ system._drive
     system.C = (1 - alpha) * system.C + alpha * ahead
 

@@ -91,8 +91,8 @@ def _by_solves(system: System) -> Iterator[Array]:
     """Terms of a quadrature for the roots of both Gramians' diagonals, as two columns."""
     for rate in _RATES:
         try:
-            solver = system._shifted(1 + rate, system._own_solver)
-            X, Y = solver.solve(system.B), solver.solve(system._sensors, adjoint=True)
+            solve = system._resolvent(1 + rate, system._own_solver)
+            X, Y = solve(system.B), solve(system._sensors, adjoint=True)
         except (LinearSolveError, MemoryError):
             continue
         yield np.sqrt(rate) * _lengths(X, Y if system.E is None else system.E.conj().T @ Y)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from bignpm._memory import require_memory
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_matrix, checked_number
-from bignpm._operators.solvers import LinearSolver, check_choice, linear_solver
+from bignpm._operators.solvers import check_choice, linear_solver
 from bignpm._operators.team import Team
 from bignpm._systems import handover
 from bignpm._systems.discretize import discretized, weighted_sum
@@ -282,14 +282,15 @@ class System:
         """For solves that the caller did not ask for. Their function may suit E alone."""
         return self._solver if isinstance(self._solver, str) else "auto"
 
-    def _shifted(self, point: complex, solver: Any) -> LinearSolver:
+    def _resolvent(self, point: complex, solver: Any) -> Callable[..., Array]:
+        """Solves with ``zE − A``, or with its adjoint."""
         point = point if point.imag else point.real  # a real solve is four times cheaper
         matrix = weighted_sum(point, self.E, -1.0, self.A, "the frequency response")
-        return linear_solver(matrix, solver, "zE − A")
+        return functools.partial(linear_solver(matrix, solver, "zE − A").solve_and_refine, matrix)
 
     def _transfer(self, point: complex, solver: Any = None) -> Array:
         try:
-            return self.C @ self._shifted(point, solver or self._solver).solve(self.B) + self.D
+            return self.C @ self._resolvent(point, solver or self._solver)(self.B) + self.D
         except LinearSolveError as error:
             raise LinearSolveError(
                 f"the response at z = {point:.6g} cannot be found; if that is a pole, leave its "
