@@ -36,6 +36,8 @@ class Inverse(ABC):
 class Equations:
     """The equations ``M x = b``, each divided by its absolute row sum so that units drop out."""
 
+    refined = False  # whether every solution will be refined
+
     def __init__(self, matrix: Matrix | CallersOperator, name: str) -> None:
         if isinstance(matrix, LinearOperator):
             matrix = CallersOperator(matrix, name)

@@ -26,6 +26,7 @@ _MOST_ENTRIES = 2**31  # SuperLU's indices have 32 bits
 _STABLE = 3e-15  # the backward error up to which pivots may stay on the diagonal
 _UNSTABLE = 1e-11  # and that at which even the best pivots have failed
 _OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
+_REFINEMENTS = 2  # pivots that are misled by twelve decades gain four digits in each
 _NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
 
 
@@ -62,19 +63,22 @@ class LinearSolver:
         return self._inverse.solve(block, adjoint)
 
     def solve_and_refine(self, matrix: Matrix, block: Array, adjoint: bool = False) -> Array:
-        """`solve`, and a step of iterative refinement, in case the units misled the pivots."""
+        """`solve`, with iterative refinement in case the units misled the pivots."""
         solution = self.solve(block, adjoint)
-        if self.pivoted:
+        for _ in range(_REFINEMENTS if self.pivoted else 0):
             product = (matrix.conj().T if adjoint else matrix) @ solution
             solution += self.solve(block - product, adjoint)
         return solution
 
 
-def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> LinearSolver:
+def linear_solver(
+    matrix: Matrix, solver: Any = "auto", name: str = "E", refined: bool = False
+) -> LinearSolver:
     """Prepare solves with a checked matrix, which messages call `name`.
 
     `solver` is ``"auto"``, ``"lu"``, ``"amg"``, a function that prepares the caller's own
-    solver, or a LinearSolver made earlier for the same matrix.
+    solver, or a LinearSolver made earlier for the same matrix. If all solves are to be `refined`,
+    poor pivots are not worth a second factorisation.
     """
     if isinstance(solver, LinearSolver):
         return solver
@@ -83,6 +87,7 @@ def linear_solver(matrix: Matrix, solver: Any = "auto", name: str = "E") -> Line
         matrix = matrix.copy()  # SciPy would sooner or later sort the caller's arrays in place
         matrix.sum_duplicates()
     equations = Equations(matrix, name)
+    equations.refined = refined
     if not equations.row_sums.all():
         raise _singular(name, "it has a row of zeros")
     if callable(solver):
@@ -188,7 +193,7 @@ def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) 
     try:
         local = equilibrate.local_factors(matrix) if equilibrate.looks_uneven(equations) else None
         first = _with_factors(equations, factor, local)
-        if first.least_pivot is None or first.least_pivot > 1 / _OTHER_UNITS:
+        if equations.refined or (first.least_pivot or 1) > 1 / _OTHER_UNITS:
             return first
     except LinearSolveError as error:
         failure = error

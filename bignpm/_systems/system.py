@@ -286,7 +286,8 @@ class System:
         """Solves with ``zE − A``, or with its adjoint."""
         point = point if point.imag else point.real  # a real solve is four times cheaper
         matrix = weighted_sum(point, self.E, -1.0, self.A, "the frequency response")
-        return functools.partial(linear_solver(matrix, solver, "zE − A").solve_and_refine, matrix)
+        prepared = linear_solver(matrix, solver, "zE − A", refined=True)
+        return functools.partial(prepared.solve_and_refine, matrix)
 
     def _transfer(self, point: complex, solver: Any = None) -> Array:
         try:
