@@ -124,6 +124,28 @@ def badly_scaled(comm, folder):
     np.testing.assert_allclose(found.eigenvalues, SPECTRUM[:3], atol=1e-8)
 
 
+def units_over_twelve_decades(comm, folder):
+    rng, n, omega = np.random.default_rng(0), len(SPECTRUM), np.r_[0, np.geomspace(1e-3, 3, 20)]
+    B, C, rows = rng.random((n, 2)), rng.random((1, n)), mine(n, comm)
+    exact = bignpm.System(HEAT, B, C).frequency_response(omega)
+    least = abs(
+        bignpm.reduce(bignpm.System(HEAT, B, C), 5, "balanced").frequency_response(omega) - exact
+    ).max()
+    for units in 10 ** rng.uniform(-6, 6, n), np.logspace(-6, 6, n):
+        A = sp.csr_array(sp.diags_array(units) @ HEAT @ sp.diags_array(1 / units))
+        found = dominant_subspace(spread(A, comm), 3, left=True)
+        np.testing.assert_allclose(found.lower(2).eigenvalues, SPECTRUM[:2], atol=1e-9)
+        vectors = whole(found.eigenvectors(), comm)
+        np.testing.assert_allclose(A @ vectors, vectors * SPECTRUM[:3], atol=1e-8)
+        system = bignpm.System(spread(A, comm), (units[:, None] * B)[rows], (C / units)[:, rows])
+        rom = bignpm.reduce(system, 5, "balanced")
+        assert_same_everywhere(comm, rom.A, rom.B, rom.C, rom.error_bound)
+        error = abs(rom.frequency_response(omega) - exact).max()
+        assert error == pytest.approx(least, rel=1e-3)
+        assert error <= rom.error_bound
+        assert "simulation" in rom.error().confirmed_by
+
+
 def fewer_rows_than_ranks(comm, folder):
     A = sp.csr_array([[1.0, 5], [0, 3]])
     assert_subspace(dominant_subspace(spread(A, comm), 1, left=True), A, np.array([3]), comm)

@@ -36,6 +36,7 @@ STEEP = np.append([1.0, 0.9, 0.8], np.linspace(0.5, 0, 397))
 SLOPE = np.linspace(1, 0, 400)
 TRIPLE = np.append(np.ones(6), np.linspace(0.99, 0, 594))
 UNITS = sp.diags_array(np.resize([1.0, 1e4], len(SPECTRUM)))
+RAMP = sp.diags_array(np.logspace(-6, 6, len(SPECTRUM)))
 
 
 def rod(far_pole=0.0, n=5000):
@@ -49,6 +50,8 @@ def rod(far_pole=0.0, n=5000):
 
 RUNS = {
     "badly scaled": (UNITS @ HEAT @ UNITS.power(-1), 3, {}, SPECTRUM[:3]),
+    "balanced on second thoughts": (RAMP @ HEAT @ RAMP.power(-1), 3, {"left": True}, SPECTRUM[:3]),
+    "deflated": (sp.diags_array(np.r_[1e13, SLOPE]), 3, {"left": True}, np.r_[1e13, SLOPE[:2]]),
     "automatic shift": rod(),
     "automatic shift that misleads": rod(-1.5),
     "plain": (HEAT, 5, {}, SPECTRUM[:5]),
@@ -285,6 +288,34 @@ def test_a_run_killed_while_it_saves_loses_one_interval(path):
     assert later[0].products > reported[-1]
     assert_values(found, gallery.heat_eigenvalues((120, 90))[:6])
     assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("checkpoint-1-balanced", "auto"), ("checkpoint-2", "natural")]
+)
+def test_a_checkpoint_in_balanced_units_still_resumes(name, method, path):
+    """Both were stopped in the left solve."""
+    shutil.copy(FORMATS / name, path)
+    values, units, later = SLOPE[:320] ** 3, 10 ** (3 * np.sin(np.arange(320) ** 2.0)), []
+    links = sp.diags_array([np.full(319, 0.01)], offsets=[1])
+    natural = sp.diags_array(values) + links + links.T
+    A = sp.csr_array(sp.diags_array(units) @ natural @ sp.diags_array(1 / units))
+    options = {"left": True, "method": method}
+    found = dominant_subspace(A, 2, checkpoint=path, callback=later.append, **options)
+    assert later[0].products > found.history[1].products
+    values, vectors = np.linalg.eigh(natural.toarray())
+    assert_values(found, values[-2:])
+    exact = np.linalg.qr(vectors[:, -2:] / units[:, None])[0]
+    np.testing.assert_allclose(found.left_basis @ (found.left_basis.T @ exact), exact, atol=1e-6)
+
+
+def test_a_reduction_resumes_with_the_modes_that_its_checkpoint_holds(path):
+    values = np.r_[0.99, 0.95, np.linspace(0.5, 0, 398)]
+    system = bignpm.System(bidiagonal(values), np.ones(400), np.ones(400))
+    dominant_subspace(system.A, 5, left=True, checkpoint=path)
+    resumed, fresh = (bignpm.reduce(system, 4, "balanced", checkpoint=p) for p in (path, None))
+    assert (len(resumed.subspace.eigenvalues), len(fresh.subspace.eigenvalues)) == (5, 2)
+    np.testing.assert_allclose(resumed.step(50), fresh.step(50), rtol=1e-7)
 
 
 def test_a_checkpoint_of_version_1_still_resumes(path):

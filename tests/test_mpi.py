@@ -29,6 +29,7 @@ CASES = {  # with the numbers of ranks
     "narrow_gap_and_a_seed_for_each_rank": (2,),
     "complex_on_one_rank": (3,),
     "badly_scaled": (3,),
+    "units_over_twelve_decades": (2, 4),
     "fewer_rows_than_ranks": (1, 4),
     "the_papers_iteration": (3,),
     "sub_communicators": (4,),

@@ -1,6 +1,7 @@
 """Tracking the subspaces of a varying matrix."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -277,3 +278,38 @@ def test_a_bad_matrix_leaves_the_tracker_usable():
         tracker.update(A, E=np.eye(4))
     tracker.update(2 * A)
     np.testing.assert_allclose(tracker.eigenvalues, [6])
+
+
+def turn(modulus, angle, skew=1.0):
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return modulus * np.array([[cosine, skew * sine], [-sine / skew, cosine]])
+
+
+OVERTAKERS = {
+    "pair": lambda modulus: [turn(modulus, 0.7)],
+    "pair far from normal": lambda modulus: [turn(modulus, 0.3, skew=30)],
+    "two pairs": lambda modulus: [turn(modulus, 0.7, 3), turn(0.999 * modulus, 2.0)],
+    "cluster": lambda modulus: [np.diag(modulus * (1 - 1e-4 * np.arange(20)))],
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-8}], ids=["steps", "tol"])
+@pytest.mark.parametrize("name", OVERTAKERS)
+def test_it_notices_that_it_is_overtaken_and_that_it_leads_again(name, options):
+    def A(modulus):
+        bulk = sp.diags_array(np.linspace(-0.6, 0.6, 400))
+        return sp.block_diag([np.diag([1.3, 0.95]), *OVERTAKERS[name](modulus), bulk], "csr")
+
+    tracker = bignpm.Tracker(A(0.8), 2, **options)
+    for modulus in np.linspace(0.8, 0.93, 60):
+        tracker.update(A(modulus))
+        assert not tracker.lost
+    with pytest.warns(bignpm.TrackingWarning, match="lost its subspace"):
+        for modulus in np.linspace(0.93, 1.1, 60):
+            tracker.update(A(modulus))
+    assert tracker.lost if "pair" in name else tracker.eigenvalues[1] == pytest.approx(1.1, 0.01)
+    with warnings.catch_warnings(action="ignore", category=bignpm.TrackingWarning):
+        for _ in range(40):
+            tracker.update(A(0.8))
+    assert not tracker.lost
+    np.testing.assert_allclose(tracker.eigenvalues, [1.3, 0.95], atol=1e-3)

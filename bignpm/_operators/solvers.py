@@ -58,7 +58,7 @@ class LinearSolver:
         except LinearSolveError as error:
             if self._reserve is None:
                 raise
-            _log.info("turning to sparse LU, because %s", error)
+            _log.info("turning to sparse LU, or to other units, because %s", error)
         self._inverse = self._reserve()
         return self._inverse.solve(block, adjoint)
 
@@ -102,7 +102,7 @@ def linear_solver(
     elif np.count_nonzero(matrix.diagonal()) == equations.n == (matrix != 0).sum():
         inverse = lu.Diagonal(matrix.diagonal().copy())
     elif solver == "amg":
-        inverse = _multigrid(Equations(sp.csr_array(matrix), name))
+        return _only_multigrid(Equations(sp.csr_array(matrix), name))
     elif not sp.issparse(matrix):
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
         inverse = _equilibrated(equations, _dense_lu)
@@ -147,12 +147,21 @@ def _by_structure(equations: Equations) -> LinearSolver:
     return LinearSolver(factored(), equations.dtype)
 
 
-def _multigrid(equations: Equations) -> Inverse:
+def _only_multigrid(equations: Equations) -> LinearSolver:
+    """With no LU in reserve, a failure is worth another try in balanced units."""
+    balanced = functools.cache(lambda: _multigrid(equations, balance=True))
+    try:
+        return LinearSolver(_multigrid(equations), equations.dtype, balanced)
+    except LinearSolveError:
+        return LinearSolver(balanced(), equations.dtype)
+
+
+def _multigrid(equations: Equations, balance: bool = False) -> Inverse:
     matrix, name = equations.matrix, equations.name
     _log.info("solving with %s by multigrid", name)
     needed = 8 * matrix.data.nbytes + 30 * equations.n * matrix.dtype.itemsize
     require_memory(needed, f"multigrid for {name}", "pass a solver of your own as solver=")
-    uneven = equilibrate.looks_uneven(equations)
+    uneven = balance or equilibrate.looks_uneven(equations)
     factors = equilibrate.global_factors(matrix, keep_diagonal=True) if uneven else None
     return _with_factors(equations, _by_multigrid, factors)
 

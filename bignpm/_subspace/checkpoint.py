@@ -199,6 +199,14 @@ class Checkpoint(Journal):
         return None
 
 
+def saved_rank(path: str | os.PathLike[str]) -> int | None:
+    """The r of the run in a checkpoint. None if there is none, or it would be refused."""
+    with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:
+        text = Reader(Path(path), file).description.partition(b"\n")[0]
+        return int(json.loads(text)["settings"]["r"])
+    return None
+
+
 def _entry(question: Question, progress: Any) -> tuple[Any, float, str]:
     """A solve's result or state, and what must be known of its question."""
     return progress, question.norm, type(question).__name__

@@ -17,6 +17,7 @@ from bignpm._operators.base import Operator
 from bignpm._operators.polar import largest_entry
 from bignpm._subspace.monitor import Monitor
 from bignpm._subspace.natural import natural_step
+from bignpm._subspace.residual import uncancelled
 from bignpm._subspace.ritz import Question, Ritz
 from bignpm._subspace.schur import whole
 from bignpm._types import Array
@@ -38,11 +39,10 @@ class Deflated(Operator):
         self._operator, self._basis = operator, basis
         self.team, self.dtype, self.width = operator.team, operator.dtype, operator.width
         self.cost, self.precision = operator.cost + 8 * basis.shape[1], operator.precision
-        # Rounding errors are what a product lacks of being linear, and are measured so.
-        x, y = np.hsplit(self.team.random(np.random.default_rng(0), 2, self.dtype), 2)
-        products = self.apply(np.hstack([x, y, x + y]))
-        error = products[:, 2] - products[:, 1] - products[:, 0]
-        self.norm = largest_entry(self.team, np.c_[products, error / self.precision]) / 4
+        # Rounding errors are as large as the terms of a product, less what P takes from them.
+        probes = self.team.random(np.random.default_rng(0), PROBES, self.dtype)
+        terms = probes * uncancelled(operator, self.project(probes))
+        self.norm = largest_entry(self.team, self.project(terms)) / PROBES
 
     def apply(self, block: Array) -> Array:
         return self.project(self._operator.apply(self.project(block)))
@@ -73,7 +73,7 @@ def with_small_eigenvalues(
         return ritz
 
     large = whole(ritz.T, int(np.argmax(moduli < _FAR_BELOW * moduli[0])))
-    monitor.products += 3 + 2 * large
+    monitor.products += PROBES + 2 * large
     first = replace(question, r=large).rayleigh_ritz(_powered(operator, ritz.basis[:, :large]))
     rest, deflated = None, Deflated(operator, first.basis)
     if deflated.norm < _FAR_BELOW * moduli[0] and large < question.r:

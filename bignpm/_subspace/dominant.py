@@ -17,6 +17,7 @@ from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_block, checked_integer, checked_number
 from bignpm._subspace import doubts
 from bignpm._subspace.checkpoint import Checkpoint
+from bignpm._subspace.journal import Units
 from bignpm._subspace.left import left_basis
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.restore import Restored, polished
@@ -184,6 +185,7 @@ def find(
             try:
                 return around(shift, question, solver, answer, monitor.journal)
             except LinearSolveError:
+                monitor.journal.units = monitor.journal.units or Units(None)
                 reconsider(question, monitor)
                 raise
         if method == "auto" and not is_small(question) and clusters_at_one(question.operator):

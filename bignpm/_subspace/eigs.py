@@ -14,6 +14,7 @@ from bignpm._subspace.ritz import Question
 from bignpm._types import Array, Matrix
 
 _FULL_ACCURACY = 1e-13  # what SciPy's tol=0 stands for
+_GOOD_ENOUGH = 1e-10  # and what it settles for, where rounding bars that
 
 
 def eigs(
@@ -52,7 +53,7 @@ def eigs(
     maxiter : int, optional
         The most cycles of the Krylov basis.
     tol : float
-        The relative residual. 0 means 1e-13, or the rounding level of A if that is higher.
+        The relative residual. 0 means 1e-13, or as near to that as rounding allows.
     return_eigenvectors : bool
     Minv, OPinv : matrix or LinearOperator, optional
         The inverse of M (without `sigma`), or of ``A − sigma M`` (with it).
@@ -92,7 +93,8 @@ def eigs(
     n = operator.team.n
     with operator.team.together():
         k = checked_integer(k, "k", 1, n)
-        tol = max(checked_number(tol, "tol", below=1), _FULL_ACCURACY)
+        loosest = checked_number(tol, "tol", below=1) or _GOOD_ENOUGH
+        tol = max(tol, _FULL_ACCURACY)
         depth = 0 if ncv is None else min(checked_integer(ncv, "ncv", k + 1), n)
         cycles = math.inf if maxiter is None else checked_integer(maxiter, "maxiter", 1)
         block = checked_start(v0, "v0", operator, shift)
@@ -100,7 +102,7 @@ def eigs(
     monitor = Monitor(operator.team, tol, max_restarts=cycles)
     generator = operator.team.share(np.random.default_rng(0 if rng is None else rng))
     with operator.team.working():
-        question = Question(operator, k, tol, depth, orthonormal=False)
+        question = Question(operator, k, tol, depth, orthonormal=False, loosest=loosest)
         found = find(question, monitor, generator, block, shift, solver)
 
     values, dtype = found.eigenvalues, np.complex64 if single else complex

@@ -23,16 +23,20 @@ def residuals(operator: Operator, basis: Array, T: Array, weights: Array | float
 def term_sizes(operator: Operator, basis: Array, T: Array, weights: Array | float = 1.0) -> Array:
     """The size of the terms that cancel in `residuals`, to which rounding is proportional."""
     A, massed, lengths = _sides(operator, basis, weights)
-    terms = uncancelled(A, basis) + tall.combine(abs(massed), abs(T))
-    if isinstance(operator, Pencil):
-        terms += uncancelled(operator.E, tall.combine(basis, T))
-    return norms(A.team, weights * terms) / lengths
+    return norms(A.team, weights * _terms(operator, basis, massed, T)) / lengths
+
+
+def _terms(operator: Operator, basis: Array, massed: Array, T: Array) -> Array:
+    terms = tall.combine(abs(massed), abs(T))
+    if not isinstance(operator, Pencil):
+        return terms + uncancelled(operator, basis)
+    return terms + uncancelled(operator.A, basis) + uncancelled(operator.E, tall.combine(basis, T))
 
 
 def uncancelled(A: Operator, block: Array) -> Array:
-    """About ``|A| |block|``, from products alone: under random signs nothing cancels."""
-    signs = np.sign(A.team.random(np.random.default_rng(0), 1, np.dtype(float)))
-    return abs(A.apply(signs * block))
+    """About ``|A| |block|``, from products alone: under random factors nothing cancels."""
+    factors = A.team.random(np.random.default_rng(1), block.shape[1], np.dtype(float))
+    return abs(A.apply((np.sign(factors) + np.tanh(factors)) / 1.5 * block))
 
 
 def _sides(
@@ -69,6 +73,19 @@ class Rows:
     def term_sizes(self, basis: Array, T: Array, size: float) -> Array:
         """As the function of that name, with the weights of `residuals`."""
         return term_sizes(self.pencil, basis * self._scaling, T, self._weights(size))
+
+    def drift(self, basis: Array, T: Array, size: float, precision: float) -> Array:
+        """How far rounding has moved each eigenvalue: its share of the residual, or what hides it.
+
+        Over the rows, rounding errors of either sign add up only as their squares do.
+        """
+        team, weights, basis = self.pencil.team, self._weights(size), basis * self._scaling
+        A, massed, lengths = _sides(self.pencil, basis, weights)
+        left = weights * (weights * massed / lengths)
+        seen = (left.conj() * (A.apply(basis) - tall.combine(massed, T))).sum(axis=0)
+        return (
+            abs(seen) + precision * norms(team, left * _terms(self.pencil, basis, massed, T))
+        ) / lengths
 
     def _weights(self, size: float) -> Array:
         sizes = self._A + max(size, self.scale) * self._E

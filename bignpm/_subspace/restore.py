@@ -38,7 +38,8 @@ class Restored:
         self._zero = moduli <= np.minimum(self._rounding, ZERO * blur.max())
         self.doubts: list[str] = []
         if question.rows is not None:  # otherwise the solver has judged them
-            self._doubt_digits(noise)
+            size, precision = question.size(T), question.operator.precision
+            self._doubt_digits(question.rows.drift(basis, T, size, precision))
 
         self.subspace = self._balanced = Subspace(
             basis,

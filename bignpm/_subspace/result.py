@@ -16,6 +16,8 @@ from bignpm._subspace.doubts import no_gap
 from bignpm._subspace.eigenvectors import SchurForm, eigenvectors
 from bignpm._types import Array
 
+_ZERO = 1e-10  # beside the largest: a saved eigenvalue whose residual was taken against the norm
+
 
 class Progress(NamedTuple):
     """The state of a solve, as a callback sees it and as `Subspace.history` keeps it.
@@ -167,7 +169,8 @@ class Subspace:
         noise = self._noise
         if noise is None:  # a file holds only the largest residual
             moduli = abs(self.eigenvalues)
-            noise = self.residual * moduli + 10 * np.finfo(float).eps * moduli.max()
+            sizes = np.where(moduli > _ZERO * moduli.max(), moduli, moduli.max())
+            noise = self.residual * sizes + 10 * np.finfo(float).eps * moduli.max()
         return SchurForm(self.basis, self.projected, noise)
 
     def __repr__(self) -> str:

@@ -196,11 +196,15 @@ class Question:
         """The Schur form of `source`, from that of the operator."""
         return T
 
+    def size(self, T: Array) -> float:
+        """The size of the eigenvalues of `source` with which the solves have dealt."""
+        return self.norm
+
     def errors(self, ritz: Ritz, basis: Array, T: Array) -> tuple[Array, Array]:
         """For each column of the `answer`, its residual and the least that could be asked."""
         noise, rounding = ritz.noise[: ritz.k], np.full(ritz.k, ritz.rounding)
         if self.rows is not None:  # errors in the factors of E do not show in a residual
-            terms = self.rows.term_sizes(basis, T, self.norm)
+            terms = self.rows.term_sizes(basis, T, self.size(T))
             noise = np.maximum(noise, self.operator.precision * terms)
         return noise, rounding
 
@@ -222,13 +226,13 @@ class Question:
         """The result with the residual of the true pencil too, which owes nothing to a solve."""
         if self.rows is None:
             return ritz
-        true = self.pencil_residual(ritz.basis, ritz.T[: ritz.k, : ritz.k], self.norm)
+        true = self.pencil_residual(ritz.basis, ritz.T[: ritz.k, : ritz.k])
         return replace(ritz, residual=max(ritz.residual, true))
 
-    def pencil_residual(self, basis: Array, T: Array, size: float) -> float:
-        """The largest relative residual with A and E, for solves with eigenvalues of this size."""
+    def pencil_residual(self, basis: Array, T: Array) -> float:
+        """The largest relative residual with A and E."""
         assert self.rows is not None
-        noise, unconverged = self.rows.residuals(basis, T, size)
+        noise, unconverged = self.rows.residuals(basis, T, self.size(T))
         rounding = ROUNDING * self.operator.precision * unconverged
         return relative(noise, abs(schur_eigenvalues(T)), rounding, self.tol)
 

@@ -29,6 +29,7 @@ from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
 ATTEMPTS = 6
+_CLEARANCE = 2e-3  # of the pole from any eigenvalue, over its distance from the last wanted one
 _MOST_SCATTER = 1e-8  # of the copies of an eigenvalue, beside their distance from the pole
 _WORTH_A_SHIFT = 5000  # states
 Result = TypeVar("Result")
@@ -45,6 +46,7 @@ class Nearest(Question):
     shift: complex = field(kw_only=True)
     pole: complex = field(kw_only=True)
     pencil: Pencil | None = field(kw_only=True)  # None on the left, where there is none to test
+    movable: bool = field(kw_only=True)  # whether attempts are left to move the pole in
 
     allows_filters = False  # the shift spreads the eigenvalues as far as rounding allows
     deflates = False  # the pole moves instead
@@ -78,7 +80,7 @@ class Nearest(Question):
         R = np.linalg.cholesky(self.operator.team.inner(basis, basis), upper=True)
         purified = replace(ritz, basis=tall.combine(basis, np.linalg.inv(R), out=basis))
         basis, T = self.answer(purified)
-        true = self.pencil_residual(basis, T, self._size(T))
+        true = self.pencil_residual(basis, T)
         swamped = min(self.operator.precision * abs(ritz.T).max() / last, 1.0)
         swamped *= min(1, self.tol / 1e-12)
         return replace(purified, residual=max(true, swamped, min(ritz.residual, 1.0)))
@@ -102,9 +104,9 @@ class Nearest(Question):
 
     def errors(self, ritz: Ritz, basis: Array, T: Array) -> tuple[Array, Array]:
         assert self.rows is not None
-        noise, unconverged = self.rows.residuals(basis, T, self._size(T))
+        noise, unconverged = self.rows.residuals(basis, T, self.size(T))
         precision = self.operator.precision
-        noise = np.maximum(noise, precision * self.rows.term_sizes(basis, T, self._size(T)))
+        noise = np.maximum(noise, precision * self.rows.term_sizes(basis, T, self.size(T)))
         return noise, ROUNDING * precision * unconverged
 
     def for_adjoint(self, ritz: Ritz) -> Question:
@@ -136,12 +138,24 @@ class Nearest(Question):
             if ratio(abs(last - following), abs(last)) < self._scatter(abs(last)):
                 self._allow_for_scatter(abs(last))
 
+    def settles_for(self, ritz: Ritz) -> bool:
+        return not (self.movable and self._is_swamped(ritz)) and super().settles_for(ritz)
+
+    def _is_swamped(self, ritz: Ritz) -> bool:
+        """Whether the pole is so near one eigenvalue that it may round the others away."""
+        return self.rows is not None and abs(ritz.T).max() > 30 * abs(ritz.values[: ritz.k]).min()
+
     def before_retry(self, ritz: Ritz) -> None:
         if self.rows is None:
             return
         last = abs(ritz.values[: ritz.k]).min()
-        if abs(ritz.T).max() > 30 * last:
-            raise _PoleTooNear(2e-3 / max(last, ritz.rounding))
+        if self._is_swamped(ritz):
+            # Beside a defective eigenvalue, the norm grows as a power of one over the distance.
+            clear = _CLEARANCE / max(last, ritz.rounding)
+            defective = np.sqrt(clear * abs(ritz.T).max()) / max(
+                abs(ritz.values).max(), ritz.rounding
+            )
+            raise _PoleTooNear(max(clear, defective))
         self._allow_for_scatter(last)
 
     def _scatter(self, modulus: float) -> float:
@@ -160,7 +174,7 @@ class Nearest(Question):
         moduli = np.maximum(abs(ritz.values[:count]), ritz.rounding)
         return (ritz.noise[:count] + ritz.rounding / 10) / moduli / moduli
 
-    def _size(self, T: Array) -> float:
+    def size(self, T: Array) -> float:
         """A shift far beyond the whole spectrum rounds it away, which is no excuse."""
         assert self.rows is not None
         return max(min(abs(self.pole), 1e4 * (self.rows.scale or 1.0)), float(abs(T).max()))
@@ -234,7 +248,11 @@ def around(
             inverted = shift_inverted(pencil, pole)
             inverted.solver  # noqa: B018  (factors the matrix)
             request["operator"] = inverted
-            return solve(kind(**request, shift=shift, pole=pole, pencil=pencil))
+            return solve(
+                kind(
+                    **request, shift=shift, pole=pole, pencil=pencil, movable=attempt < ATTEMPTS / 2
+                )
+            )
         except LinearSolveError as error:
             if attempt == ATTEMPTS - 1:
                 raise
@@ -244,6 +262,8 @@ def around(
             cause = "it is too near an eigenvalue"
         _log.info("moving the pole %.1e from the shift, because %s", offset, cause)
         journal.move_pole(attempt + 1, offset)
+        if journal.units and not journal.units.final:  # they were chosen for the old pole
+            journal.units = None
     raise LinearSolveError(
         f"the pencil seems to have fewer than {question.r} finite eigenvalues, or to be too far "
         f"from normal near the shift {shift:g}; lower r, or try another shift"

@@ -53,7 +53,9 @@ def in_units(question: Question, monitor: Monitor) -> Question:
     if question.refines:
         tol = max(tol / _SPARE_DIGITS, min(tol, 10 * FINEST_TOL))
     operator = balanced(question.operator, scaling)
-    return replace(question, operator=operator, tol=tol, loosest=question.tol)
+    return replace(
+        question, operator=operator, tol=tol, loosest=max(question.loosest, question.tol)
+    )
 
 
 def reconsider(question: Question, monitor: Monitor) -> None:

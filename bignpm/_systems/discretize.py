@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bignpm._errors import LinearSolveError, ModelWarning, warn
+from bignpm._operators.balance import Balancer, balanced, from_entries
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_number
@@ -53,7 +54,7 @@ def discretized(system: "System", dt: float, method: str) -> "System":
         if alpha:
             _average_outputs(result, alpha)
         if alpha < 1:
-            warn_of_artefacts(result, _outermost_poles(result._operator, method))
+            warn_of_artefacts(result, _suspects(result))
     except LinearSolveError as error:
         remedy = "1/(α·dt) may be a pole, or the pencil singular"
         if not alpha:
@@ -80,24 +81,39 @@ def weighted_sum(e: complex, E: Matrix, a: complex, A: Matrix, purpose: str) -> 
 
 def warn_of_artefacts(system: "System", poles: Array) -> None:
     """Warn if some of these dominant poles owe their size to the discretisation alone."""
+    if not (spoilt := _artefacts(system, poles)).size:
+        return
     if system._scheme == "euler":
-        # Up to a real part of 1, the continuous mode did not grow.
-        spoilt = poles[(abs(poles) > 1 + 1e-9) & (poles.real < 1 + 1e-12)]
-        if spoilt.size:
-            longest = system.dt * np.min(2 * (1 - spoilt.real) / abs(spoilt - 1) ** 2)
-            shorter = f"dt below {longest:.3g}, or " if longest > 1e-8 * system.dt else ""
-            warn(
-                f"an Euler step of {system.dt:g} is too long: it makes a stable mode unstable, "
-                f'with modulus {abs(spoilt).max():.6g}; take {shorter}method="backward_diff"',
-                ModelWarning,
-            )
-    elif system._scheme == "bilinear" and (stiff := poles[poles.real < -0.5]).size:
+        longest = system.dt * np.min(2 * (1 - spoilt.real) / abs(spoilt - 1) ** 2)
+        shorter = f"dt below {longest:.3g}, or " if longest > 1e-8 * system.dt else ""
+        warn(
+            f"an Euler step of {system.dt:g} is too long: it makes a stable mode unstable, "
+            f'with modulus {abs(spoilt).max():.6g}; take {shorter}method="backward_diff"',
+            ModelWarning,
+        )
+    else:
         warn(
             f"with dt={system.dt:g} the bilinear map sends stiff modes towards −1 (modulus "
-            f"{abs(stiff).max():.6g}), where they look dominant and crowd out the slow ones; "
+            f"{abs(spoilt).max():.6g}), where they look dominant and crowd out the slow ones; "
             'use method="backward_diff", or a shorter dt',
             ModelWarning,
         )
+
+
+def _artefacts(system: "System", poles: Array) -> Array:
+    if system._scheme == "euler":  # up to a real part of 1, the continuous mode did not grow
+        return poles[(abs(poles) > 1 + 1e-9) & (poles.real < 1 + 1e-12)]
+    return poles[(poles.real < -0.5) & (system._scheme == "bilinear")]
+
+
+def _suspects(system: "System") -> Array:
+    """The outermost poles. In bad units Ritz values stray, so artefacts get a second look."""
+    operator, method = system._operator, str(system._scheme)
+    poles, balancer = _outermost_poles(operator, method), Balancer(operator)
+    if not (balancer.needed or _artefacts(system, poles).size):
+        return poles
+    scaling = balancer.refined(from_entries(operator.team, operator.moduli()))
+    return poles if scaling is None else _outermost_poles(balanced(operator, scaling), method)
 
 
 def _average_outputs(system: "System", alpha: float) -> None:

@@ -164,6 +164,8 @@ class Yardstick:
         steps, full_step = _step_response(self.surrogate.decaying, self._D, slowest)
         _, reduced_step = _step_response(part, D, slowest)
         peak, step = float(errors.max()), float(abs(full_step - reduced_step).max())
+        if not confirmation.measured:  # a simulation shows how large a fault is, and not where
+            peak = max(peak, confirmation.mismatch - peak)
         return ErrorReport(
             peak=peak,
             relative_peak=_share(peak, gain),

@@ -9,6 +9,7 @@ from typing import Any
 
 from bignpm._errors import ConvergenceError
 from bignpm._operators.checks import checked_integer, checked_number
+from bignpm._subspace.checkpoint import saved_rank
 from bignpm._subspace.dominant import dominant_subspace
 from bignpm._subspace.monitor import Monitor, Stop
 from bignpm._subspace.result import Subspace
@@ -57,6 +58,11 @@ class Job:
         except Stop:
             return True
         return False
+
+    def saved_rank(self) -> int | None:
+        """How many poles the first solve was for, if it has a checkpoint and is still to come."""
+        path = None if self._solves else self._options.get("checkpoint")
+        return self.system._team.share(path and saved_rank(path))
 
     def subspace(self, count: int, shift: complex | None = None) -> Subspace:
         """The right and left subspaces of so many poles."""

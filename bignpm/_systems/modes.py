@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from bignpm._errors import AccuracyWarning, NoGapWarning, silenced
+from bignpm._errors import AccuracyWarning, ConvergenceError, NoGapWarning, silenced
 from bignpm._kernels.tall import combine
 from bignpm._subspace.result import Subspace
+from bignpm._subspace.schur import schur_eigenvalues
 from bignpm._systems.dense import EPS, Dense
 from bignpm._systems.job import Job
 from bignpm._systems.scaling import ScaledSystem
@@ -17,6 +18,7 @@ from bignpm._types import Array
 
 _WELL_CONDITIONED = 1e3
 _JORDAN_SPREAD = 1e-4  # how far from the circle rounding may scatter a multiple pole
+_MOST_TESTED = 4  # of the largest poles, at one or two SVDs each
 
 
 class SingularOverlapError(ValueError):
@@ -96,9 +98,37 @@ def well_conditioned(system: ScaledSystem, subspace: Subspace) -> Modes:
         assert V is not None
         cosines = scipy.linalg.svdvals(system._team.inner(V, U))
         if count == lasting or cosines[-1] * _WELL_CONDITIONED > 1:
+            if cosines[-1] <= 10 * subspace._precision and count == lasting:
+                raise unknown_stability("a pole on or outside the unit circle")
             return project(system, part)
         count = max(count // 2, lasting)
     return no_modes(system)
+
+
+def require_known_stability(modes: Modes) -> None:
+    """Refuse poles that lie clearly outside the unit circle, but might lie inside for all we know.
+
+    They do if the pseudospectrum, at the level of the errors, reaches from them to the circle.
+    """
+    A, identity = modes.model.A, np.eye(modes.model.order)
+    poles = schur_eigenvalues(A)
+    if not (abs(poles) > 1).any():
+        return
+    size = min(1.0, float(np.linalg.norm(A - identity, 2)))
+    clearly = max(_JORDAN_SPREAD * size, 100 * modes.precision)
+    errors = 10 * modes.precision * np.linalg.norm(A, 2) / scipy.linalg.svdvals(modes.overlap)[-1]
+    for pole in poles[abs(poles) > 1 + clearly][:_MOST_TESTED].tolist():
+        between = pole + (pole / abs(pole) - pole) * np.array([0.37, 0.81])  # none by chance a pole
+        if all(scipy.linalg.svdvals(z * identity - A)[-1] < errors for z in between):
+            raise unknown_stability(f"the pole {pole:.9g}")
+
+
+def unknown_stability(subject: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"{subject} cannot be told from a stable one, as rounding errors move it so far: the "
+        "model is too far from normal, or its poles too near the unit circle. Take a longer sample "
+        "time, or a realisation such as second-order sections"
+    )
 
 
 def _balanced(subspace: Subspace) -> Subspace:

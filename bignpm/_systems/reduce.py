@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from bignpm._systems.balanced import BalancedReduction
 from bignpm._systems.discretize import warn_of_artefacts
 from bignpm._systems.job import Job
 from bignpm._systems.modal import ModalReduction
-from bignpm._systems.modes import project
+from bignpm._systems.modes import project, unknown_stability
 from bignpm._systems.origin import warn_of_hidden_instability
 from bignpm._systems.reduced import ReducedSystem
 from bignpm._systems.reduction import FINEST, MARGIN
@@ -184,7 +185,8 @@ def _balanced(job: Job, r: int | None, max_error: float | None, match_dc: bool) 
         )
     rom = ReducedSystem(reduction, order)
     warn_of_hidden_instability(job, np.linalg.eigvals(reduction.parent.A))
-    rom.error()  # confirms the bound at its peak
+    if math.isinf(rom.error().peak):  # the report also confirms the bound, at its peak
+        raise unknown_stability("an unstable pole of the balanced model")
     return rom
 
 

@@ -1,7 +1,7 @@
 """The slow and the fast modes of a system: the paper's singularly perturbed form."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._errors import LinearSolveError
 from bignpm._kernels.tall import combine, gram
+from bignpm._operators.balance import Balanced
 from bignpm._operators.base import Operator
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_matrix
+from bignpm._operators.polar import norms
 from bignpm._operators.solvers import linear_solver
 from bignpm._subspace.dominant import dominant_subspace
 from bignpm._subspace.result import Subspace
 from bignpm._subspace.schur import schur_eigenvalues
+from bignpm._subspace.units import Settled
+from bignpm._systems.dense import EPS
+from bignpm._systems.scaling import ScaledSystem, choose_scaling
 from bignpm._systems.system import System
 from bignpm._types import Array, Matrix
+
+_TOLERATED = 1e4  # times the residual in balanced units, which the split form may drop
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +39,10 @@ class SplitSystem:
     The full state is ``x = U xs + xf``. The fast state keeps all n coordinates: with
     ``P = I − UUᴴ`` it is ``Px``, which is the paper's ``U⊥ x_f`` without U⊥.
 
+    Where the states' units differ so widely that P would lose the small ones, U is orthonormal
+    in balanced units instead, and its dual takes the place of Uᴴ. `to_parts` and `to_full` hold
+    in either case.
+
     Attributes
     ----------
     slow : System
@@ -41,22 +52,23 @@ class SplitSystem:
     fast : System
         ``(PAP, PB, CP)``, with a LinearOperator for its A.
     subspace : Subspace
-        The dominant subspace; U is its basis.
+        The dominant subspace; U is its basis, or else spans it.
     """
 
     slow: System
     coupling: LinearOperator
     fast: System
     subspace: Subspace
+    _bases: tuple[Array, Array] = field(repr=False)  # U, and its dual
 
     def to_parts(self, x: Any) -> tuple[Array, Array]:
         """The slow and the fast state of a full state, or of each column of a block."""
-        slow = self.subspace.basis.conj().T @ x
-        return slow, x - self.subspace.basis @ slow
+        slow = self._bases[1].conj().T @ x
+        return slow, x - self._bases[0] @ slow
 
     def to_full(self, slow: Any, fast: Any) -> Array:
         """The full state of a slow and a fast one."""
-        return self.subspace.basis @ slow + fast
+        return self._bases[0] @ slow + fast
 
     def simulate(self, u: Any, x0: Any = None) -> Array:
         """The outputs of the split form from the full state `x0`; see `System.simulate`."""
@@ -101,32 +113,51 @@ def split(system: System, r: int, **options: Any) -> SplitSystem:
         raise TypeError(f"split needs a System, not a {type(system).__name__}")
     if system._team.members > 1:
         raise ValueError("split does not take a distributed system; reduce does")
-    A = system._operator
-    subspace = dominant_subspace(A, r, **options)
-    U, n = subspace.basis, system.n
+    scaled = ScaledSystem(system, choose_scaling(system))
+    A, n = scaled._operator, system.n
+    subspace = dominant_subspace(A if scaled.scaling is None else Settled(A), r, **options)
+    A = A.unscaled if isinstance(A, Balanced) else A
+    U, W, projected = _coordinates(A, subspace)
 
     def P(block: Array) -> Array:
-        return block - combine(U, gram(U, block))
+        return block - combine(U, gram(W, block))
+
+    def P_adjoint(block: Array) -> Array:
+        return block - combine(W, gram(U, block))
 
     coupling = _linear_operator(
         (U.shape[1], n),
         U.dtype,
-        lambda block: gram(U, A.apply(P(block))),
-        lambda block: P(A.adjoint().apply(combine(U, block))),
+        lambda block: gram(W, A.apply(P(block))),
+        lambda block: P_adjoint(A.adjoint().apply(combine(W, block))),
     )
     fast = _linear_operator(
         (n, n),
         U.dtype,
         lambda block: P(A.apply(P(block))),
-        lambda block: P(A.adjoint().apply(P(block))),
+        lambda block: P_adjoint(A.adjoint().apply(P_adjoint(block))),
     )
     B, C, D, dt = system._drive, system._observe(U), system.D, system.dt
     return SplitSystem(
-        System(subspace.projected, gram(U, B), C, D, dt=dt),
+        System(projected, gram(W, B), C, D, dt=dt),
         coupling,
-        System(fast, P(B), P(system._sensors).conj().T, dt=dt),
+        System(fast, P(B), P_adjoint(system._sensors).conj().T, dt=dt),
         subspace,
+        (U, W),
     )
+
+
+def _coordinates(A: Operator, subspace: Subspace) -> tuple[Array, Array, Array]:
+    """U, its dual W and ``WᴴAU``: the subspace's own, if they are accurate in balanced units."""
+    U, T = subspace.basis, subspace.projected
+    if subspace._balanced is None:
+        return U, U, T
+    found, scaling = subspace._balanced
+    errors = abs(A.apply(U) - combine(U, T)) + EPS * abs(found.projected).max() * abs(U)
+    dropped = norms(A.team, errors / scaling) @ norms(A.team, U * scaling)
+    if dropped <= _TOLERATED * max(found._precision, EPS) * abs(found.projected).max():
+        return U, U, T
+    return found.basis * scaling, found.basis / scaling, found.projected
 
 
 def _linear_operator(

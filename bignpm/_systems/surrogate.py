@@ -11,7 +11,13 @@ from bignpm._subspace.schur import whole
 from bignpm._systems.chebyshev import quick_response
 from bignpm._systems.dense import EPS, Dense, Sweep, decouple, gains
 from bignpm._systems.job import Job
-from bignpm._systems.modes import Modes, find_modes, no_modes, well_conditioned
+from bignpm._systems.modes import (
+    Modes,
+    find_modes,
+    no_modes,
+    require_known_stability,
+    well_conditioned,
+)
 from bignpm._systems.remainder import impulse_response, realise
 from bignpm._systems.survey import outer_poles
 from bignpm._systems.system import System
@@ -60,7 +66,7 @@ def build_surrogate(job: Job, start: Modes | int, accuracy: float, kept: int = 0
     if job.system.n <= _SMALL:
         start = job.system.n
     elif isinstance(start, int):
-        start = min(start, _slow_poles(job.system))
+        start = min(start, job.saved_rank() or _slow_poles(job.system))
     return _with_remainder(job, _enough_modes(job, start, accuracy), accuracy, kept)
 
 
@@ -120,6 +126,7 @@ def _more_modes(job: Job, known: Modes, count: int) -> Modes:
 def _with_remainder(job: Job, modes: Modes, accuracy: float, kept: int) -> Surrogate:
     system = job.system
     order, lasting = modes.model.order, modes.lasting
+    require_known_stability(modes)
     if lasting == order < system.n and modes.next_modulus >= 1:
         raise ConvergenceError(
             f"the {order} largest poles all lie on or outside the unit circle, and more follow; "
