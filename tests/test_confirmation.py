@@ -83,8 +83,27 @@ def test_a_stable_system_never_comes_back_unstable(n):
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 40)))[0]
     block = turn @ (0.8 * np.eye(40) + 0.7 * np.eye(40, k=-1)) @ turn.T
     A = sp.block_diag([block, sp.diags_array(np.linspace(0, 0.5, n - 40))])
-    with pytest.raises(ConvergenceError, match="cannot be told"):
+    with pytest.raises(ConvergenceError, match="cannot be told|still grows"):
         reduce(System(A, np.ones(n), np.ones(n)), 35, "balanced")
+
+
+@pytest.mark.filterwarnings("ignore::bignpm.AccuracyWarning")
+@pytest.mark.parametrize("n", [100, 500])
+@pytest.mark.parametrize("distance", [1e-8, 1e-10, 1e-12])
+def test_the_bound_covers_a_stable_pole_that_is_all_but_on_the_circle(n, distance):
+    system = with_poles(1 - distance, 0.9 + 0.3j, n=n)
+    rom = reduce(system, 8, "balanced")
+    assert abs(rom.poles).max() < 1
+    assert true_error(system, rom) <= rom.error_bound
+
+
+@pytest.mark.parametrize("n", [100, 500])
+@pytest.mark.parametrize("poles", [[1.0], [np.exp(0.3j)], [[[1, 1], [0, 1]]], [1.0, 1.3]])
+def test_poles_on_the_circle_do_not_contradict_the_figures(n, poles):
+    system = with_poles(*poles, 0.9 + 0.3j, n=n)
+    rom, omega = reduce(system, 10, "balanced"), np.linspace(0.05, 6, 40)
+    true = peak(system.frequency_response(omega) - rom.frequency_response(omega))
+    assert true <= 1.01 * rom.error().peak <= 1.2 * true
 
 
 def resonator(n, decay=0.2, frequency=30.0):

@@ -292,6 +292,9 @@ def test_only_the_continuous_public_models_look_continuous(data):
         if path.name == "LF10.mat":
             with pytest.raises(ValueError, match="second-order"):
                 bignpm.load_system(path, dt=0)
+        elif path.name == "g6000.mat":  # its D is a damping matrix
+            with pytest.raises(ValueError, match="D must have 1 columns"):
+                bignpm.load_system(path, dt=0)
         elif path.name == "heat-disc.mat":
             assert bignpm.load_system(path, dt=1).n == 200
         else:

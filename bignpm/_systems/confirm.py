@@ -18,6 +18,8 @@ _CHEAP = 2e5  # multiply-adds of a product, up to which a model is solved with m
 _SOLVES = {True: 24, False: 3}  # at frequencies that the surrogate has not seen, if cheap or not
 _LEAST_STEPS, _MOST_STEPS = 256, 4096  # of a simulation
 _MOST_GROWTH = 1e4  # of an unstable mode over a simulation
+_ON_THE_CIRCLE = 100 * EPS
+_SAME_POLE = 0.1  # the relative difference within which a solve shows a pole to be off the circle
 
 
 def solve_count(system: System) -> int:
@@ -41,6 +43,8 @@ class Confirmation:
     ----------
     measured : dict
         For each angle solved at, the full model's response less that of its lasting poles.
+    slacks : dict
+        For each of those angles, what rounding in the poles on the circle may add to it.
     mismatch : float
         The largest gain by which the surrogate was seen to be off.
     """
@@ -52,7 +56,8 @@ class Confirmation:
         self.lasting = modes.model.project(*decouple(modes.model.A, lasts))
         self._lasting = Sweep(self.lasting)
         self.measured: dict[float, Array] = {}
-        self.mismatch, self._steps, self._tried = 0.0, 0, set[float]()
+        self.slacks: dict[float, float] = {}
+        self.mismatch, self._steps, self._failures, self._tried = 0.0, 0, 0, set[float]()
 
     def __str__(self) -> str:
         if self.measured:
@@ -69,9 +74,19 @@ class Confirmation:
         angles = self.telling(angles)
         peaks = local_maxima(self._sweep.sensitivity(angles))[: count // 2]
         spread = (np.arange(count - len(peaks)) + 0.5) / (count - len(peaks)) * len(angles)
+        self.measure(self._nearly_lasting(), at_poles=True)
+        self._failures = 0
         self.measure(angles[np.r_[peaks, spread.astype(int)]])
         if not self.made:
             self._simulate()
+
+    def _nearly_lasting(self) -> Array:
+        """The angles of poles that were kept for being near the circle, and may well be stable."""
+        poles = self._lasting.poles
+        inside = poles[abs(poles) < 1 - _ON_THE_CIRCLE]
+        return np.unique(np.where(abs(inside.imag) > EPS, np.angle(inside), np.angle(inside.real)))[
+            -_SOLVES[False] :
+        ]
 
     def telling(self, angles: Array) -> Array:
         """Those angles at which a pole on the circle does not drown all else."""
@@ -87,7 +102,7 @@ class Confirmation:
             slack = error * np.linalg.norm(self.lasting.A, 2) * self._lasting.sensitivity(angles)
         return np.nan_to_num(slack, nan=np.inf)
 
-    def measure(self, angles: Array) -> None:
+    def measure(self, angles: Array, at_poles: bool = False) -> None:
         """Solve with the full model at these angles, as far as time and memory allow."""
         if not self._system._has_entries or self._steps:
             return
@@ -97,12 +112,16 @@ class Confirmation:
             self._tried.add(angle)
             at, point = np.array([angle]), complex(np.exp(1j * angle))
             if (response := direct_response(self._system, point)) is None:
-                if len(self._tried) > 1 and not self.measured:
+                self._failures += 1
+                if self._failures > 1 and not self.measured:  # one may have met a pole
                     return
                 continue
-            self.measured[angle] = response - self._lasting(at)[0]
-            off = gains(self.measured[angle] - self._system.D - self._sweep(at)[0])
-            self.mismatch = max(self.mismatch, float(off - self.slack(at)[0]))
+            rest, slack = response - self._lasting(at)[0], float(self.slack(at)[0])
+            off = float(gains(rest - self._system.D - self._sweep(at)[0]))
+            if at_poles and off > _SAME_POLE * gains(response):  # it is on the circle after all
+                continue
+            self.measured[angle], self.slacks[angle] = rest, 0.0 if at_poles else slack
+            self.mismatch = max(self.mismatch, off - self.slacks[angle])
 
     def _simulate(self) -> None:
         """Compare impulse responses, under a triangular window, which exaggerates no gain."""

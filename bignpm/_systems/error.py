@@ -209,7 +209,9 @@ class Yardstick:
         elif confirmation.measured:
             solved, responses = self._measured()
             # Beside a pole on the circle, a solve shows mostly the rounding of that pole.
-            clear = confirmation.slack(solved) <= 1e-3 * errors.max()
+            clear = (
+                np.array([confirmation.slacks[angle] for angle in solved]) <= 1e-3 * errors.max()
+            )
             angles, first = np.unique(np.r_[solved[clear], angles], return_index=True)
             full = np.r_[responses[clear], full][first]
         return angles, full, reduced(angles) + D

@@ -56,8 +56,8 @@ def continuous_error(
 
     def predicted(angles: Array) -> tuple[Array, Array]:
         points = _points(system, 1j * angles)
-        kept = decaying.at(points) + system.D
-        return gains(kept + lasting.at(points) - reduced(angles) - D), gains(kept)
+        values = decaying.at(points) + lasting.at(points) + system.D
+        return gains(values - reduced(angles) - D), gains(values)
 
     angles, errors, sizes = np.zeros(0), np.zeros(0), np.zeros(0)
     for _ in range(1 + _ZOOMS):
@@ -75,8 +75,7 @@ def continuous_error(
         if not origin._has_entries or place in measured or job.stopped():
             return
         if (value := direct_response(origin, 1j * at[0] / system.dt)) is not None:
-            kept = value - lasting.at(_points(system, 1j * at))[0]
-            measured[place] = float(gains(value - reduced(at)[0] - D)), float(gains(kept))
+            measured[place] = float(gains(value - reduced(at)[0] - D)), float(gains(value))
 
     count = solve_count(system)
     for values, side in (errors, 0), (sizes, 1):
