@@ -83,7 +83,7 @@ def test_a_stable_system_never_comes_back_unstable(n):
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 40)))[0]
     block = turn @ (0.8 * np.eye(40) + 0.7 * np.eye(40, k=-1)) @ turn.T
     A = sp.block_diag([block, sp.diags_array(np.linspace(0, 0.5, n - 40))])
-    with pytest.raises(ConvergenceError, match="cannot be told|still grows"):
+    with pytest.raises(ConvergenceError, match=r"cannot be told|still grows"):
         reduce(System(A, np.ones(n), np.ones(n)), 35, "balanced")
 
 

@@ -13,8 +13,7 @@ from promises import assert_same_set, opaque
 from small_models import dense_balanced, peak, with_poles
 
 import bignpm
-from benchmarks import rescaled
-from benchmarks.reports import trust
+from benchmarks import rescaled, verdicts
 from benchmarks.rescaled import GRADINGS, Change, chain, chain_values, mass, plate
 from bignpm import AccuracyWarning, System, dominant_subspace, eigs, reduce
 from bignpm._operators.matching import pivot_rows
@@ -80,13 +79,13 @@ def test_transfer_functions_and_error_figures(n, method, seed, grading, pencil):
 
 @pytest.mark.parametrize("seed", range(2000, 2000 + 4 * len(rescaled.EIGEN_KINDS)))
 def test_random_eigenproblems(seed):
-    verdict, said = trust.judge(trust.eigenproblem_faults, seed)
+    verdict, said = verdicts.judge(verdicts.eigenproblem_faults, seed)
     assert verdict.startswith("right"), said
 
 
 @pytest.mark.parametrize("seed", range(2000, 2000 + 2 * len(rescaled.SYSTEM_KINDS)))
 def test_random_systems(seed):
-    assert trust.judge(trust.system_faults, seed) == ("right", "")
+    assert verdicts.judge(verdicts.system_faults, seed) == ("right", "")
 
 
 @pytest.mark.parametrize("grading", GRADINGS)

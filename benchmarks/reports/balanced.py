@@ -74,17 +74,18 @@ def accuracy_of(name, dt, r):
     ]
     peaks = [rom.error().peak_frequency for rom in (modal, balanced)]
     omega = np.r_[0, peaks, np.geomspace(1e-6, np.pi, 200) / dt, abs(np.angle(balanced.poles)) / dt]
-    return system.n, relative_errors(system, models, omega)
+    return system.n, relative_errors(system, models, omega), balanced.error()
 
 
 def accuracy():
     def row(name, dt, r):
-        n, (modal, dense, ours, large) = accuracy_of(name, dt, r)
+        n, (modal, dense, ours, large), report = accuracy_of(name, dt, r)
         ratios = f"{ours / dense:.3f}", f"{large / dense:.3f}"
-        return name, n, f"{dt:g}", r, f"{modal:.1e}", f"{dense:.1e}", *ratios
+        continuous = f"{report.continuous_relative_peak:.1e}"
+        return name, n, f"{dt:g}", r, f"{modal:.1e}", f"{dense:.1e}", *ratios, continuous
 
     header = "model", "n", "dt", "r", "modal", "dense", "balanced / dense", "padded / dense"
-    table(header, (row(*model) for model in MODELS))
+    table([*header, "against continuous"], (row(*model) for model in MODELS))
 
 
 def with_bignpm(system):

@@ -1,4 +1,4 @@
-"""Random problems with planted spectra: how often each solver is right, refuses, or is wrong."""
+"""Random problems with known answers: how often a solver is right, refuses, or is wrong."""
 
 import argparse
 import collections
@@ -13,10 +13,11 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 import bignpm
-from benchmarks import planted
+from benchmarks import planted, verdicts
 from benchmarks.measure import machine, table
+from benchmarks.verdicts import VERDICTS
 
-VERDICTS = "right", "right, warned", "refused", "crashed", "wrong, warned", "silently wrong"
+_COUNTS = {"spectra": 512, "eigenproblems": 700, "systems": 300}
 _RESTARTS = 3000  # SciPy's default of 10 n can take minutes to give up
 
 
@@ -68,22 +69,14 @@ def judge(solver: Callable, problem: planted.Problem, seed: int) -> tuple[str, s
     return "wrong, warned" if excused else "silently wrong", f"found {values}. {said}"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("--count", type=int, default=512, help="how many problems")
-    add("--first", type=int, default=0, help="the first seed")
-    add("--seeds", type=int, nargs="+", help="just these seeds")
-    add("--kind", choices=planted.KINDS, help="draw every problem from this kind")
-    add("--alone", action="store_true", help="leave out eigs")
-    add("--verbose", action="store_true", help="print every seed, not only bignpm's failures")
-    options = parser.parse_args()
+def spectra(seeds: range | list[int], options: argparse.Namespace) -> bool:
+    """Planted spectra, beside `eigs`. False if bignpm crashed or was silently wrong."""
     solvers = {"bignpm": ours} if options.alone else SOLVERS
     counts = {name: collections.defaultdict(collections.Counter) for name in solvers}
     seconds, dense = collections.Counter(), DenseFinishes()
     logging.getLogger("bignpm").addHandler(dense)
     logging.getLogger("bignpm").setLevel(logging.INFO)
-    for seed in options.seeds or range(options.first, options.first + options.count):
+    for seed in seeds:
         problem = planted.random_problem(seed, options.kind)
         for name, solver in solvers.items():
             began = time.perf_counter()
@@ -108,8 +101,27 @@ def main() -> None:
         ),
     )
     limit = "" if options.alone else f"`eigs` counts as refused after {_RESTARTS} restarts. "
-    print(f"bignpm finished {dense.count} of them densely. {limit}{machine()}")
-    if totals["bignpm"]["silently wrong"] or totals["bignpm"]["crashed"]:
+    print(f"bignpm finished {dense.count} of them densely. {limit}\n")
+    return not (totals["bignpm"]["silently wrong"] or totals["bignpm"]["crashed"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=_COUNTS, default=list(_COUNTS))
+    add("--count", type=int, help="how many problems in each part")
+    add("--first", type=int, default=0, help="the first seed")
+    add("--seeds", type=int, nargs="+", help="just these seeds")
+    add("--kind", choices=planted.KINDS, help="draw all spectra from this kind")
+    add("--alone", action="store_true", help="leave out eigs")
+    add("--verbose", action="store_true", help="print every spectrum, not only bignpm's failures")
+    options, sound = parser.parse_args(), True
+    for part in options.parts:
+        count = options.count or _COUNTS[part]
+        seeds = options.seeds or range(options.first, options.first + count)
+        sound &= spectra(seeds, options) if part == "spectra" else verdicts.report(part, seeds)
+    print(machine())
+    if not sound:
         sys.exit("bignpm crashed or was silently wrong")
 
 

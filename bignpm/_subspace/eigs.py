@@ -8,7 +8,8 @@ import numpy as np
 from bignpm._operators.build import as_operator
 from bignpm._operators.checks import checked_integer, checked_matrix, checked_number
 from bignpm._operators.matrices import wrap
-from bignpm._subspace.dominant import checked_shift, checked_start, find
+from bignpm._subspace.dominant import checked_shift, checked_start
+from bignpm._subspace.find import find
 from bignpm._subspace.monitor import Monitor
 from bignpm._subspace.ritz import Question
 from bignpm._types import Array, Matrix
@@ -67,12 +68,17 @@ def eigs(
     w : complex ndarray, k
         Largest or nearest first. Single precision in, single precision out.
     v : complex ndarray, n × k
-        Unit eigenvectors, if `return_eigenvectors`.
+        Unit eigenvectors, if `return_eigenvectors`. Those of a multiple eigenvalue are orthonormal.
 
     Raises
     ------
     ConvergenceError
         Where SciPy raises ``ArpackNoConvergence``. Both are RuntimeErrors.
+
+    Warns
+    -----
+    AccuracyWarning
+        If eigenvalues have lost their digits, or one is defective and lacks eigenvectors.
 
     Examples
     --------

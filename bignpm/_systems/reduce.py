@@ -60,7 +60,8 @@ def reduce(
         Correct D so that the steady-state gain is exact.
     realization : {"right", "left"}
         Modal only. ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)`` or ``(VᴴAV, VᴴB, CU(VᴴU)⁻¹)``, where U and V are
-        the right and left bases. Both have the same transfer function.
+        the right and left bases. Both have the same transfer function. A badly scaled system is
+        projected in balanced units; `ReducedSystem.to_full` gives states in the caller's.
     **options
         For `dominant_subspace`: `tol`, `rng`, `progress`, `callback`, `checkpoint`, `solver`,
         `threads` and so on. In balanced truncation `tol` also sets how far the remainder must
@@ -74,6 +75,14 @@ def reduce(
     ------
     ValueError
         If the system is continuous, ``VᴴU`` is singular, or `max_error` is out of reach.
+    ConvergenceError
+        If the modes are not found, or rounding leaves it open whether a balanced model is stable.
+
+    Warns
+    -----
+    ModelWarning
+        If the system was discretised with a step that hides an instability, or causes most of
+        the error. For a modal model, the latter shows at `ReducedSystem.error`.
 
     Examples
     --------

@@ -1,6 +1,5 @@
-"""Problems in badly chosen units: how often a result, or the figure that goes with it, is wrong."""
+"""Judge results for problems in badly chosen units, and the figures that come with them."""
 
-import argparse
 import collections
 import sys
 import time
@@ -12,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 import bignpm
 from benchmarks import rescaled
-from benchmarks.measure import machine, table
+from benchmarks.measure import table
 
 VERDICTS = "right", "right, warned", "refused", "crashed", "wrong, warned", "silently wrong"
 _ANGLES = np.r_[0, np.geomspace(1e-5, np.pi, 60)]
@@ -106,22 +105,3 @@ def report(family: str, seeds: range | list[int]) -> bool:
     counts["all"] = total = sum(counts.values(), collections.Counter())
     table([family, *VERDICTS], ([kind, *(n[v] for v in VERDICTS)] for kind, n in counts.items()))
     return not (total["crashed"] or total["silently wrong"])
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    add("--count", type=int, default=350, help="how many problems of each family")
-    add("--first", type=int, default=0, help="the first seed")
-    add("--seeds", type=int, nargs="+", help="just these seeds")
-    options = parser.parse_args()
-    seeds = options.seeds or range(options.first, options.first + options.count)
-    sound = [report(family, seeds) for family in options.families]
-    print(machine())
-    if not all(sound):
-        sys.exit("bignpm crashed or was silently wrong")
-
-
-if __name__ == "__main__":
-    main()
