@@ -29,6 +29,7 @@ from bignpm._types import Array
 
 _log = logging.getLogger("bignpm")
 ATTEMPTS = 6
+_SWAMPING = 30  # the operator's norm over its last wanted eigenvalue, from which the pole moves
 _CLEARANCE = 2e-3  # of the pole from any eigenvalue, over its distance from the last wanted one
 _MOST_SCATTER = 1e-8  # of the copies of an eigenvalue, beside their distance from the pole
 _WORTH_A_SHIFT = 5000  # states
@@ -139,17 +140,15 @@ class Nearest(Question):
                 self._allow_for_scatter(abs(last))
 
     def settles_for(self, ritz: Ritz) -> bool:
-        return not (self.movable and self._is_swamped(ritz)) and super().settles_for(ritz)
-
-    def _is_swamped(self, ritz: Ritz) -> bool:
-        """Whether the pole is so near one eigenvalue that it may round the others away."""
-        return self.rows is not None and abs(ritz.T).max() > 30 * abs(ritz.values[: ritz.k]).min()
+        moduli = abs(ritz.values[: ritz.k])
+        worth_moving = self.movable and moduli.max() > _SWAMPING * moduli.min()
+        return not (self.rows and worth_moving) and super().settles_for(ritz)
 
     def before_retry(self, ritz: Ritz) -> None:
         if self.rows is None:
             return
         last = abs(ritz.values[: ritz.k]).min()
-        if self._is_swamped(ritz):
+        if abs(ritz.T).max() > _SWAMPING * last:
             # Beside a defective eigenvalue, the norm grows as a power of one over the distance.
             clear = _CLEARANCE / max(last, ritz.rounding)
             defective = np.sqrt(clear * abs(ritz.T).max()) / max(
