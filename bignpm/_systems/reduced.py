@@ -61,10 +61,7 @@ class ReducedSystem(System):
         self.poles: Array = schur_eigenvalues(sorted_schur(self.A)[0])
         self.subspace: Subspace | None = reduction.modes.subspace
         self.hankel_singular_values = reduction.hankel_singular_values
-
-    @property
-    def error_bound(self) -> float | None:
-        return self._reduction.error_bound(self.n)
+        self.error_bound = reduction.error_bound(order)
 
     def lower(self, m: int) -> "ReducedSystem":
         """The model of order `m` by the same method and options, with no product by the full A.
@@ -115,6 +112,7 @@ class ReducedSystem(System):
         subject = "the balanced model" if self.method == "balanced" else "the error report"
         reduction.warn_if_unsure(report.peak, subject)
         warn_of_a_long_step(reduction.system, report, reduction.max_error)
+        self.error_bound = reduction.error_bound(self.n)  # the solve at the peak may raise it
         return replace(report, bound=self.error_bound)
 
     @functools.cached_property
