@@ -12,12 +12,12 @@ from scipy.sparse.csgraph import connected_components
 
 from bignpm._errors import AccuracyWarning, warn
 from bignpm._kernels.tall import combine
+from bignpm._operators.inverse import EPS
 from bignpm._operators.polar import norms, polar
 from bignpm._operators.team import Team
 from bignpm._subspace.schur import scale_of, schur_eigenvalues, triangular
 from bignpm._types import Array
 
-_EPS = float(np.finfo(float).eps)
 _PARALLEL = 30  # the coupling over the distance at which two eigenvectors are nearly the same
 _MAGNIFIED = 100  # times the residual: the coupling that errors can leave if A is not normal
 _TRUE_COUPLING = 1e-4  # beside the norm: so large a one is kept, however loose the tolerance
@@ -94,7 +94,7 @@ def coordinates(T: Array, noise: Array) -> Array:
         sizes = abs(couplings)
         spurious = sizes <= np.minimum(_MAGNIFIED * (noise[i] + noise[later]), _TRUE_COUPLING)
         dropped = (sizes <= 2 * noise[later]) | (spurious & (sizes > _PARALLEL * abs(distances)))
-        distances = np.where(abs(distances) > _EPS * sizes, distances, _EPS * sizes)
+        distances = np.where(abs(distances) > EPS * sizes, distances, EPS * sizes)
         Y[i, later] = np.where(dropped, 0, couplings) / np.where(dropped, 1, distances)
         Y[i:, later] /= np.maximum(1, abs(Y[i, later]))  # no entry is ever above 1
     vectors = Z @ (Y / np.linalg.norm(Y, axis=0))
@@ -106,7 +106,7 @@ def coordinates(T: Array, noise: Array) -> Array:
 def _residuals(form: SchurForm, small: Array, values: Array) -> tuple[Array, Array]:
     """Of eigenvectors with these coordinates: the part within the subspace, and the most beside."""
     within = np.hypot.reduce(abs(form.T @ small - small * values), axis=0)
-    return within, (form.noise + _EPS * abs(form.T).sum(axis=0)) @ abs(small)
+    return within, (form.noise + EPS * abs(form.T).sum(axis=0)) @ abs(small)
 
 
 def _combined(basis: Array, small: Array) -> Array:

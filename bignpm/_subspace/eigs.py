@@ -99,8 +99,8 @@ def eigs(
     n = operator.team.n
     with operator.team.together():
         k = checked_integer(k, "k", 1, n)
-        loosest = checked_number(tol, "tol", below=1) or _GOOD_ENOUGH
-        tol = max(tol, _FULL_ACCURACY)
+        asked = checked_number(tol, "tol", below=1)
+        tol, loosest = max(asked, _FULL_ACCURACY), asked or _GOOD_ENOUGH
         depth = 0 if ncv is None else min(checked_integer(ncv, "ncv", k + 1), n)
         cycles = math.inf if maxiter is None else checked_integer(maxiter, "maxiter", 1)
         block = checked_start(v0, "v0", operator, shift)

@@ -50,11 +50,11 @@ class Confirmation:
     """
 
     def __init__(self, job: Job, surrogate: Surrogate, sweep: Sweep) -> None:
-        self._job, self._surrogate, self._sweep = job, surrogate, sweep
+        self._job, self._surrogate, self.decaying_sweep = job, surrogate, sweep
         self._system, modes = job.system.original, surrogate.modes
         lasts = np.arange(modes.model.order) < modes.lasting
-        self.lasting = modes.model.project(*decouple(modes.model.A, lasts))
-        self._lasting = Sweep(self.lasting)
+        self._lasting = modes.model.project(*decouple(modes.model.A, lasts))
+        self.lasting_sweep = Sweep(self._lasting)
         self.measured: dict[float, Array] = {}
         self.slacks: dict[float, float] = {}
         self.mismatch, self._steps, self._failures, self._tried = 0.0, 0, 0, set[float]()
@@ -72,7 +72,7 @@ class Confirmation:
     def begin(self, angles: Array, count: int) -> None:
         """Try so many of these angles: first those at which errors in the poles would show most."""
         angles = self.telling(angles)
-        peaks = local_maxima(self._sweep.sensitivity(angles))[: count // 2]
+        peaks = local_maxima(self.decaying_sweep.sensitivity(angles))[: count // 2]
         spread = (np.arange(count - len(peaks)) + 0.5) / (count - len(peaks)) * len(angles)
         self.measure(self._nearly_lasting(), at_poles=True)
         self._failures = 0
@@ -82,11 +82,10 @@ class Confirmation:
 
     def _nearly_lasting(self) -> Array:
         """The angles of poles that were kept for being near the circle, and may well be stable."""
-        poles = self._lasting.poles
+        poles = self.lasting_sweep.poles
         inside = poles[abs(poles) < 1 - _ON_THE_CIRCLE]
-        return np.unique(np.where(abs(inside.imag) > EPS, np.angle(inside), np.angle(inside.real)))[
-            -_SOLVES[False] :
-        ]
+        angles = np.angle(np.where(abs(inside.imag) > EPS, inside, inside.real))
+        return np.unique(angles)[-_SOLVES[False] :]
 
     def telling(self, angles: Array) -> Array:
         """Those angles at which a pole on the circle does not drown all else."""
@@ -95,11 +94,13 @@ class Confirmation:
 
     def slack(self, angles: Array) -> Array:
         """By how much the errors of the lasting poles, which no figure covers, move the gain."""
-        if not self.lasting.order:
+        if not self._lasting.order:
             return np.zeros(len(angles))
-        error = 100 * (self._surrogate.modes.precision + EPS * self.lasting.order)
+        error = 100 * (self._surrogate.modes.precision + EPS * self._lasting.order)
         with np.errstate(all="ignore"):
-            slack = error * np.linalg.norm(self.lasting.A, 2) * self._lasting.sensitivity(angles)
+            slack = (
+                error * np.linalg.norm(self._lasting.A, 2) * self.lasting_sweep.sensitivity(angles)
+            )
         return np.nan_to_num(slack, nan=np.inf)
 
     def measure(self, angles: Array, at_poles: bool = False) -> None:
@@ -116,8 +117,8 @@ class Confirmation:
                 if self._failures > 1 and not self.measured:  # one may have met a pole
                     return
                 continue
-            rest, slack = response - self._lasting(at)[0], float(self.slack(at)[0])
-            off = float(gains(rest - self._system.D - self._sweep(at)[0]))
+            rest, slack = response - self.lasting_sweep(at)[0], float(self.slack(at)[0])
+            off = float(gains(rest - self._system.D - self.decaying_sweep(at)[0]))
             if at_poles and off > _SAME_POLE * gains(response):  # it is on the circle after all
                 continue
             self.measured[angle], self.slacks[angle] = rest, 0.0 if at_poles else slack
@@ -125,20 +126,20 @@ class Confirmation:
 
     def _simulate(self) -> None:
         """Compare impulse responses, under a triangular window, which exaggerates no gain."""
-        system, surrogate, poles = self._system, self._surrogate, abs(self._sweep.poles)
+        system, surrogate, poles = self._system, self._surrogate, abs(self.decaying_sweep.poles)
         affordable = getattr(surrogate.modes.subspace, "products", 0) / system.inputs
         steps = min(10 / (1 - poles.max(initial=0)), max(affordable, surrogate.steps))
         steps = min(max(steps, _LEAST_STEPS), _MOST_STEPS)
-        if (growth := abs(self._lasting.poles).max(initial=0)) > 1:
+        if (growth := abs(self.lasting_sweep.poles).max(initial=0)) > 1:
             steps = max(2, min(steps, math.log(_MOST_GROWTH, growth)))
         if self._job.stopped():
             return
         self._steps = count = math.ceil(steps)
-        lasting = self.lasting.markov(count)
+        lasting = self._lasting.markov(count)
         off = system.impulse(count + 1)[1:] - surrogate.decaying.markov(count) - lasting
         window = 1 - np.arange(1, count + 1) / (count + 1)
         spectrum = scipy.fft.fft(window[:, None, None] * off, 2 * count, axis=0)
-        states = Dense(self.lasting.A, self.lasting.B, np.eye(self.lasting.order)).markov(count)
-        size = np.linalg.norm(self.lasting.C) * np.linalg.norm(states, axis=(1, 2)).sum()
+        states = Dense(self._lasting.A, self._lasting.B, np.eye(self._lasting.order)).markov(count)
+        size = np.linalg.norm(self._lasting.C) * np.linalg.norm(states, axis=(1, 2)).sum()
         slack = 10 * count * surrogate.modes.precision * size
         self.mismatch = max(0.0, float(gains(spectrum).max() - slack))

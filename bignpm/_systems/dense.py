@@ -72,10 +72,11 @@ class Sweep:
 
     def sensitivity(self, angles: Array) -> Array:
         """``‖C (z − A)⁻¹‖ ‖(z − A)⁻¹B‖``: how far an error of 1 in A moves the gain."""
+        points = np.exp(1j * angles)
         sides = (self._T, self._B), (self._T.T[::-1, ::-1].copy(), self._C.T[::-1])
         right, left = (
             np.concatenate([np.linalg.norm(X, axis=(1, 2)) for X in _states(*side, points)])
-            for side, points in zip(sides, [np.exp(1j * angles)] * 2, strict=True)
+            for side in sides
         )
         return right * left
 

@@ -158,8 +158,8 @@ class Yardstick:
         angles, full, values = self._confirmed_sample(reduced, D)
         errors = gains(full - values)
         gain = max(self.gain, float(gains(full).max()))
-        decaying, confirmation = self.surrogate.decaying, self.confirmation
-        continuous = continuous_error(self._job, decaying, confirmation, model, D, self._angles)
+        confirmation = self.confirmation
+        continuous = continuous_error(self._job, confirmation, model, D, self._angles)
         slowest = abs(np.r_[self._sweep.poles, reduced.poles]).max(initial=0)
         steps, full_step = _step_response(self.surrogate.decaying, self._D, slowest)
         _, reduced_step = _step_response(part, D, slowest)
@@ -183,7 +183,7 @@ class Yardstick:
             reduced_step=reduced_step,
             confirmed_by=str(confirmation),
             continuous_peak=continuous and continuous.peak,
-            continuous_relative_peak=continuous and continuous.relative_peak,
+            continuous_relative_peak=continuous and _share(continuous.peak, continuous.gain),
             continuous_frequency=continuous and continuous.frequency,
         )
 

@@ -31,14 +31,14 @@ class ContinuousError(NamedTuple):
     """The peak error against the continuous model, up to the Nyquist frequency."""
 
     peak: float
-    relative_peak: float
+    gain: float  # the peak of the continuous model itself
     frequency: float
 
 
 def continuous_error(
-    job: Job, full: Dense, confirmation: Confirmation, model: Dense, D: Array, angles: Array
+    job: Job, confirmation: Confirmation, model: Dense, D: Array, angles: Array
 ) -> ContinuousError | None:
-    """The surrogate `full` tells where the error peaks, and solves there tell how high.
+    """The surrogate tells where the error peaks, and solves there tell how high.
 
     The imaginary axis maps to another circle than the unit one. For backward Euler that lies
     inside, where the surrogate may have poles of its own; hence no peak is taken on trust.
@@ -46,7 +46,11 @@ def continuous_error(
     system = job.system
     if (origin := system._origin) is None:
         return None
-    decaying, lasting, reduced = Sweep(full), Sweep(confirmation.lasting), Sweep(model)
+    decaying, lasting, reduced = (
+        confirmation.decaying_sweep,
+        confirmation.lasting_sweep,
+        Sweep(model),
+    )
     real = bool(angles.min() >= 0)
     # The resonances of the continuous model, as the poles of its exact sampling.
     rates = _rates(system, np.r_[decaying.poles, lasting.poles])
@@ -87,9 +91,8 @@ def continuous_error(
         measure(place)
     if measured:
         angles, (errors, sizes) = angles[list(measured)], np.transpose(list(measured.values()))
-    peak, gain = float(errors.max()), float(sizes.max())
-    relative = peak / gain if gain else np.inf if peak else 0.0
-    return ContinuousError(peak, relative, float(angles[errors.argmax()] / system.dt))
+    frequency = float(angles[errors.argmax()] / system.dt)
+    return ContinuousError(float(errors.max()), float(sizes.max()), frequency)
 
 
 def warn_of_hidden_instability(job: Job, known: Array) -> None:

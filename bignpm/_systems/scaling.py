@@ -53,10 +53,10 @@ class ScaledSystem(System):
 def choose_scaling(system: System) -> Array | None:
     """Units for the states, if they are clearly better than the caller's."""
     operator, team = system._operator, system._team
-    balancer, ports = Balancer(operator), np.zeros((team.rows, 2))
     small = system.n <= DENSE_LIMIT
     if small and team.members == 1 and not system._has_entries:
         return choose_scaling(System(explicit(operator), system._drive, system.C))
+    balancer, ports = Balancer(operator), np.zeros((team.rows, 2))
     moduli = functools.cache(
         lambda: sp.csr_array(abs(explicit(operator))) if small else operator.moduli()
     )

@@ -9,11 +9,11 @@ import numpy as np
 from bignpm._kernels.tall import combine
 from bignpm._operators.base import Operator
 from bignpm._operators.team import Team
+from bignpm._subspace.residual import TINY
 from bignpm._types import Array
 
 _WINDOW = 4  # updates over which the growth is averaged
 _SEED = 1e-4  # length of the random vector that is added at each update
-_TINY = float(np.finfo(float).tiny)
 
 
 class Sentinel:
@@ -72,7 +72,7 @@ class Sentinel:
         since it was last below on balance. A non-normal matrix shows growth that none of its
         eigenvalues has. Each alarm doubles the wait for the next, so that it costs few solves.
         """
-        excess = math.log(max(self._factors[-1], _TINY)) - math.log(max(limit, _TINY))
+        excess = math.log(max(self._factors[-1], TINY)) - math.log(max(limit, TINY))
         self._excess = max(0.0, self._excess + (-excess if self.overtaken else excess))
         self._suspicions = self._suspicions + 1 if self._excess else 0
         if self._suspicions < self._patience:

@@ -71,8 +71,8 @@ class Tracker:
     TrackingWarning
         When the subspace is lost, or a mode outside reaches `max_outside`. Also some updates
         after a mode outside has overtaken a tracked one; the tracker then moves to the new
-        dominant subspace, at the cost of one solve. Where r would then cut a conjugate pair or a
-        cluster, there is none to move to, and `lost` stays True until there is.
+        dominant subspace, at the cost of one solve. Where r would then cut a conjugate pair, or
+        the solve fails, there is none to move to, and `lost` stays True until there is.
 
     Examples
     --------
