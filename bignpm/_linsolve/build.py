@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bignpm._linsolve.ordering import Ordering
 from bignpm._linsolve.pencil import Pencil
 from bignpm._linsolve.solvers import check_choice
 from bignpm._operators.base import Operator
@@ -11,14 +12,18 @@ from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Matrix
 
 
-def as_operator(A: Matrix, E: Matrix = None, *, solver: Any = "auto") -> Operator:
+def as_operator(
+    A: Matrix, E: Matrix = None, *, solver: Any = "auto", ordering: Ordering | None = None
+) -> Operator:
     """The operator ``A``, or ``E⁻¹A``, with its input checked."""
     A = checked_matrix(A, "A")
     with (layout := layout_of(A)).collective():
         check_choice(solver)
         if E is not None:
             _require_one_process(layout)
-    return wrap(A, "A") if E is None else Pencil(wrap(A, "A"), checked_matrix(E, "E"), solver)
+    if E is None:
+        return wrap(A, "A")
+    return Pencil(wrap(A, "A"), checked_matrix(E, "E"), solver, ordering=ordering)
 
 
 def layout_of(A: Matrix) -> RowLayout:

@@ -28,7 +28,7 @@ class Equilibrated(Inverse):
             inverse.block_size,
             inverse.precision,
         )
-        self.least_pivot = inverse.least_pivot
+        self.least_pivot, self.setup_cost = inverse.least_pivot, inverse.setup_cost
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         before, after = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
@@ -39,7 +39,7 @@ def looks_uneven(equations: Equations) -> bool:
     """Whether some column counts for nothing in any row, and is not zero."""
     if not equations.row_sums.all():
         return False
-    return bool(0 < (1 / equations.row_sums @ abs(equations.matrix)).min() < _NEGLECTED)
+    return bool(0 < (1 / equations.row_sums @ equations.moduli).min() < _NEGLECTED)
 
 
 def local_factors(matrix: Matrix) -> tuple[Array, Array]:

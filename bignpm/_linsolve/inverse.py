@@ -17,6 +17,7 @@ class Inverse(ABC):
     """A way to solve with one matrix and with its adjoint."""
 
     cost: float = math.inf  # multiply-adds for each row of one column; unknown counts as costly
+    setup_cost: float = 0  # the time that preparing it took, in the same unit
     block_size: int = 1  # columns that are solved for little more than the price of one
     precision: float = EPS  # relative backward error of a solve
     # With pivots chosen by size, errors depend on the units of the unknowns. This is then the
@@ -27,8 +28,8 @@ class Inverse(ABC):
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         """The solution for each column of a block, as a new array."""
 
-    def for_many_solves(self) -> "Inverse":
-        """The same inverse in the form that solves fastest."""
+    def for_solves(self, count: int | None) -> "Inverse":
+        """The same inverse in the form that is soonest done with so many columns, or with many."""
         return self
 
 
@@ -36,6 +37,7 @@ class Equations:
     """The equations ``M x = b``, each divided by its absolute row sum so that units drop out."""
 
     refined = False  # whether every solution will be refined
+    solves: int | None = None  # how many columns are to come, if that is known
 
     def __init__(self, matrix: Matrix | MatrixFreeOperator, name: str) -> None:
         if isinstance(matrix, LinearOperator):
@@ -43,22 +45,28 @@ class Equations:
         self.matrix: Matrix = matrix
         self.name, self.dtype = name, matrix.dtype
         if isinstance(matrix, MatrixFreeOperator):  # no entries to see: take all rows to be alike
-            self.n, self.rounding, self._moduli = matrix.layout.n, matrix.precision, None
+            self.n, self.rounding, self.moduli = matrix.layout.n, matrix.precision, None
             sample = np.random.default_rng(0).standard_normal((self.n, 1))
             self.row_sums = np.full(self.n, norm(matrix.apply(sample)) / norm(sample))
         else:
-            self.n, self.rounding, self._moduli = matrix.shape[0], EPS, abs(matrix)
-            self.row_sums = self._moduli.sum(axis=1)
+            self.n, self.rounding, self.moduli = matrix.shape[0], EPS, abs(matrix)
+            self.row_sums = self.moduli.sum(axis=1)
 
     @functools.cached_property
     def adjoint(self) -> "Equations":
         """The equations ``Mᴴ x = b``."""
-        opaque = self._moduli is None
+        opaque = self.moduli is None
         return Equations(self.matrix.adjoint() if opaque else self.matrix.conj().T, self.name)
+
+    def with_matrix(self, matrix: Matrix) -> "Equations":
+        """Equations for the same use, with another matrix."""
+        other = Equations(matrix, self.name)
+        other.refined, other.solves = self.refined, self.solves
+        return other
 
     def product(self, x: Array) -> Array:
         """``M x`` for a block."""
-        return self.matrix.apply(x) if self._moduli is None else self.matrix @ x
+        return self.matrix.apply(x) if self.moduli is None else self.matrix @ x
 
     def size(self, b: Array) -> Array:
         """The norm of each column of right-hand sides or residuals."""
@@ -66,7 +74,7 @@ class Equations:
 
     def size_of_terms(self, x: Array) -> Array:
         """The size of ``|M| |x|``, to which rounding errors in ``M x`` are proportional."""
-        return _column_norms(x) if self._moduli is None else self.size(self._moduli @ abs(x))
+        return _column_norms(x) if self.moduli is None else self.size(self.moduli @ abs(x))
 
 
 def _column_norms(block: Array) -> Array:

@@ -9,14 +9,22 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from bignpm._kernels import triangular
+from bignpm._kernels import elimination, triangular
 from bignpm._kernels.compile import JIT
 from bignpm._linsolve.fill import hubs
 from bignpm._linsolve.inverse import Inverse
 from bignpm._linsolve.matching import matching
+from bignpm._linsolve.ordering import Ordering
 from bignpm._util.types import Array
 
 _WORTH_COMPILING = 100_000  # entries of the factors
+_REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
+_THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
+_DEFINITE_GROWTH = 4.0  # a definite matrix has at most 1, or √2 as complex sizes are measured
+_MOST_GROWTH = 1e7  # one step of refinement makes up for the loss of half of the digits
+# Measured times, in multiply-adds of a solve: for each row, entry of the factors and multiply-add.
+_STATIC_TIMES = 400, 12, 0.1
+_SUPERLU_TIMES = 800, 30, 0.6
 
 
 class Diagonal(Inverse):
@@ -38,6 +46,7 @@ class DenseLU(Inverse):
 
     def __init__(self, matrix: Array, scale: Array) -> None:
         self._scale, self.cost = scale[:, None], len(matrix)
+        self.setup_cost = _setup_cost(_STATIC_TIMES, len(matrix), len(matrix) ** 2 / 3)
         (factor,) = scipy.linalg.get_lapack_funcs(("getrf",), (matrix,))
         scaled = np.multiply(self._scale, matrix, order="F")
         self._lu, self._pivots, zero_pivot = factor(scaled, overwrite_a=True)
@@ -57,29 +66,40 @@ class SparseLU(Inverse):
 
     With a `scale` for the rows, pivots are the largest of their columns. Without, they stay on
     the diagonal: that halves the fill, but is stable only for matrices close to definite.
+    With an `order` as well, they leave the diagonal only where it is very small.
     """
 
-    def __init__(self, matrix: sp.csr_array, scale: Array | None = None) -> None:
+    def __init__(
+        self, matrix: sp.csr_array, scale: Array | None = None, order: Array | None = None
+    ) -> None:
         n, on_diagonal = matrix.shape[0], scale is None
         if not matrix.diagonal().all() and len(matching(n, *matrix.nonzero())[0]) < n:
             raise np.linalg.LinAlgError("a pivot is zero")  # SuperLU may overrun its arrays
         self._scale = np.ones(n) if scale is None else scale
-        columns = sp.csc_array(matrix)
-        columns.data *= self._scale[columns.indices]
+        self._order = np.arange(n) if order is None else order
+        self._position = np.argsort(self._order)
+        columns = sp.csc_array(matrix if order is None else matrix[order][:, order])
+        columns.data *= self._scale[self._order][columns.indices]
+        if order is not None:
+            method, threshold = "NATURAL", _THRESHOLD
+        elif on_diagonal:  # minimum degree takes quadratic time over a dense row
+            method, threshold = "COLAMD" if hubs(matrix).any() else "MMD_AT_PLUS_A", 0.0
+        else:
+            method, threshold = "COLAMD", 1.0
         try:
             self._lu = splu(
                 columns,
-                # Minimum degree takes quadratic time over a dense row.
-                "MMD_AT_PLUS_A" if on_diagonal and not hubs(matrix).any() else "COLAMD",
-                diag_pivot_thresh=0.0 if on_diagonal else 1.0,
+                method,
+                diag_pivot_thresh=threshold,
                 relax=1,  # in symmetric mode, relaxed supernodes can cost hundreds of times more
                 panel_size=4,
-                options={"SymmetricMode": on_diagonal},
+                options={"SymmetricMode": threshold < 1},
             )
         except RuntimeError as error:
             failure = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
             raise failure(f"SuperLU: {error}") from error
         self.cost = self._lu.nnz / n
+        self.setup_cost = _setup_cost(_SUPERLU_TIMES, self.cost, self.cost**2)
         self.least_pivot = None if on_diagonal else float(abs(self._lu.U.diagonal()).min())
         self._symmetric = (
             on_diagonal
@@ -89,33 +109,100 @@ class SparseLU(Inverse):
         )
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
+        scale = self._scale[:, None]
         if adjoint:
-            return self._scale[:, None] * self._lu.solve(block, "H")
-        return self._lu.solve(self._scale[:, None] * block)
+            return scale * self._lu.solve(block[self._order], "H")[self._position]
+        return self._lu.solve((scale * block)[self._order])[self._position]
 
-    def for_many_solves(self) -> Inverse:
+    def for_solves(self, count: int | None) -> Inverse:
         lu = self._lu
-        if not JIT or lu.nnz < _WORTH_COMPILING:
+        if not JIT or lu.nnz < _WORTH_COMPILING or (count is not None and count < _REPAYS_COPYING):
             return self
         upper = triangular.unit_triangle(lu.U.tocsr())
         lower = upper if self._symmetric else triangular.unit_triangle(lu.L.T)
-        left = triangular.Side(lower, lu.perm_r.copy(), self._scale)
-        right = triangular.Side(upper, lu.perm_c.copy(), np.ones(lu.shape[0]))
-        return _CompiledLU(left, 1 / lu.U.diagonal(), right, self.cost)
+        left = triangular.Side(lower, lu.perm_r[self._position], self._scale)
+        right = triangular.Side(upper, lu.perm_c[self._position], np.ones(lu.shape[0]))
+        return _CompiledLU(left, 1 / lu.U.diagonal(), right, self.cost, self.setup_cost)
 
 
 class _CompiledLU(Inverse):
     block_size = triangular.WIDEST
 
     def __init__(
-        self, left: triangular.Side, inverse_pivots: Array, right: triangular.Side, cost: float
+        self,
+        left: triangular.Side,
+        inverse_pivots: Array,
+        right: triangular.Side,
+        cost: float,
+        setup_cost: float,
     ) -> None:
-        self._factors, self.cost = (left, inverse_pivots, right), cost
+        self._factors, self.cost, self.setup_cost = (left, inverse_pivots, right), cost, setup_cost
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         if adjoint:
             return triangular.solve(*self._factors[::-1], block.conj()).conj()
         return triangular.solve(*self._factors, block)
+
+
+class GrowthError(ArithmeticError):
+    """Pivots on the diagonal will not do."""
+
+
+class StaticLU(_CompiledLU):
+    """Factors with their pivots on the diagonal, after the rows have been put in this order.
+
+    Their pattern is that of the `ordering`, so their time and memory are known beforehand.
+    """
+
+    def __init__(self, matrix: sp.csr_array, rows: Array | None, ordering: Ordering) -> None:
+        n, matrix = matrix.shape[0], matrix if rows is None else matrix[rows]
+        if not matrix.diagonal().all():
+            raise GrowthError
+        starts, columns, supernodes, bundles = ordering.symbolic
+        both = [(each.indptr, each.indices, each.data) for each in (matrix, matrix.T.tocsr())]
+        sides = both[:1] if all(map(np.array_equal, *both)) else both
+        indptr, indices, data = zip(*sides, strict=True)
+        factors = np.zeros((len(sides), len(columns)), matrix.dtype)
+        pivots = np.zeros(n, matrix.dtype)
+        self.growth = elimination.eliminate(
+            *(starts, columns, supernodes, ordering.order, ordering.position),
+            *(np.array(indptr, np.uint32), np.array(indices, np.uint32), np.array(data)),
+            *(factors, pivots, _MOST_GROWTH),
+        )
+        if self.growth == np.inf:
+            raise GrowthError
+        upper, lower = (triangular.Triangle(starts, columns, factors[k], *bundles) for k in (0, -1))
+        position, ones = ordering.position, np.ones(n)
+        left = triangular.Side(lower, position if rows is None else position[rows.argsort()], ones)
+        cost, work = (total / n for total in ordering.fill)
+        setup_cost = _setup_cost(_STATIC_TIMES, cost * len(sides) / 2, work * len(sides) / 2)
+        super().__init__(left, 1 / pivots, triangular.Side(upper, position, ones), cost, setup_cost)
+        if self.growth > _DEFINITE_GROWTH:
+            self.least_pivot = 1.0  # errors depend on the units, but other units change no pivot
+
+
+class OnceRefined(Inverse):
+    """Factors that have lost digits, and a step of iterative refinement that wins them back."""
+
+    def __init__(self, inverse: Inverse, matrix: sp.csr_array) -> None:
+        self._inverse, self._matrix = inverse, matrix.copy()
+        self.cost = 2 * inverse.cost + matrix.nnz / matrix.shape[0]
+        self.setup_cost, self.block_size = inverse.setup_cost, inverse.block_size
+        self.least_pivot = inverse.least_pivot
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        x = self._inverse.solve(block, adjoint)
+        product = (self._matrix.T @ x.conj()).conj() if adjoint else self._matrix @ x
+        x += self._inverse.solve(block - product, adjoint)
+        return x
+
+    def for_solves(self, count: int | None) -> Inverse:
+        self._inverse = self._inverse.for_solves(count and 2 * count)
+        return self
+
+
+def _setup_cost(times: tuple[float, float, float], entries: float, work: float) -> float:
+    return times[0] + times[1] * entries + times[2] * work
 
 
 def seems_definite(matrix: sp.csr_array, row_sums: Array) -> bool:

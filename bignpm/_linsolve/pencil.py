@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._linsolve.matching import pivot_rows
+from bignpm._linsolve.ordering import Ordering
 from bignpm._linsolve.solvers import LinearSolver, SingularError, linear_solver, with_pivots_for
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import DenseOperator, SparseOperator, wrap
@@ -24,9 +25,12 @@ class Pencil(Operator):
     """The operator ``E⁻¹A`` of a pencil. E is factored when first needed.
 
     Shift-invert is the operator of another pencil, whose A is this E and whose E is ``A − σE``.
+    All such pencils share one `ordering`, that of A and E.
     """
 
-    def __init__(self, A: Operator, E: Matrix, solver: Any, name: str = "E") -> None:
+    def __init__(
+        self, A: Operator, E: Matrix, solver: Any, name: str = "E", ordering: Ordering | None = None
+    ) -> None:
         self.A, self.E, self.choice, self._mass, self._name = A, wrap(E, name), solver, E, name
         if type(A.layout) is not RowLayout or type(self.E.layout) is not RowLayout:
             raise ValueError(
@@ -40,11 +44,15 @@ class Pencil(Operator):
             )
         self.layout, self._units = A.layout, np.zeros(0)
         self.dtype = np.result_type(A.dtype, self.E.dtype)
+        self.ordering = ordering or Ordering(A.matrix if isinstance(A, SparseOperator) else None, E)
 
     @functools.cached_property
     def solver(self) -> LinearSolver:
+        # The links of A could fill factors that E alone would leave sparse.
+        shared = self.choice in ("auto", "lu") and self.ordering.is_no_wider_than(self._mass)
+        ordering = self.ordering if shared else None
         try:
-            return linear_solver(self._mass, self.choice, self._name)
+            return linear_solver(self._mass, self.choice, self._name, ordering=ordering)
         except SingularError as error:
             if self._name != "E":
                 raise
@@ -143,7 +151,7 @@ def shift_inverted(pencil: Pencil, sigma: complex) -> Pencil:
     if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
         A, E = _as_linear_operator(pencil.A), _as_linear_operator(pencil.E)
     choice = "auto" if isinstance(pencil.choice, LinearSolver) else pencil.choice
-    return Pencil(pencil.E, A - sigma * E, choice, "A − σE")
+    return Pencil(pencil.E, A - sigma * E, choice, "A − σE", pencil.ordering)
 
 
 def as_matrix(operator: Operator) -> Matrix:

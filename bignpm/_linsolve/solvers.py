@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._linsolve import equilibrate, inexact, lu
-from bignpm._linsolve.fill import Fill, predict_fill
+from bignpm._linsolve.fill import Fill
 from bignpm._linsolve.inverse import Equations, Inverse, norm
+from bignpm._linsolve.ordering import Ordering
 from bignpm._operators.matrices import by_parts
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.memory import available_memory, require_memory
@@ -21,9 +23,13 @@ from bignpm._util.types import Array, Matrix
 _log = logging.getLogger("bignpm")
 
 _QUICK_WORK = 1e10  # multiply-adds of a factorisation that is always worth it
-_WORK_FOR_AN_ENTRY = 15_000  # and the further ones that multigrid would spend on many solves
-_MAX_ENTRIES = 2**31  # SuperLU's indices have 32 bits
+_WORK_FOR_A_SOLVE = 150  # and further ones for each entry of the matrix, as multigrid would spend
+_MANY_SOLVES = 100  # about what an eigensolver takes
+_MISPREDICTED = 3  # the factor by which the predicted fill may exceed the true one
+_MAX_INPUT = 2**31 // 30  # SuperLU first reserves 30 entries for each, and counts them in 32 bits
+_MAX_ENTRIES = 2**31  # the indices of the factors have 32 bits
 _STABLE = 3e-15  # the backward error up to which pivots may stay on the diagonal
+_HARMLESS_GROWTH = 1e4  # more could spoil a solution in units where the test sees no error
 _UNSTABLE = 1e-11  # and that at which even the best pivots have failed
 _OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
 _REFINEMENTS = 2  # pivots that are misled by twelve decades gain four digits in each
@@ -43,7 +49,10 @@ class LinearSolver:
     """Solves with one matrix, prepared once. `Inverse` explains its attributes."""
 
     def __init__(
-        self, inverse: Inverse, dtype: np.dtype, fallback: Callable[[], Inverse] | None = None
+        self,
+        inverse: Inverse,
+        dtype: np.dtype,
+        fallback: Callable[[], Inverse | None] | None = None,
     ) -> None:
         self._inverse, self._dtype, self._fallback = inverse, dtype, fallback
         self.cost, self.block_size, self.precision = (
@@ -51,6 +60,7 @@ class LinearSolver:
             inverse.block_size,
             inverse.precision,
         )
+        self.setup_cost = inverse.setup_cost
         self.pivoted = inverse.least_pivot is not None
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
@@ -61,10 +71,10 @@ class LinearSolver:
         try:
             return self._inverse.solve(block, adjoint)
         except LinearSolveError as error:
-            if self._fallback is None:
+            if self._fallback is None or (other := self._fallback()) is None:
                 raise
             _log.info("turning to sparse LU, or to other units, because %s", error)
-        self._inverse = self._fallback()
+        self._inverse = other
         return self._inverse.solve(block, adjoint)
 
     def solve_and_refine(self, matrix: Matrix, block: Array, adjoint: bool = False) -> Array:
@@ -77,13 +87,19 @@ class LinearSolver:
 
 
 def linear_solver(
-    matrix: Matrix, solver: Any = "auto", name: str = "E", refined: bool = False
+    matrix: Matrix,
+    solver: Any = "auto",
+    name: str = "E",
+    refined: bool = False,
+    ordering: Ordering | None = None,
+    solves: int | None = None,
 ) -> LinearSolver:
     """Prepare solves with a checked matrix, which messages call `name`.
 
     `solver` is ``"auto"``, ``"lu"``, ``"amg"``, a function that prepares the caller's own
     solver, or a LinearSolver made earlier for the same matrix. If all solves are to be `refined`,
-    poor pivots are not worth a second factorisation.
+    poor pivots are not worth a second factorisation. An `ordering` of the matrices that this one
+    is a combination of is used again. `solves` counts the columns to come; None means many.
     """
     if isinstance(solver, LinearSolver):
         return solver
@@ -92,7 +108,7 @@ def linear_solver(
         matrix = matrix.copy()  # SciPy would sooner or later sort the caller's arrays in place
         matrix.sum_duplicates()
     equations = Equations(matrix, name)
-    equations.refined = refined
+    equations.refined, equations.solves = refined, solves
     if not equations.row_sums.all():
         raise _singular(name, "it has a row of zeros")
     if callable(solver):
@@ -114,10 +130,18 @@ def linear_solver(
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
         inverse = _equilibrated(equations, _dense_lu)
     elif solver == "lu":
-        inverse = _sparse_lu(equations, predict_fill(matrix))
+        inverse = _sparse_lu(equations, ordering or Ordering(matrix))
     else:
-        return _by_structure(equations)
+        return _by_structure(equations, ordering or Ordering(matrix))
     return LinearSolver(inverse, equations.dtype)
+
+
+def prefers_lu(
+    ordering: Ordering, nnz: int, solves: int | None = None, dtype: DTypeLike = float
+) -> bool:
+    """Whether sparse LU fits, and beats multigrid, for so many solves with `nnz` entries."""
+    budget = _QUICK_WORK + _WORK_FOR_A_SOLVE * nnz * (_MANY_SOLVES if solves is None else solves)
+    return _affordable(ordering, nnz, np.dtype(dtype), budget)
 
 
 def with_pivots_for(matrix: Matrix, units: Array, name: str) -> LinearSolver:
@@ -138,20 +162,41 @@ def check_choice(solver: Any) -> None:
         )
 
 
-def _by_structure(equations: Equations) -> LinearSolver:
+def _affordable(ordering: Ordering, nnz: int, dtype: np.dtype, work: float = np.inf) -> bool:
+    """Whether the factors keep within the limits, the memory and so many multiply-adds."""
+
+    def within(fill: Fill, margin: float) -> bool:
+        return (
+            fill.work <= margin * work
+            and fill.entries < margin * _MAX_ENTRIES
+            and _bytes(fill, dtype) <= margin * available_memory()
+        )
+
+    # A hopeless matrix is not worth ordering.
+    return (
+        nnz <= _MAX_INPUT
+        and within(ordering.predicted_fill, _MISPREDICTED)
+        and within(ordering.fill, 1)
+    )
+
+
+def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:
     """LU where its fill is small. Otherwise multigrid, with LU in reserve if that fits."""
-    fill = predict_fill(equations.matrix)
-    factored = functools.cache(lambda: _sparse_lu(equations, fill))
-    fits = fill.entries < _MAX_ENTRIES and _bytes(fill, equations) <= available_memory()
-    if fits and fill.work <= _QUICK_WORK + _WORK_FOR_AN_ENTRY * equations.matrix.nnz:
-        return LinearSolver(factored(), equations.dtype)
+    nnz, dtype = equations.matrix.nnz, equations.dtype
+    if prefers_lu(ordering, nnz, equations.solves, dtype):
+        return LinearSolver(_sparse_lu(equations, ordering), dtype)
+
+    @functools.cache
+    def reserve() -> Inverse | None:
+        return _sparse_lu(equations, ordering) if _affordable(ordering, nnz, dtype) else None
+
     try:
-        return LinearSolver(_multigrid(equations), equations.dtype, factored if fits else None)
+        return LinearSolver(_multigrid(equations), dtype, reserve)
     except LinearSolveError as error:
-        if isinstance(error, SingularError) or not fits:
+        if isinstance(error, SingularError) or not _affordable(ordering, nnz, dtype):
             raise
         _log.info("turning to sparse LU, because %s", error)
-    return LinearSolver(factored(), equations.dtype)
+    return LinearSolver(_sparse_lu(equations, ordering), dtype)
 
 
 def _only_multigrid(equations: Equations) -> LinearSolver:
@@ -181,22 +226,68 @@ def _dense_lu(equations: Equations) -> Inverse:
     return _tested_inverse(equations, lambda: lu.DenseLU(equations.matrix, 1 / equations.row_sums))
 
 
-def _sparse_lu(equations: Equations, fill: Fill) -> Inverse:
+def _sparse_lu(equations: Equations, ordering: Ordering) -> Inverse:
     name = equations.name
     _log.info("solving with %s by sparse LU", name)
+    if equations.matrix.nnz > _MAX_INPUT:
+        raise _past_limit(f"{name} has", equations.matrix.nnz, _MAX_INPUT)
+    _require_room(equations, Fill(*(size / _MISPREDICTED for size in ordering.predicted_fill)))
+    _require_room(equations, ordering.fill)
+    return _equilibrated(equations, functools.partial(_in_order, ordering))
+
+
+def _require_room(equations: Equations, fill: Fill) -> None:
+    name = equations.name
+    if fill.entries >= _MAX_ENTRIES:
+        raise _past_limit(f"the factors of {name} would have at least", fill.entries, _MAX_ENTRIES)
     remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
-    require_memory(_bytes(fill, equations), f"factoring {name}", remedy)
-    return _equilibrated(equations, _by_superlu)
+    require_memory(_bytes(fill, equations.dtype), f"factoring {name}", remedy)
 
 
-def _by_superlu(equations: Equations) -> Inverse:
-    matrix, name = equations.matrix, equations.name
-    if lu.seems_definite(matrix, equations.row_sums):
-        try:
-            return _tested_inverse(equations, lambda: lu.SparseLU(matrix), _STABLE)
-        except _UnstableError:
-            _log.info("factoring %s again, with pivoting", name)
+def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:
+    return MemoryError(
+        f"{subject} {entries:,.0f} entries, and the 32-bit indices of SuperLU set a limit of "
+        f'{limit:,}; pass solver="amg" or a solver of your own'
+    )
+
+
+def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
+    """The first stable factors, as the pivots are given more and more freedom."""
+    matrix, scale = equations.matrix, 1 / equations.row_sums
+    with contextlib.suppress(_UnstableError):
+        if ordering.order is None:
+            if lu.seems_definite(matrix, equations.row_sums):
+                return _tested_inverse(equations, lambda: lu.SparseLU(matrix), _STABLE)
+        else:
+            moduli = equilibrate.scaled(equations.moduli, scale, np.ones(equations.n))
+            rows, matched = ordering.with_strong_diagonal(moduli)
+            with contextlib.suppress(lu.GrowthError, _UnstableError):
+                return _static_lu(equations, rows, matched)
+            if rows is None:  # or else most pivots would leave the diagonal, and ruin the order
+                return _refined_if_need_be(
+                    equations, lambda: lu.SparseLU(matrix, scale, ordering.order)
+                )
+    _log.info("factoring %s with partial pivoting", equations.name)
     return _pivoted_lu(equations)
+
+
+def _static_lu(equations: Equations, rows: Array | None, ordering: Ordering) -> Inverse:
+    if ordering.order is None:
+        raise lu.GrowthError
+    _require_room(equations, ordering.fill)
+    with np.errstate(all="ignore"):
+        factors = lu.StaticLU(equations.matrix, rows, ordering)
+    return _refined_if_need_be(equations, lambda: factors, factors.growth > _HARMLESS_GROWTH)
+
+
+def _refined_if_need_be(
+    equations: Equations, prepare: Callable[[], Inverse], suspect: bool = False
+) -> Inverse:
+    factors = functools.cache(prepare)
+    if not suspect:
+        with contextlib.suppress(_UnstableError):
+            return _tested_inverse(equations, factors, _STABLE)
+    return _tested_inverse(equations, lambda: lu.OnceRefined(factors(), equations.matrix), _STABLE)
 
 
 def _pivoted_lu(equations: Equations) -> Inverse:
@@ -230,13 +321,13 @@ def _with_factors(
 ) -> Inverse:
     if factors is None:
         return prepare(equations)
-    inverse = prepare(Equations(equilibrate.scaled(equations.matrix, *factors), equations.name))
+    inverse = prepare(equations.with_matrix(equilibrate.scaled(equations.matrix, *factors)))
     return equilibrate.Equilibrated(inverse, *factors)
 
 
-def _bytes(fill: Fill, equations: Equations) -> float:
+def _bytes(fill: Fill, dtype: np.dtype) -> float:
     """At the peak the factors exist three times: SuperLU's, SciPy's copy and ours."""
-    return 3 * fill.entries * (equations.dtype.itemsize + 4)
+    return 3 * fill.entries * (dtype.itemsize + 4)
 
 
 def _tested_inverse(
@@ -266,7 +357,7 @@ def _tested_inverse(
         solved = left < 1e-8 * given  # no singular matrix reaches a random vector
         if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
             raise _singular(name, "rounding leaves no digit of a solution")
-    quick = inverse.for_many_solves()
+    quick = inverse.for_solves(equations.solves)
     quick.precision, quick.least_pivot = max(inverse.precision, backward), inverse.least_pivot
     return quick
 
