@@ -3,17 +3,24 @@
 import ctypes
 import gc
 import math
+import multiprocessing
 import os
 import platform
 import re
 import statistics
+import textwrap
 import time
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Generator, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from threadpoolctl import threadpool_limits
+
 from bignpm._kernels.threads import cores
+
+_PATIENCE = 600  # seconds for what is not measured, such as compiling the kernels
 
 
 class Timing(NamedTuple):
@@ -44,6 +51,66 @@ def peak_memory(call: Callable[[], Any]) -> tuple[Any, int, int]:
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident("VmRSS")
     return call(), before, resident("VmHWM")
+
+
+class Run(NamedTuple):
+    """What `isolated` saw. After a failure, only `failure` says anything."""
+
+    result: Any = None
+    seconds: float = math.nan
+    before: float = math.nan  # bytes resident, as in `peak_memory`
+    peak: float = math.nan
+    warnings: Sequence[str] = ()
+    failure: str | None = None
+
+
+def isolated(job: Callable[..., Generator], *arguments: Any, cap: float) -> Run:
+    """Measure a job in a new process on one BLAS thread, and end it after `cap` seconds.
+
+    The job is a generator function that yields three times: when it has warmed up and built its
+    input, when the work to be measured is done, and with a result that can be pickled.
+    """
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(sender, job, arguments))
+    process.start()
+    sender.close()  # or the death of the process would go unseen
+    try:
+        for limit, stage in (_PATIENCE, " to prepare"), (cap, ""), (_PATIENCE, " to report"):
+            if not receiver.poll(limit):
+                return Run(failure=f"over {limit:g} s{stage}")
+            if (run := receiver.recv()) is not None:
+                break
+        return run
+    except EOFError:
+        process.join()
+        return Run(failure=f"died with exit code {process.exitcode}")
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
+
+
+def _serve(sender: Any, job: Callable[..., Generator], arguments: tuple) -> None:
+    stages = job(*arguments)
+    with threadpool_limits(1, "blas"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        next(stages)  # a failure here is the benchmark's own, and deserves its traceback
+        caught.clear()
+        sender.send(None)
+        try:
+            timing, before, peak = peak_memory(lambda: timed(lambda: next(stages), 1))
+        except Exception as error:
+            sender.send(Run(failure=f"refused: {_briefly(error)}"))
+            return
+        sender.send(None)
+        messages = list(dict.fromkeys(_briefly(warning.message) for warning in caught))
+        sender.send(Run(next(stages), timing.seconds, before, peak, messages))
+
+
+def _briefly(error: Any) -> str:
+    """Short enough, and without the bars, for a cell of a table."""
+    return textwrap.shorten(f"{type(error).__name__}: {error}".replace("|", ""), 100)
 
 
 def data_folder() -> Path | None:

@@ -29,11 +29,15 @@ class MissingData(unittest.SkipTest):
     """A public model is not at hand. A test that lets this pass is skipped, with the reason."""
 
 
+def point(omega, dt: float):
+    """Where a frequency lies in the complex plane."""
+    return np.exp(1j * omega * dt) if dt else 1j * omega
+
+
 def shifted(system: System, omega: float) -> sp.csc_array:
     """``zE − A`` at the point z of a frequency."""
-    z = np.exp(1j * omega * system.dt) if system.dt else 1j * omega
-    E = sp.eye_array(system.n) if system.E is None else sp.csc_array(system.E)
-    return sp.csc_array(z * E - sp.csc_array(system.A))
+    E = sp.eye_array(system.n, format="csr") if system.E is None else sp.csr_array(system.E)
+    return sp.csc_array(point(omega, system.dt) * E - sp.csr_array(system.A))
 
 
 def direct_response(system: System, omega) -> np.ndarray:

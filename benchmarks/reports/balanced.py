@@ -1,9 +1,8 @@
-"""Balanced truncation beside the dense algorithm (accuracy) and beside pyMOR (time, memory).
+"""Balanced truncation beside the dense algorithm, on models small enough for that.
 
-Run ``python -m benchmarks.reports.balanced [accuracy] [rail]`` with BIGNPM_DATA set.
+Run ``python -m benchmarks.reports.balanced`` with BIGNPM_DATA set.
 """
 
-import functools
 import sys
 
 import numpy as np
@@ -11,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import bignpm
-from benchmarks.measure import data_folder, machine, peak_memory, table, timed
+from benchmarks.measure import data_folder, machine, table
 
 MODELS = [  # name, sample time, order
     ("rail_1357", 10, 20),
@@ -21,7 +20,6 @@ MODELS = [  # name, sample time, order
     ("beam", 0.05, 12),
 ]
 PADDED = 5000  # states; far too many for any dense step
-RAIL_DT, RAIL_ORDER = 10, 20
 
 
 def load(name):
@@ -88,47 +86,8 @@ def accuracy():
     table([*header, "against continuous"], (row(*model) for model in MODELS))
 
 
-def with_bignpm(system):
-    return bignpm.reduce(system.discretize(RAIL_DT), RAIL_ORDER, "balanced")
-
-
-def with_pymor(system):
-    from pymor.core.logger import set_log_levels
-    from pymor.reductors.bt import BTReductor
-
-    set_log_levels({"pymor": "ERROR"})
-    reduced = BTReductor(system.to_pymor()).reduce(RAIL_ORDER)
-    return bignpm.System.from_pymor(reduced).discretize(RAIL_DT)
-
-
-def rail():
-    reducers = {"bignpm": with_bignpm, "pyMOR, low-rank, continuous": with_pymor}
-    system, runs = load("rail_79841"), []
-    for reducer in reducers.values():
-        reducer(load("rail_1357"))  # imports and compilation
-        once = functools.partial(timed, functools.partial(reducer, system), 1)
-        (seconds, (rom,)), _, memory = peak_memory(once)
-        rom = bignpm.System(rom.A, rom.B, rom.C, rom.D, rom.E, rom.dt)  # lets go of the bases
-        runs.append((seconds, memory, rom))
-    omega = np.r_[0, np.geomspace(1e-5, np.pi, 9)] / RAIL_DT
-    errors = relative_errors(system.discretize(RAIL_DT), [rom for *_, rom in runs], omega)
-    rows = [
-        (
-            name,
-            f"{seconds:.1f}",
-            f"{seconds / runs[0][0]:.1f}",
-            f"{memory / 1e9:.2f}",
-            f"{error:.1e}",
-        )
-        for name, (seconds, memory, _), error in zip(reducers, runs, errors, strict=True)
-    ]
-    table(("rail_79841", "seconds", "time / bignpm", "peak memory, GB", "error"), rows)
-
-
 if __name__ == "__main__":
     if data_folder() is None:
         sys.exit("set BIGNPM_DATA to the folder of public models")
     print(machine(), end="\n\n")
-    tables = {"accuracy": accuracy, "rail": rail}
-    for name in sys.argv[1:] or tables:
-        tables[name]()
+    accuracy()

@@ -60,6 +60,36 @@ class Reduce(_Slow):
         bignpm.reduce(self.system, 10, method=method)
 
 
+class ReduceStiff(_Slow):
+    """Time scales over many decades. A System keeps its factors, so each call builds one."""
+
+    params, param_names = ["rod", "plate", "membrane", "descriptor"], ["case"]
+
+    def setup(self, case):
+        self.E, self.dt, self.r = None, 0, 12
+        if case == "rod":
+            self.A, self.dt = gallery.heat((20_000,)), 1
+        elif case == "membrane":  # lightly damped, in positions and velocities
+            generator = gallery.convection_diffusion((100, 91))
+            K, unit = -(generator + generator.T) / 2, sp.eye_array(generator.shape[0])
+            self.A, self.r = sp.block_array([[None, unit], [-K, -0.2 * K]], format="csr"), 20
+        else:
+            self.A = gallery.convection_diffusion((200, 200))
+        index = np.arange(self.A.shape[0])
+        if case == "descriptor":  # every third cell stores no heat
+            self.E = sp.diags_array(1.0 * (index % 3 > 0), format="csr")
+        percent = 100 * index // len(index)
+        self.B, self.C = 1.0 * (percent[:, None] == [70, 90]), 1.0 * (percent == [[20], [35]])
+        self.time_balanced(case)
+
+    def time_balanced(self, case):
+        system = bignpm.System(self.A, self.B, self.C, E=self.E, dt=self.dt)
+        bignpm.reduce(system, self.r, "balanced")
+
+    def peakmem_balanced(self, case):
+        self.time_balanced(case)
+
+
 class Implicit(_Slow):
     """One step of backward Euler, with the grid that suits each linear solver."""
 

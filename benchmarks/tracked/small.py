@@ -88,5 +88,18 @@ class Reduce:
         bignpm.reduce(self.system, 6, method=method)
 
 
+class ReduceContinuous:
+    """Too large for a dense method, so that the shifted solves are what is timed."""
+
+    def setup(self):
+        A = gallery.convection_diffusion((60, 50))
+        ramp = np.linspace(0, 1, A.shape[0])
+        self.matrices = A, 1.0 * (ramp < 0.1), ramp
+        self.time_balanced()
+
+    def time_balanced(self):
+        bignpm.reduce(bignpm.System(*self.matrices, dt=0), 8, "balanced")
+
+
 def timeraw_import():
     return "from bignpm import dominant_subspace"
