@@ -1,7 +1,7 @@
-"""From continuous to discrete time, without giving up sparsity.
+"""From continuous to discrete time: exactly, or without giving up sparsity.
 
-The three methods are cases of one map; see Chen, Li, Cui and others, "Optimized Design of the
-Generalized Bilinear Transformation for Discretizing Analog Systems".
+The three sparse methods are cases of one map; see Chen, Li, Cui and others, "Optimized Design of
+the Generalized Bilinear Transformation for Discretizing Analog Systems".
 """
 
 import numpy as np
@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.osborne import osborne_scaling
 from bignpm._linsolve.pencil import Pencil
+from bignpm._lti.exponential import exponential_and_integral
+from bignpm._lti.handover import dense_matrices
 from bignpm._lti.state_space import Origin, StateSpace, weighted_sum
 from bignpm._operators.base import Operator
 from bignpm._operators.scaling import ScalingSearch, scaled_operator
@@ -27,7 +29,7 @@ _RIVAL = 10  # a stiff mode competes if it decays at most so many times faster t
 
 
 def discretized(system: StateSpace, dt: float, method: str) -> StateSpace:
-    """The generalised bilinear transform ``(E − αhA) x⁺ = (E + (1 − α)hA) x + hB u``."""
+    """The discrete model by one of the methods of `System.discretize`."""
     if system.dt:
         raise ValueError(
             f"this system is already discrete, with dt={system.dt:g}; "
@@ -36,10 +38,29 @@ def discretized(system: StateSpace, dt: float, method: str) -> StateSpace:
     if not (dt := checked_number(dt, "dt")):
         raise ValueError("dt must be a positive sample time, not 0")
     method = _ALIASES.get(method, method)
+    if method == "zoh":
+        return _zero_order_hold(system, dt)
     if method not in IMPLICIT:
         raise ValueError(
-            f"method must be one of {', '.join(IMPLICIT)}, which stay sparse, not {method!r}"
+            f"method must be zoh, which is exact and dense, or one of {', '.join(IMPLICIT)}, "
+            f"which stay sparse, not {method!r}"
         )
+    return _generalised_bilinear(system, dt, method)
+
+
+def _zero_order_hold(system: StateSpace, dt: float) -> StateSpace:
+    """Exact for inputs that are constant over each step, so it needs no `origin` to be held to."""
+    A, B, C, D = dense_matrices(system, 'sampling by "zoh"')
+    A, B = exponential_and_integral(A, B, dt)
+    if not (np.isfinite(A).all() and np.isfinite(B).all()):
+        raise ValueError(
+            f"an unstable mode overflows within one step of dt={dt:g}; take a shorter one"
+        )
+    return StateSpace.checked(A, B, C, D, None, dt, "auto")
+
+
+def _generalised_bilinear(system: StateSpace, dt: float, method: str) -> StateSpace:
+    """``(E − αhA) x⁺ = (E + (1 − α)hA) x + hB u``."""
     alpha, A, E = IMPLICIT[method], system.A, system.E
     if alpha:
         E = weighted_sum(1.0, system.E, -alpha * dt, A, f"the {method} method")

@@ -7,15 +7,15 @@ import scipy.sparse
 
 from bignpm._linsolve.build import as_operator
 from bignpm._lti.state_space import StateSpace
-from bignpm._util.errors import import_extra
+from bignpm._util.errors import LinearSolveError, import_extra
 from bignpm._util.types import Array
 
-_MAX_DENSE_STATES = 2000
+_MAX_DENSE_STATES = 2000  # beyond it, work that grows as n³ takes minutes
 
 
 def to_control(system: StateSpace) -> Any:
     control = import_extra("control", "control")
-    matrices = _dense_matrices(system)
+    matrices = dense_matrices(system, "python-control")
     if any(np.iscomplexobj(matrix) for matrix in matrices):
         raise ValueError("python-control would drop this model's imaginary parts; use to_scipy")
     return control.ss(*matrices, system.dt)
@@ -24,7 +24,7 @@ def to_control(system: StateSpace) -> Any:
 def to_scipy(system: StateSpace) -> Any:
     from scipy import signal
 
-    matrices = _dense_matrices(system)
+    matrices = dense_matrices(system, "scipy.signal")
     return signal.StateSpace(*matrices, dt=system.dt) if system.dt else signal.StateSpace(*matrices)
 
 
@@ -72,13 +72,20 @@ def _require_type(model: Any, types: tuple[type, ...], library: str) -> None:
         raise TypeError(f"expected a {library} {names}, not {type(model).__name__}")
 
 
-def _dense_matrices(system: StateSpace) -> tuple[Array, Array, Array, Array]:
+def dense_matrices(system: StateSpace, purpose: str) -> tuple[Array, Array, Array, Array]:
     """``(E⁻¹A, E⁻¹B, C, D)``, as copies."""
     if system.n > _MAX_DENSE_STATES or system.layout.size > 1:
         raise ValueError(
-            f"that library holds dense models, which are made for up to {_MAX_DENSE_STATES} "
-            f"states on one rank, and this one has {system.n}; reduce it first"
+            f"{purpose} needs a dense model, which is made for up to {_MAX_DENSE_STATES} states "
+            f"on one rank, and this one has {system.n}; reduce it first, with bignpm.reduce"
         )
-    operator = as_operator(system.A, system.E, solver=system.solver)
-    A, B = operator.apply(np.eye(system.n)), operator.solve_mass(system.B)
+    try:
+        operator = as_operator(system.A, system.E, solver=system.solver)
+        A, B = operator.apply(np.eye(system.n)), operator.solve_mass(system.B)
+    except LinearSolveError as error:
+        cause = error.__cause__ if isinstance(error.__cause__, LinearSolveError) else error
+        raise LinearSolveError(
+            f"{purpose} needs a model whose E can be inverted; reduce it first, with "
+            f"bignpm.reduce, which returns one without E ({cause})"
+        ) from error
     return A, B.copy(), system.C.copy(), system.D.copy()

@@ -7,6 +7,7 @@ import numpy as np
 
 from bignpm._lti import handover
 from bignpm._lti.discretize import discretized
+from bignpm._lti.second_order import first_order_form
 from bignpm._lti.state_space import StateSpace
 from bignpm._util.memory import require_memory
 from bignpm._util.types import Array, Matrix
@@ -59,6 +60,48 @@ class System:
         solver: Any = "auto",
     ) -> None:
         self._set(StateSpace.checked(A, B, C, D, E, dt, solver))
+
+    @staticmethod
+    def second_order(
+        M: Matrix,
+        D: Matrix,
+        K: Matrix,
+        B: Matrix,
+        C: Matrix = None,
+        velocity_C: Matrix = None,
+        *,
+        solver: Any = "auto",
+    ) -> "System":
+        """The continuous model ``M x'' + D x' + K x = B u``, ``y = C x + velocity_C x'``.
+
+        Parameters
+        ----------
+        M, D, K : (n, n) sparse matrix or array
+            Mass, damping and stiffness. M may be singular, and D may be None.
+        B : (n, inputs) array or sparse matrix
+            A vector is one input.
+        C, velocity_C : (outputs, n) array or sparse matrix, optional
+            A vector is one output. One that is left out is zero. With neither, C is Bᵀ.
+        solver : str or callable
+            As for `System`. A function is given matrices of the first-order form.
+
+        Returns
+        -------
+        System
+            With the 2n states ``[x; x']``, and the sparse ``E = [I 0; 0 M]`` and
+            ``A = [0 I; −K −D]``. Its own D, the feedthrough, is zero.
+
+        Examples
+        --------
+        >>> from bignpm import System
+        >>> spring = System.second_order([[1.0]], [[0.1]], [[4.0]], B=[1.0])
+        >>> spring
+        System(n=2, inputs=1, outputs=1, dt=0)
+        >>> abs(spring.frequency_response([0.0, 2.0])).ravel()  # at rest, and at resonance
+        array([0.25, 5.  ])
+        """
+        A, B, C, E = first_order_form(M, D, K, B, C, velocity_C)
+        return System(A, B, C, E=E, dt=0, solver=solver)
 
     def _set(self, system: StateSpace) -> None:
         self.A, self.B, self.C, self.D = system.A, system.B, system.C, system.D
@@ -140,17 +183,22 @@ class System:
         return np.array(values, complex).reshape(*omega.shape, *self.D.shape)
 
     def discretize(self, dt: float, method: str = "backward_diff") -> "System":
-        """The discrete-time model with sample time `dt`, as sparse as this one.
+        """The discrete-time model with sample time `dt`.
 
-        It has the state and the transfer function that `scipy.signal.cont2discrete` gives. It
-        remembers this model, so that a reduced one can report its error against that too.
+        It has the state and the transfer function that `scipy.signal.cont2discrete` gives.
 
         Parameters
         ----------
         dt : float
-        method : {"backward_diff", "bilinear", "euler"}
-            Only the first suits stiff models and a singular E. The others give a
-            `ModelWarning` when they make fast modes look dominant or unstable.
+        method : {"backward_diff", "bilinear", "euler", "zoh"}
+            The first three keep the model sparse, and remember this one, so that a reduced model
+            can report its error against that too. Of them only the first suits stiff models and a
+            singular E. The others give a `ModelWarning` when they make fast modes look dominant
+            or unstable.
+
+            ``"zoh"`` is exact for inputs that are held over each step, however stiff the model.
+            Its result is dense and has no E. It takes up to 2,000 states and a regular E: `reduce`
+            any other model first, and sample the result.
 
         Examples
         --------
@@ -158,6 +206,8 @@ class System:
         >>> lag = System([[-1.0]], B=[1.0], C=[1.0], dt=0)
         >>> lag.discretize(1.0).step(3).ravel()
         array([0.5  , 0.75 , 0.875])
+        >>> lag.discretize(1.0, "zoh").step(3).ravel().round(4)  # 1 − exp(−t)
+        array([0.    , 0.6321, 0.8647])
         """
         result = System.__new__(System)
         result._set(discretized(state_space(self), dt, method))

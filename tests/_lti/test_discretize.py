@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import bignpm
 from bignpm import ModelWarning, System
+from bignpm._lti.system import state_space
 
 METHODS = ["backward_diff", "bilinear", "euler"]
 
@@ -19,7 +20,7 @@ def rod(n=400, form=sp.csr_array):
     return System(form(A), np.ones(n), np.ones(n) / n, dt=0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "zoh"])
 @pytest.mark.parametrize("with_mass", [False, True])
 @pytest.mark.parametrize("unit", [1, 1 + 0.3j])
 @pytest.mark.parametrize("form", [sp.csr_array, np.asarray, aslinearoperator])
@@ -90,9 +91,72 @@ def test_misuse_is_named():
         rod().discretize(1.0).discretize(1.0)
     with pytest.raises(ValueError, match="positive sample time"):
         rod().discretize(0)
-    with pytest.raises(ValueError, match="stay sparse, not 'zoh'"):
-        rod().discretize(1.0, "zoh")
+    with pytest.raises(ValueError, match=r"zoh.*stay sparse, not 'foh'"):
+        rod().discretize(1.0, "foh")
     with pytest.raises(bignpm.LinearSolveError, match="may be a pole"):
         System([[2.0]], [1], [1], dt=0).discretize(0.5)
     with pytest.raises(ValueError, match="discretise it first"):
-        bignpm.reduce(rod(), 3)
+        rod().step(3)
+
+
+@pytest.mark.parametrize("fast", [30.0, 1e6, 1e12, 1e20])
+@pytest.mark.parametrize("in_mass", [False, True])
+def test_zoh_keeps_the_slow_mode_of_a_stiff_model(fast, in_mass):
+    # The poles are −1 and −fast, and every entry couples them.
+    A, B = np.array([[0, 1], [-fast, -fast - 1]]), np.array([0, fast])
+    E = np.diag([1, 1 / fast if in_mass else 1])
+    system = System(E @ A, E @ B, [1, 0], E=E, dt=0).discretize(0.5, "zoh")
+    t = 0.5 * np.arange(20)
+    expected = 1 - (fast * np.exp(-t) - np.exp(-fast * t)) / (fast - 1)
+    assert_allclose(system.step(20).ravel(), expected, rtol=1e-13)
+    assert system.E is None
+
+
+def test_zoh_gives_every_pole_and_gain_to_full_relative_accuracy():
+    rates = np.array([1e-14, 1e-6, 1, 40, 300, 1e15])
+    system = System(np.diag(-rates), np.ones(6), np.ones(6), dt=0).discretize(1.0, "zoh")
+    assert_allclose(system.A, np.diag(np.exp(-rates)), rtol=1e-12)
+    assert_allclose(system.B.ravel(), -np.expm1(-rates) / rates, rtol=1e-14)
+
+
+@pytest.mark.parametrize("dt", [1e-9, 0.3, 1e6])
+def test_zoh_of_integrators(dt):
+    system = System(np.eye(3, k=1), [0, 0, 1], [1, 0, 0], dt=0).discretize(dt, "zoh")
+    assert_allclose(system.A, [[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]], rtol=1e-14)
+    assert_allclose(system.B.ravel(), [dt**3 / 6, dt**2 / 2, dt], rtol=1e-14)
+    assert System([[0]], [2], [1], dt=0).discretize(dt, "zoh").B.item() == 2 * dt
+
+
+@pytest.mark.parametrize("unit", [1, 1e-30, 1e100])
+@pytest.mark.parametrize("equation", [1, 1e-40])
+def test_zoh_of_an_oscillator_in_any_units(unit, equation):
+    E, (cos, sin) = np.diag([1, equation]), (np.cos(100), np.sin(100))
+    A = np.array([[0, unit], [-1 / unit, 0]])
+    system = System(E @ A, E @ [0, 1e50], [1, 0], E=E, dt=0).discretize(100, "zoh")
+    assert_allclose(system.A, [[cos, unit * sin], [-sin / unit, cos]], rtol=1e-12)
+    assert_allclose(system.B.ravel(), [1e50 * unit * (1 - cos), 1e50 * sin], rtol=1e-12)
+
+
+def test_zoh_leaves_the_model_alone_and_has_no_error_of_the_step():
+    A = np.asfortranarray([[-1, 1e9], [-1e-9, -1]])
+    continuous = System(given := A.copy("F"), [1, 1], [1, 1], dt=0)
+    assert state_space(continuous.discretize(1.0, "zoh")).origin is None
+    assert_allclose(given, A, rtol=0)
+
+
+def test_zoh_of_a_reduced_model_follows_the_continuous_step_response():
+    rates = np.logspace(0, 6, 400)
+    full = System(sp.diags_array(-rates), np.ones(400), np.ones(400), dt=0)
+    sampled = bignpm.reduce(full, 24, "balanced").discretize(0.1, "zoh")
+    expected = -np.expm1(-0.1 * np.outer(np.arange(30), rates)) @ (1 / rates)
+    assert_allclose(sampled.step(30).ravel(), expected, atol=1e-4 * expected.max())
+
+
+def test_what_zoh_cannot_sample_is_named():
+    with pytest.raises(ValueError, match=r"zoh.*2000 states.*has 2001; reduce it first"):
+        rod(2001).discretize(1.0, "zoh")
+    for E in (np.diag([1, 0]), [[0.1, 0.3], [0.7, 2.1]]):
+        with pytest.raises(bignpm.LinearSolveError, match=r"zoh.*reduce it first.*singular"):
+            System(-np.eye(2), [1, 1], [1, 1], E=E, dt=0).discretize(1.0, "zoh")
+    with pytest.raises(ValueError, match=r"overflows.*shorter"):
+        System([[1.0]], [1], [1], dt=0).discretize(1e3, "zoh")

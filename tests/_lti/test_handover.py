@@ -100,3 +100,34 @@ def test_what_would_be_lost_or_too_large_is_refused():
         System.from_control(control.ss(0.5, 1, 1, 0, None))
     with pytest.raises(ValueError, match="reduce it first"):
         System(sp.eye_array(5000), np.ones(5000), np.ones(5000)).to_scipy()
+    with pytest.raises(bignpm.LinearSolveError, match=r"scipy.*reduce it first.*singular"):
+        System(-np.eye(2), [1, 1], [1, 1], E=np.diag([1, 0]), dt=0).to_scipy()
+
+
+@pytest.fixture(scope="module", params=["full", "modal", "balanced"])
+def continuous(plant, request):
+    return plant if request.param == "full" else bignpm.reduce(plant, 6, request.param)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_continuous_model_arrives_as_one(continuous, library):
+    pytest.importorskip(library)
+    model = getattr(continuous, f"to_{library}")()
+    if library == "control":
+        assert model.isctime(strict=True)
+        value = model(2j)
+    elif library == "scipy":
+        assert isinstance(model, scipy.signal.lti)
+        value = model.C @ np.linalg.solve(2j * np.eye(continuous.n) - model.A, model.B) + model.D
+    else:
+        assert model.sampling_time == 0
+        value = model.transfer_function.eval_tf(2j)
+    assert_allclose(value, continuous.frequency_response(2.0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["rom.mat", "rom.npz"])
+def test_a_continuous_model_is_saved_as_one(continuous, tmp_path, name):
+    bignpm.save(tmp_path / name, continuous)
+    loaded = bignpm.load_system(tmp_path / name)
+    assert loaded.dt == 0
+    assert_allclose(loaded.frequency_response([0, 3]), continuous.frequency_response([0, 3]))

@@ -119,3 +119,60 @@ def test_a_singular_mass_matrix_in_discrete_time_is_refused():
     for use in (lambda: system.step(3), lambda: bignpm.reduce(system, 1)):
         with pytest.raises(ValueError, match=r"E is singular.*discretise"):
             use()
+
+
+def second_order_response(M, D, K, B, C, velocity_C, omega):
+    return [(C + s * velocity_C) @ np.linalg.solve(s**2 * M + s * D + K, B) for s in 1j * omega]
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, sp.csc_matrix, sp.coo_array])
+@pytest.mark.parametrize("unit", [1, 1 + 0.2j])
+@pytest.mark.parametrize("missing", [(), ("D",), ("C",), ("velocity_C",), ("C", "velocity_C")])
+def test_a_second_order_model_has_its_transfer_function(form, unit, missing):
+    rng, omega = np.random.default_rng(0), np.array([0, 0.3, 7])
+    shapes = dict.fromkeys("MDK", (5, 5)) | {"B": (5, 2), "C": (3, 5), "velocity_C": (3, 5)}
+    model = {name: unit * rng.normal(size=shape) for name, shape in shapes.items()}
+    model["M"][2] = 0  # a node without mass
+    given = {name: None if name in missing else form(M.copy()) for name, M in model.items()}
+    system = System.second_order(**given)
+    for name in model.keys() - set(missing):
+        assert_array_equal(sp.coo_array(given[name]).toarray(), model[name])
+    model |= {name: 0 * model[name] for name in missing}
+    if len(missing) == 2:
+        model |= {"C": model["B"].T, "velocity_C": 0}
+    expected = second_order_response(**model, omega=omega)
+    assert_allclose(system.frequency_response(omega), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("form", [list, sp.coo_array])
+def test_the_state_of_a_second_order_model_is_position_and_then_velocity(form):
+    B, C, velocity_C = form([1, 2]), form([3, 4]), form([5, 6])
+    system = System.second_order(2 * np.eye(2), 3 * np.eye(2), 4 * np.eye(2), B, C, velocity_C)
+    assert_array_equal(system.E.toarray(), np.diag([1, 1, 2, 2]))
+    assert_array_equal(system.A.toarray(), np.kron([[0, 1], [-4, -3]], np.eye(2)))
+    assert_array_equal(system.B, [[0], [0], [1], [2]])
+    assert_array_equal(system.C, [[3, 4, 5, 6]])
+    assert system.dt == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "cause"),
+    [
+        ({"M": np.ones((3, 2))}, ValueError, "M must be a square"),
+        ({"M": [1, 2, 3]}, ValueError, "M must be a square.*diags_array"),
+        ({"M": None}, TypeError, "M must be an array.*None"),
+        ({"D": 0.1}, ValueError, "D must be a square matrix, not a number"),
+        ({"D": np.eye(2)}, ValueError, "D must be 3 × 3 like M"),
+        ({"K": np.full((3, 3), np.nan)}, ValueError, "K contains NaN"),
+        ({"K": aslinearoperator(np.eye(3))}, TypeError, "K must be.*not an operator"),
+        ({"B": np.ones(6)}, ValueError, r"B must have 3 rows, as M has.*\(6,\)"),
+        ({"B": np.ones((2, 3))}, ValueError, "B must have 3 rows.*transpose"),
+        ({"B": np.ones((3, 0))}, ValueError, "B has no columns"),
+        ({"velocity_C": np.ones(6)}, ValueError, "velocity_C must have 3 columns"),
+        ({"C": np.eye(3), "velocity_C": np.ones(3)}, ValueError, "have 3 and 1.*rows of zeros"),
+        ({"solver": "magic"}, ValueError, "solver"),
+    ],
+)
+def test_a_bad_second_order_model_is_refused_in_its_own_names(change, error, cause):
+    with pytest.raises(error, match=cause):
+        System.second_order(**dict.fromkeys("MDK", np.eye(3)) | {"B": np.ones(3)} | change)
