@@ -41,8 +41,11 @@ class Contents:
         """The files of the whole model, if this file holds just one of its matrices."""
         return parts_beside(self.path) if len(self.matrices()) == 1 else {}
 
-    def with_siblings(self, wanted: str = "ABCDEKM") -> "Contents":
-        parts = {letter: file for letter, file in self.siblings().items() if letter in wanted}
+    def with_siblings(self, wanted: str | None = None) -> "Contents":
+        """The whole model, or its matrices with these letters."""
+        parts = self.siblings()
+        if wanted is not None:
+            parts = {letter: file for letter, file in parts.items() if letter in wanted}
         return self._with_parts(parts) if parts else self
 
     def _with_parts(self, parts: Parts) -> "Contents":
@@ -64,6 +67,11 @@ class Contents:
         matrix = checked_matrix(value, f"{name} in {self.path}", square=False)
         return matrix if sp.issparse(matrix) else np.array(matrix)  # writable, and its own
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        """That of `matrix`, without reading the entries."""
+        shape = self.variables[name].shape
+        return shape + (1,) * (2 - len(shape))
+
     def number(self, name: str) -> float | None:
         value = self.matrices().get(name)
         return None if value is None or np.prod(value.shape) != 1 else float(value.sum().real)
@@ -79,25 +87,30 @@ class Contents:
 
     def main_matrix(self) -> str:
         """The name of the only square matrix, or of the A of a model."""
-        shapes = {name: value.shape for name, value in self.matrices().items()}
-        square = [
-            name for name, shape in shapes.items() if shape[1:] == shape[:1] not in ((), (0,))
-        ]
-        large = [name for name in square if shapes[name][0] > 1]
-        states = [name for name in square if self._is_state_matrix(name, large)]
-        for candidates in (states, large, square, list(shapes)):
-            if len(candidates) == 1:
-                return candidates[0]
-            if candidates:
-                self._refuse_second_order()
-                raise ValueError(
-                    f"{self.path} is ambiguous: it holds several matrices, "
-                    f"{self._listing(candidates)}; {_CHOOSE}"
-                )
-        raise ValueError(
-            f"{self.path} holds no matrix; cells and objects are not read, so save the matrices "
-            "themselves (for MATLAB's ss, from dssdata)"
-        )
+        candidates = self._main_candidates()
+        if not candidates:
+            raise ValueError(
+                f"{self.path} holds no matrix; cells and objects are not read, so save the "
+                "matrices themselves (for MATLAB's ss, from dssdata)"
+            )
+        if len(candidates) > 1:
+            raise ValueError(
+                f"{self.path} is ambiguous: it holds several matrices, "
+                f"{self._listing(candidates)}; {_CHOOSE}"
+            )
+        return candidates[0]
+
+    def stiffness_matrix(self, variable: str | None) -> str | None:
+        """The name of K, if the model meant is of second order. An A that is there comes first."""
+        if variable is None:
+            names = self._main_candidates()
+            found = [K for K in names if self.find("K", K) == K and self.find("M", K) in names]
+            return found[0] if len(found) == 1 and not self.find("A", found[0]) else None
+        if variable == self.find("K", variable):
+            M = self.find("M", variable)
+            return variable if M and self.shape(M) == self.shape(variable) else None
+        A, M, K = (self.find(role, f"{variable}.") for role in "AMK")
+        return K if M and not A else None
 
     def state_matrix(self, variable: str | None) -> str:
         """The name of A, given nothing, the name of its struct, or that name itself."""
@@ -122,12 +135,21 @@ class Contents:
         if names.get("E", "").endswith("e") and self.number(names["E"]) and shape != (1, 1):
             del names["E"]  # a number named e, left in a workspace
         if (mass := names.pop("M", None)) and self.variables[mass].shape == shape:
-            self._refuse_second_order()
             raise ValueError(
                 f"{self.path} is ambiguous: {mass} may be the mass matrix of a first-order or of "
-                "a second-order model; save the model as E x' = A x + B u, with no M"
+                "a second-order model; save the model as E x' = A x + B u, with no M, "
+                "or as M x'' + D x' + K x = B u, with no A"
             )
         return names
+
+    def _main_candidates(self) -> list[str]:
+        shapes = {name: value.shape for name, value in self.matrices().items()}
+        square = [
+            name for name, shape in shapes.items() if shape[1:] == shape[:1] not in ((), (0,))
+        ]
+        large = [name for name in square if shapes[name][0] > 1]
+        states = [name for name in square if self._is_state_matrix(name, large)]
+        return states or large or square or list(shapes)
 
     def _is_state_matrix(self, name: str, square: list[str]) -> bool:
         if name != self.find("A", name):
@@ -135,15 +157,6 @@ class Contents:
         B, C, E = (self.find(role, name) for role in "BCE")
         in_model = C is not None or (B is not None and B not in square)
         return in_model or name == "Problem.A" or set(square) == {name, E}
-
-    def _refuse_second_order(self) -> None:
-        if self.find("M", "") and self.find("K", "") and not self.find("A", ""):
-            raise ValueError(
-                f"{self.path} is ambiguous: it holds several matrices of a second-order model "
-                "M x'' + D x' + K x = B u, in which D (or E) is damping. For the model, save its "
-                "first-order form E = [I 0; 0 M], A = [0 I; -K -D], [0; B], [C 0]; "
-                f"for one of {', '.join(self.matrices())}, {_CHOOSE}"
-            )
 
     def matrices(self) -> dict[str, Matrix]:
         return {

@@ -64,28 +64,34 @@ def load_system(
 ) -> "System":
     """Read a state-space model: A, B and, as far as they are stored, C, D, E and the sample time.
 
+    A file with M and K, and no A, holds ``M x'' + D x' + K x = B u``, and gives the continuous
+    model of `System.second_order`. Its damping is D or E, and its outputs are C (or Cp) and Cv.
+
     Parameters
     ----------
     path : path
         A MAT or NPZ file. For a model spread over files (``rail.A``, ``rail.B``, ... or
         ``railA.mtx``, ``railB.mtx``, ...), their folder, their stem or any one of them.
     dt : float, optional
-        The sample time, or 0 for continuous time. Needed unless the file stores ``Ts`` or ``dt``.
-        It says what the matrices mean; to discretise them, call `System.discretize`.
+        The sample time, or 0 for continuous time. Needed unless the file stores ``Ts`` or ``dt``,
+        or the model is of second order. It says what the matrices mean; to discretise them, call
+        `System.discretize`.
     variable : str, optional
-        The struct that holds the model, or the name of its A, in a file of several.
+        The struct that holds the model, or the name of its A or K, in a file of several.
     solver : str or callable
         As for `System`.
 
     Raises
     ------
     ValueError
-        As for `load_matrix`, and if the model is of second order or has no B or no sample time.
+        As for `load_matrix`, and if the model has no B or no sample time, or is of second order
+        and `dt` is positive.
 
     Warns
     -----
     ModelWarning
-        If C is missing and Bᵀ is taken, or if a model given as discrete looks continuous.
+        If C is missing and Bᵀ is taken, if a second-order model has no damping, or if a model
+        given as discrete looks continuous.
 
     Examples
     --------

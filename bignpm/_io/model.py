@@ -1,12 +1,16 @@
 """From the variables of a file to a system."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
 from bignpm._io.contents import Contents
+from bignpm._io.second_order import Names, second_order_names, without_damping
+from bignpm._lti.second_order import first_order_form
 from bignpm._lti.system import System
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Matrix
@@ -14,57 +18,114 @@ from bignpm._util.validation import checked_number
 
 
 def stored_sample_time(contents: Contents, variable: str | None) -> float | None:
-    """0 for continuous time. MATLAB's −1, discrete with no stated sample time, counts as 1."""
-    names = contents.model(variable)
-    stored = [contents.number(names[role]) for role in ("Ts", "dt") if role in names]
-    return next((1.0 if dt == -1 else dt for dt in stored if dt is not None), None)
+    """0 for continuous time, in which every second-order model is."""
+    if contents.stiffness_matrix(variable):
+        return 0.0
+    return _sample_time(contents, contents.model(variable))
 
 
 def build_system(
     contents: Contents, variable: str | None, dt: float | None, solver: str = "auto"
 ) -> System:
     """The model in a file, with the sample time `dt` or else the stored one."""
-    path, names = contents.path, contents.model(variable)
-    if "B" not in names:
+    path, K = contents.path, contents.stiffness_matrix(variable)
+    if not (contents.find("B", K) if K else "B" in contents.model(variable)):
         raise ValueError(
             f"{path} has no input matrix B, so it is no model; add one, "
             "or read its matrix with load_matrix (bignpm subspace on the command line)"
         )
-    stored = stored_sample_time(contents, variable)
-    dt = stored if dt is None else checked_number(dt, "dt")
+    dt = stored_sample_time(contents, variable) if dt is None else checked_number(dt, "dt")
     if dt is None:
         raise ValueError(
             f"{path} stores no sample time (Ts or dt), so it may be continuous or discrete; "
             "pass dt=0 for continuous time, or the sample time as dt"
         )
+    if K and dt:
+        raise ValueError(
+            f"{path} holds a second-order model, which is continuous; "
+            f"load it without dt, and then call discretize({dt:g})"
+        )
+    names = second_order_names(contents, K) if K else contents.model(variable)
+    stored = _sample_time(contents, names)
     if stored is not None and not math.isclose(dt, stored):
         warn(f"{path} stores the sample time {stored:g}, but dt = {dt:g} is used", ModelWarning)
 
-    A, B = contents.matrix(names["A"]), contents.matrix(names["B"])
-    C, D, E = (contents.matrix(names[role]) if role in names else None for role in "CDE")
-    if B.shape == (1, A.shape[0]):  # a vector has no orientation in most formats
-        B = B.T
-    if C is None:
-        warn(f"{path} has no output matrix C, so C = Bᵀ is taken", ModelWarning)
-        C = B.T
-    elif C.shape == (A.shape[0], 1):
-        C = C.T
+    A, B, C, D, E = (_second_order if K else _first_order)(contents, names)
     if D is not None and D.shape == (1, 1) and D.sum() == 0:  # as in MATLAB's ss(A, B, C, 0)
         D = None
-    try:
+    with _naming(path):
         system = System(A, B, C, D, E, dt, solver=solver)
-    except ValueError as error:
-        raise ValueError(f"{path} is no valid model: {error}") from error
     if dt and "bignpm_format" not in contents.variables:  # a Ts may be left from other work
         _warn_if_continuous(system, path)
     return system
+
+
+def _sample_time(contents: Contents, names: Names) -> float | None:
+    """MATLAB's −1, discrete with no stated sample time, counts as 1."""
+    stored = [contents.number(names[role]) for role in ("Ts", "dt") if role in names]
+    return next((1.0 if dt == -1 else dt for dt in stored if dt is not None), None)
+
+
+def _first_order(contents: Contents, names: Names) -> tuple[Matrix, ...]:
+    A = contents.matrix(names["A"])
+    B, C, _ = _ports(contents, names, A.shape[0])
+    names = without_damping(contents, names, (C.shape[0], B.shape[1]))
+    return A, B, C, *_matrices(contents, names, "D", "E")
+
+
+def _second_order(contents: Contents, names: Names) -> tuple[Matrix, ...]:
+    M, damping, K, D = _matrices(contents, names, "M", "damping", "K", "D")
+    if damping is not None and damping.shape != K.shape:  # or it would be reported as D
+        raise ValueError(
+            f"{contents.path} is no valid model: the damping {names['damping']} must have the "
+            f"shape of K, {K.shape}, not {damping.shape}"
+        )
+    ports = _ports(contents, names, K.shape[0])
+    with _naming(contents.path):
+        A, B, C, E = first_order_form(M, damping, K, *ports)
+        if D is not None and D.shape not in ((1, 1), (C.shape[0], B.shape[1])):
+            raise ValueError(
+                f"D must have the shape {K.shape} as damping, or {C.shape[0], B.shape[1]} as "
+                f"feedthrough, not {D.shape}"
+            )
+    if damping is None:
+        warn(
+            f"{contents.path} has no {K.shape[0]} × {K.shape[1]} damping matrix D or E, so the "
+            "undamped M x'' + K x = B u is taken. To add damping, use System.second_order; "
+            "if the model is M x' + K x = B u, save M as E and −K as A",
+            ModelWarning,
+        )
+    return A, B, C, D, E
+
+
+def _ports(contents: Contents, names: Names, n: int) -> tuple[Matrix, Matrix, Matrix]:
+    """B, C and the outputs of velocity. A vector has no orientation in most formats."""
+    B, *outputs = _matrices(contents, names, "B", "C", "Cv")
+    B = B.T if B.shape == (1, n) else B
+    C, Cv = (M.T if M is not None and M.shape == (n, 1) else M for M in outputs)
+    if C is None and Cv is None:
+        warn(f"{contents.path} has no output matrix C, so C = Bᵀ is taken", ModelWarning)
+        C = B.T
+    return B, C, Cv
+
+
+def _matrices(contents: Contents, names: Names, *roles: str) -> list[Matrix]:
+    return [contents.matrix(names[role]) if role in names else None for role in roles]
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path} is no valid model: {error}") from error
 
 
 def _warn_if_continuous(system: System, path: Path) -> None:
     if sign := _sign_of_continuous_time(sp.csr_array(system.A), system.E):
         warn(
             f"{path} is taken as discrete, but looks continuous: {sign}. If it is, "
-            "use --continuous on the command line, or dt=0 and then discretize",
+            "use --continuous on the command line, or dt=0 in load_system",
             ModelWarning,
         )
 

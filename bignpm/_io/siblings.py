@@ -6,7 +6,7 @@ from pathlib import Path
 
 # A small letter names a matrix only after a separator: beam.mtx is not the M of "bea".
 _PART = re.compile(
-    r"(?P<stem>.*?)(?P<letter>[A-EKM]|(?<![^._-])[a-ekm])"
+    r"(?P<stem>.*?)(?P<letter>[A-EKM]|C[pva]|(?<![^._-])(?:[a-ekm]|c[pva]))"
     r"(?i:\.(?:mtx|mm|rb|hb|[rc][surhz]a|mat|np[yz]|txt|dat))?(?:\.(?:gz|bz2|xz))?"
 )
 _SEPARATORS = "._-"
@@ -46,14 +46,18 @@ def _models(folder: Path) -> dict[str, dict[Path, str]]:
     models: dict[str, dict[Path, str]] = defaultdict(dict)
     for file in sorted(folder.glob("[!.]*")):
         if (part := _PART.fullmatch(file.name)) and file.is_file():
-            models[part["stem"]][file] = part["letter"].upper()
+            models[part["stem"]][file] = part["letter"].capitalize()
     for stem, files in models.items():
-        if any(file.suffix == ".A" for file in files):  # then NAME.c and NAME.m are source code
-            models[stem] = files = {f: x for f, x in files.items() if f.suffix not in (".c", ".m")}
+        # Beside NAME.A, or their twins in capitals, NAME.c and NAME.m are source code.
+        suffixes = {file.suffix for file in files}
+        code = [suffix for suffix in (".c", ".m") if suffixes & {".A", suffix.upper()}]
+        models[stem] = files = {f: x for f, x in files.items() if f.suffix not in code}
         # The SuiteSparse collection puts NAME_B.mtx beside a plain NAME.mtx.
         plain = folder / f"{stem[:-1]}.mtx"
         if stem.endswith("_") and "A" not in files.values() and plain.is_file():
             files[plain] = "A"
+        if not {"M", "K"} <= set(files.values()):  # only a second-order model has Cp, Cv or Ca
+            models[stem] = {file: letter for file, letter in files.items() if len(letter) == 1}
     return {
         stem: files
         for stem, files in models.items()

@@ -126,7 +126,6 @@ def test_a_missing_c_is_the_transpose_of_b(saved):
         ({"A": MODEL["A"]}, 1, "no input matrix B"),
         (MODEL | {"B": np.ones((4, 1))}, 1, "model.mat.*B must have 3 rows"),
         (MODEL | {"M": MODEL["E"]}, 1, "mass matrix"),
-        (dict.fromkeys("MDK", MODEL["E"]) | {"B": MODEL["B"]}, 0, "second-order.*damping"),
         (MODEL | {"bignpm_format": 99}, 1, "version 99"),
     ],
 )
@@ -290,10 +289,7 @@ def test_only_the_continuous_public_models_look_continuous(data):
     for path in [*folder.glob("*.mat"), *folder.glob("rail_*/")]:
         if path.name == "LF10.mat":
             with pytest.raises(ValueError, match="second-order"):
-                bignpm.load_system(path, dt=0)
-        elif path.name == "g6000.mat":  # its D is a damping matrix
-            with pytest.raises(ValueError, match="D must have 1 columns"):
-                bignpm.load_system(path, dt=0)
+                bignpm.load_system(path, dt=1)
         elif path.name == "heat-disc.mat":
             assert bignpm.load_system(path, dt=1).n == 200
         else:
