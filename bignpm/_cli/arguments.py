@@ -24,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="bignpm",
-        description="Dominant subspaces and reduced models of large sparse discrete-time systems.",
+        description="Dominant subspaces and reduced models of large sparse linear systems.",
         epilog="Try: bignpm reduce small -r 10",
     )
     parser.add_argument("--version", action="version", version=f"bignpm {__version__}")
@@ -49,11 +49,24 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command("compile", "compile the kernels now, so that later runs start at once")
 
     arguments = parser.parse_args(argv)
-    if arguments.command == "reduce" and arguments.r is None and arguments.max_error is None:
-        reduce.error("give the order with -r, or let --max-error choose it")
+    if arguments.command == "reduce":
+        _complete_reduce(reduce, arguments)
     if getattr(arguments, "checkpoint_every", None) is not None and arguments.checkpoint is None:
         parser.error("--checkpoint-every needs --checkpoint FILE")
     return arguments
+
+
+def _complete_reduce(parser: _Parser, arguments: argparse.Namespace) -> None:
+    """Check the options that depend on each other, and choose the method."""
+    if arguments.r is None and arguments.max_error is None:
+        parser.error("give the order with -r, or let --max-error choose it")
+    if arguments.band is not None:
+        low, high = arguments.band = tuple(arguments.band)
+        if low >= high:
+            parser.error(f"--band needs LOW below HIGH, not {low:g} and {high:g}")
+        if arguments.method == "modal":
+            parser.error("--band belongs to balanced truncation; drop --method modal")
+    arguments.method = arguments.method or ("balanced" if arguments.band else "modal")
 
 
 def _subspace(parser: _Parser) -> None:
@@ -75,8 +88,14 @@ def _reduce(parser: _Parser) -> None:
     add(
         "--method",
         choices=["modal", "balanced"],
-        default="modal",
-        help="modal (default) keeps poles, balanced fits the response",
+        help="modal (default) keeps poles, balanced (default with --band) fits the response",
+    )
+    add(
+        "--band",
+        type=_positive(float, or_zero=True),
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="fit only these frequencies, in radians per unit of time",
     )
     add(
         "--select",
@@ -92,17 +111,22 @@ def _reduce(parser: _Parser) -> None:
     add("--match-dc", action="store_true", help="make the steady-state gain exact")
     add("--no-error", action="store_true", help="skip the error estimate")
     add = parser.add_argument_group("time").add_argument
-    add("--continuous", action="store_true", help="the model is E x' = A x + B u; needs --dt")
+    add(
+        "--continuous",
+        action="store_true",
+        help="the model is E x' = A x + B u; without --dt, the reduced one is continuous too",
+    )
     add(
         "--dt",
         type=_positive(float),
         metavar="H",
-        help="the sample time (default: as stored, else 1)",
+        help="the sample time (default for a discrete model: as stored, else 1)",
     )
     add(
         "--discretize",
-        choices=["backward_diff", "bilinear", "euler"],
-        help="the method for a continuous model (default: backward_diff)",
+        choices=["backward_diff", "bilinear", "euler", "zoh"],
+        help="how a continuous model gets the step --dt (default: backward_diff); "
+        "zoh reduces first, and samples the result exactly",
     )
 
 

@@ -7,14 +7,17 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import bignpm
 from bignpm._cli import sources
-from bignpm._cli.report import Report, counted, spectrum_table
+from bignpm._cli.report import Report, counted, pole_table, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._io.save import check_destination
 from bignpm._kernels import threads
 from bignpm._util.atomic import atomic_write
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, import_extra, warn
+from bignpm._util.types import Array
 
 _ERROR_FIGURES = [
     *("peak", "relative_peak", "peak_frequency", "uncertainty", "bound"),
@@ -54,31 +57,39 @@ def subspace(arguments: Namespace, stopper: Stopper) -> Report:
 
 def reduce(arguments: Namespace, stopper: Stopper) -> Report:
     _check_outputs(arguments)
-    options = _options(arguments, stopper, "max_error", "select", "candidates", "match_dc")
+    options = _options(arguments, stopper, "max_error", "select", "candidates", "match_dc", "band")
     with threads.limit(arguments.threads):
-        system = sources.discrete_system(arguments)
+        system = sources.system(arguments)
         started = time.perf_counter()
         model = bignpm.reduce(system, arguments.r, arguments.method, **options)
         seconds = time.perf_counter() - started
-        saved = _save(arguments, model)  # first, so that an interrupted estimate loses nothing
+        sampled = arguments.discretize == "zoh"
+        result = model.discretize(arguments.dt, "zoh") if sampled else model
+        saved = _save(arguments, result)  # first, so that an interrupted estimate loses nothing
         error = None if arguments.no_error else _estimate(model, stopper, options["progress"])
         saved += _plot(arguments, model, with_error=error is not None)
 
+    poles = _sampled_poles(model.poles, result.dt) if sampled else model.poles
+    time_base = f"dt = {system.dt:g}" if system.dt else "continuous time"
     lines = [
         f"{arguments.source}: {counted(system.n, 'state')}, {counted(system.inputs, 'input')}, "
-        f"{counted(system.outputs, 'output')}, dt = {system.dt:g}",
-        f"reduced to order {model.n} by {model.method} truncation in {seconds:.2f} s",
-        *spectrum_table("pole", model.poles, {}),
+        f"{counted(system.outputs, 'output')}, {time_base}",
+        f"reduced to order {model.n} by {model.method} truncation in {seconds:.2f} s"
+        + f", then sampled exactly (zoh) with dt = {result.dt:g}" * sampled,
+        *pole_table(poles, result.dt),
     ]
     if error is not None:
+        if sampled:
+            lines.append("The errors are those of the continuous reduced model, before sampling.")
         lines.append(str(error))
         if model.method == "modal" and _LARGE_ERROR < error.relative_peak < math.inf:
             lines.append("The modal error is large: --method balanced fits the response better.")
     fields = {"source": arguments.source, "n": system.n, "r": model.n, "method": model.method}
-    fields |= {"inputs": system.inputs, "outputs": system.outputs, "dt": system.dt}
-    fields |= {"poles": model.poles.astype(complex), "moduli": abs(model.poles), "seconds": seconds}
-    fields |= {"hankel_singular_values": model.hankel_singular_values}
-    fields |= {"error": error and {name: getattr(error, name) for name in _ERROR_FIGURES}}
+    fields |= {"inputs": system.inputs, "outputs": system.outputs, "dt": result.dt}
+    fields |= {"poles": poles.astype(complex), "moduli": abs(poles), "seconds": seconds}
+    fields |= {"hankel_singular_values": model.hankel_singular_values, "band": arguments.band}
+    figures = error and {name: getattr(error, name) for name in _ERROR_FIGURES}
+    fields |= {"error": figures and figures | {"band": arguments.band}}
     return Report(lines + saved, fields)
 
 
@@ -104,6 +115,11 @@ def _options(arguments: Namespace, stopper: Stopper, *own: str) -> dict[str, Any
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     return options | {"progress": progress, "callback": stopper}
+
+
+def _sampled_poles(poles: Array, dt: float) -> Array:
+    """By falling modulus, as those of any discrete model are listed."""
+    return np.exp(dt * poles[np.argsort(-poles.real, kind="stable")])
 
 
 def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, progress: bool) -> Any:

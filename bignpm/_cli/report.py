@@ -22,7 +22,18 @@ class Report:
         return json.dumps(_plain(self.fields | {"warnings": warnings}), allow_nan=False)
 
 
-def spectrum_table(name: str, values: Array, extra: dict[str, Array | None]) -> list[str]:
+def pole_table(poles: Array, dt: float) -> list[str]:
+    """In continuous time the modulus is the natural frequency, and says nothing of the decay."""
+    if dt:
+        return spectrum_table("pole", poles, {})
+    with np.errstate(invalid="ignore"):  # a pole at 0 has no damping ratio
+        damping = 0.0 - poles.real / abs(poles)
+    return spectrum_table("pole", poles, {"damping ratio": damping}, modulus="frequency")
+
+
+def spectrum_table(
+    name: str, values: Array, extra: dict[str, Array | None], modulus: str = "modulus"
+) -> list[str]:
     """Numbered eigenvalues with their moduli, and any extra columns that are present."""
     complex_, moduli = values.imag.any(), abs(values)
     style = ".11e"
@@ -31,11 +42,13 @@ def spectrum_table(name: str, values: Array, extra: dict[str, Array | None]) -> 
     columns = {
         "": [str(k + 1) for k in range(len(values))],
         name: [f"{z.real:{style}}" + f" {z.imag:+{style}}j" * int(complex_) for z in values],
-        "modulus": [f"{modulus:{style}}" for modulus in moduli],
+        modulus: [f"{size:{style}}" for size in moduli],
     }
     for heading, numbers in extra.items():
         if numbers is not None:
-            columns[heading] = [f"{number:.4g}" for number in numbers]
+            columns[heading] = [
+                "-" if math.isnan(number) else f"{number:.4g}" for number in numbers
+            ]
     aligned = [
         [cell.rjust(max(map(len, [heading, *cells]))) for cell in [heading, *cells]]
         for heading, cells in columns.items()
@@ -55,6 +68,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, complex):
         value = [value.real, value.imag]
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

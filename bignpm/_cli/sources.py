@@ -15,6 +15,9 @@ def pencil(arguments: Namespace) -> tuple[Matrix, Matrix | None]:
     if _in_gallery(arguments):
         return gallery.matrix(arguments.source), None
     contents, variable = _contents(arguments.source), arguments.variable
+    if _means_second_order(contents, variable):
+        model = build_system(contents.with_siblings(), variable, 0.0)
+        return model.A, model.E
     chosen = contents.state_matrix(variable)
     matrix = contents.matrix(chosen)
     if chosen == variable:
@@ -26,9 +29,13 @@ def pencil(arguments: Namespace) -> tuple[Matrix, Matrix | None]:
     return contents.matrix(names["A"]), contents.matrix(names["E"]) if "E" in names else None
 
 
-def discrete_system(arguments: Namespace) -> System:
-    """The model, discretised if the file or the arguments say that it is continuous."""
+def system(arguments: Namespace) -> System:
+    """The model to reduce. A continuous one is discretised if --dt is given, but not by zoh."""
     dt = arguments.dt
+    if arguments.discretize and dt is None:
+        raise ValueError(
+            "--discretize needs the step --dt; without both, --continuous gives a continuous model"
+        )
     if _in_gallery(arguments):
         if arguments.continuous or arguments.discretize:
             raise ValueError("the gallery's models are discrete already; drop --continuous")
@@ -40,10 +47,19 @@ def discrete_system(arguments: Namespace) -> System:
         if arguments.discretize:
             raise ValueError("--discretize is for continuous models; add --continuous")
         return build_system(contents, arguments.variable, dt or stored or 1.0, arguments.solver)
-    if dt is None:
-        raise ValueError("a continuous model is discretised first; give the step with --dt")
-    system = build_system(contents, arguments.variable, 0.0, arguments.solver)
-    return system.discretize(dt, arguments.discretize or "backward_diff")
+    model = build_system(contents, arguments.variable, 0.0, arguments.solver)
+    if dt is None or arguments.discretize == "zoh":  # which samples the reduced model
+        return model
+    return model.discretize(dt, arguments.discretize or "backward_diff")
+
+
+def _means_second_order(contents: Contents, variable: str | None) -> bool:
+    """Whether a whole model is named. With no B, the caller may be after the pencil (K, M)."""
+    if files := contents.siblings():
+        rows, columns = contents.shape(contents.main_matrix())
+        return rows != columns and files.keys() >= {"M", "K", "B"} and "A" not in files
+    K = contents.stiffness_matrix(variable)
+    return K is not None and variable != K and contents.find("B", K) is not None
 
 
 def _in_gallery(arguments: Namespace) -> bool:

@@ -141,6 +141,84 @@ def test_a_continuous_model_is_discretised(result, stored, options, pole):
     assert (report["dt"], report["warnings"]) == (0.2, [])
 
 
+RATES = np.logspace(0, 4, 400)
+LAGS = {"A": sp.diags_array(-RATES), "B": np.ones(400), "C": np.ones(400)}
+
+
+def error_of_lags(path, omega):
+    """That of a saved continuous model, against the sum of 1 / (s + rate)."""
+    A, B, C, D = (scipy.io.loadmat(path)[name] for name in "ABCD")
+    reduced = [(C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D).item() for s in 1j * omega]
+    return abs((1 / np.add.outer(1j * omega, RATES)).sum(axis=1) - reduced)
+
+
+@pytest.mark.parametrize(("stored", "options"), [({}, "--continuous"), ({"Ts": 0}, "")])
+def test_without_a_step_the_reduced_model_is_continuous(result, stored, options):
+    scipy.io.savemat("m.mat", LAGS | stored)
+    report = result(f"reduce m.mat -r 3 -o rom.mat {options}")
+    np.testing.assert_allclose(as_complex(report["poles"]), -RATES[:3], rtol=1e-8)
+    assert report["error"]["peak"] == pytest.approx((1 / RATES[3:]).sum(), rel=0.01)
+    assert (report["dt"], report["band"], bignpm.load_system("rom.mat").dt) == (0, None, 0)
+
+
+def test_zoh_samples_the_reduced_model_and_reports_the_error_before_that(run, result):
+    scipy.io.savemat("m.mat", LAGS)
+    command = "reduce m.mat -r 3 --continuous --dt 0.5 --discretize zoh -o rom.npz"
+    report = result(command)
+    np.testing.assert_allclose(as_complex(report["poles"]), np.exp(-0.5 * RATES[:3]), rtol=1e-8)
+    assert report["error"]["peak"] == pytest.approx((1 / RATES[3:]).sum(), rel=0.01)
+    saved = bignpm.load_system("rom.npz")
+    step = -np.expm1(-0.5 * np.outer(np.arange(9), RATES[:3])) @ (1 / RATES[:3])
+    np.testing.assert_allclose(saved.step(9).ravel(), step, atol=1e-7)
+    assert report["dt"] == saved.dt == 0.5
+    assert "before sampling" in run(command)[1]
+
+
+def test_a_band_is_fitted_by_balanced_truncation(result):
+    scipy.io.savemat("m.mat", LAGS)
+    report = result("reduce m.mat -r 3 --continuous --band 100 300 -o band.mat")
+    result("reduce m.mat -r 3 --continuous --method balanced -o all.mat")
+    omega = np.linspace(100, 300, 201)
+    peak = error_of_lags("band.mat", omega).max()
+    assert report["error"]["peak"] == pytest.approx(peak, rel=0.1)
+    assert peak < error_of_lags("all.mat", omega).max()
+    assert (report["method"], report["error"]["step"]) == ("balanced", None)
+    assert report["band"] == report["error"]["band"] == [100, 300]
+
+
+@pytest.fixture
+def springs(run):
+    """Three masses on springs of their own, in one file and in several. Returns the poles."""
+    frequency, ratio = np.array([1.0, 5, 20]), np.array([0.1, 0.2, 0.3])
+    model = {"M": np.eye(3), "D": np.diag(2 * ratio * frequency), "K": np.diag(frequency**2)}
+    model |= {"B": np.ones((3, 1)), "C": np.ones((1, 3))}
+    scipy.io.savemat("springs.mat", model)
+    for name, matrix in model.items():
+        with open(f"m.{name}", "wb") as file:
+            scipy.io.mmwrite(file, matrix)
+    return frequency * (1j * np.sqrt(1 - ratio**2) - ratio)
+
+
+def test_continuous_poles_are_listed_with_frequency_and_damping_ratio(run, springs):
+    code, output, _ = run("reduce springs.mat -r 4")
+    rows = [line.split() for line in output.splitlines() if line[:5].strip().isdigit()]
+    assert (code, "damping ratio" in output, "continuous time" in output) == (0, True, True)
+    np.testing.assert_allclose(np.array(rows)[::2, -2:].astype(float), [[1, 0.1], [5, 0.2]])
+
+
+def test_a_second_order_model_is_discretised_with_a_step(result, springs):
+    report = result("reduce m.K -r 2 --dt 0.1 --no-error")
+    np.testing.assert_allclose(report["moduli"], 1 / abs(1 - 0.1 * springs[0]))
+
+
+@pytest.mark.parametrize(
+    ("source", "modulus"),
+    [("springs.mat", 20), ("m", 20), ("m.B", 20), ("m.K", 400), ("springs.mat --variable K", 400)],
+)
+def test_the_subspace_of_a_second_order_model_has_its_poles(result, springs, source, modulus):
+    assert result(f"subspace {source} -r 2")["moduli"][0] == pytest.approx(modulus)
+
+
 def test_a_forgotten_continuous_is_one_line_of_warning(run):
     scipy.io.savemat("m.mat", {"A": gallery.convection_diffusion(SHAPE)} | PORTS)
     code, output, messages = run("reduce m.mat -r 2 --json")
@@ -188,8 +266,13 @@ MISTAKES = [
     ("subspace two.mat -r 1 --variable wide", 1, "square"),
     ("subspace two.mat -r 1 --variable P -o two.mat", 1, "overwritten"),
     ("reduce two.mat -r 1 --variable P", 1, "no input matrix B"),
-    ("reduce lag.mat -r 1 --continuous", 1, "--dt"),
-    ("reduce lag.mat -r 1 --discretize euler", 1, "--continuous"),
+    ("reduce lag.mat -r 1 --continuous --discretize zoh", 1, "--dt"),
+    ("reduce lag.mat -r 1 --dt 1 --discretize euler", 1, "--continuous"),
+    ("reduce lag.mat -r 1 --dt 1 --discretize zoh", 1, "--continuous"),
+    ("reduce small -r 2 --band 1", 2, "2 arguments"),
+    ("reduce small -r 2 --band -1 1", 2, "0 or a positive"),
+    ("reduce small -r 2 --band 1 1", 2, "LOW below HIGH"),
+    ("reduce small -r 2 --band 0 1 --method modal", 2, "balanced"),
     ("reduce small -r 2 -o rom.txt", 1, ".npz or .mat"),
     ("reduce small -r 2 --plot rom.gif", 1, ".png"),
     ("subspace heat3d -r 2000 -o basis.mat", 1, "use .npz"),
