@@ -15,10 +15,15 @@ def precompile() -> None:
     """Run each kernel once on every kind of argument: real and complex, both index sizes."""
     line = scipy.sparse.diags_array([-1.0, 2.1, -0.9], offsets=[-1, 0, 1], shape=(_SIDE, _SIDE))
     grid = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+    # A band is ordered even without METIS, and a zero on the diagonal calls for SuperLU.
+    band = scipy.sparse.csr_array(scipy.sparse.kron(scipy.sparse.eye_array(_SIDE), line))
+    hollow = grid.copy()
+    hollow[0, 0] = 0
     rng = np.random.default_rng(0)
     for dtype in (float, complex):
         matrix = grid.astype(dtype)
         solvers = [linear_solver(matrix, choice) for choice in ("lu", "amg")]
+        solvers += [linear_solver(other.astype(dtype), "lu") for other in (band, hollow)]
         for width in (1, 2, 4, 8):
             block = np.asfortranarray(rng.standard_normal((_SIDE**2, width)), dtype)
             for index in (np.int32, np.int64):

@@ -11,7 +11,7 @@ from bignpm._kernels.compile import kernel
 from bignpm._util.types import Array
 
 _WIDEST = 64  # rows of a supernode: enough for BLAS, which does not help inside one
-_WORTH_PACKING = 6  # rows of a source and of its target from which BLAS repays the copies
+_WORTH_PACKING = 4  # rows of a source and of its target from which BLAS repays the copies
 
 
 @kernel()
@@ -176,10 +176,16 @@ def _update_each_row(state: tuple, first: int, last: int, longest: int, count: i
         length = np.uint64(signed)  # unsigned indices let the loops be vectorised
         names = starts[last] - length
         i = columns[names]
+        end = starts[i + 1]
         for side in range(len(factors)):
             own, other = factors[side], factors[len(factors) - 1 - side]
             e0 = starts[first + 1] - length
             c0 = other[e0] * pivots[first]
+            if last - first == 1:  # as most supernodes are
+                total[0] = c0 * own[e0]
+                for q in range(np.uint64(1), length):
+                    own[end - back[columns[names + q]]] += c0 * own[e0 + q]
+                continue
             for q in range(length):
                 total[q] = c0 * own[e0 + q]
             k = first + 1
@@ -198,7 +204,6 @@ def _update_each_row(state: tuple, first: int, last: int, longest: int, count: i
                 for q in range(length):
                     total[q] += c0 * own[e0 + q]
                 k += 1
-            end = starts[i + 1]
             for q in range(np.uint64(1), length):
                 own[end - back[columns[names + q]]] += total[q]
         pivots[i] -= total[0]

@@ -29,6 +29,7 @@ class Equilibrated(Inverse):
             inverse.precision,
         )
         self.least_pivot, self.setup_cost = inverse.least_pivot, inverse.setup_cost
+        self.refinements = inverse.refinements
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         before, after = (self._columns, self._rows) if adjoint else (self._rows, self._columns)

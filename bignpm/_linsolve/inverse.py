@@ -23,6 +23,7 @@ class Inverse(ABC):
     # With pivots chosen by size, errors depend on the units of the unknowns. This is then the
     # least pivot, beside the sum of its row.
     least_pivot: float | None = None
+    refinements: int = 0  # steps of iterative refinement in each solve
 
     @abstractmethod
     def solve(self, block: Array, adjoint: bool = False) -> Array:

@@ -20,11 +20,12 @@ from bignpm._util.types import Array
 _WORTH_COMPILING = 100_000  # entries of the factors
 _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
-_DEFINITE_GROWTH = 4.0  # a definite matrix has at most 1, or √2 as complex sizes are measured
+_SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
 _MOST_GROWTH = 1e7  # one step of refinement makes up for the loss of half of the digits
 # Measured times, in multiply-adds of a solve: for each row, entry of the factors and multiply-add.
-_STATIC_TIMES = 400, 12, 0.1
-_SUPERLU_TIMES = 800, 30, 0.6
+_DENSE_TIMES = 0, 10, 0.06
+_STATIC_TIMES = 40, 18, 0.17
+_SUPERLU_TIMES = 200, 40, 0.4
 
 
 class Diagonal(Inverse):
@@ -46,7 +47,7 @@ class DenseLU(Inverse):
 
     def __init__(self, matrix: Array, scale: Array) -> None:
         self._scale, self.cost = scale[:, None], len(matrix)
-        self.setup_cost = _setup_cost(_STATIC_TIMES, len(matrix), len(matrix) ** 2 / 3)
+        self.setup_cost = _setup_cost(_DENSE_TIMES, len(matrix), len(matrix) ** 2 / 3)
         (factor,) = scipy.linalg.get_lapack_funcs(("getrf",), (matrix,))
         scaled = np.multiply(self._scale, matrix, order="F")
         self._lu, self._pivots, zero_pivot = factor(scaled, overwrite_a=True)
@@ -66,11 +67,16 @@ class SparseLU(Inverse):
 
     With a `scale` for the rows, pivots are the largest of their columns. Without, they stay on
     the diagonal: that halves the fill, but is stable only for matrices close to definite.
-    With an `order` as well, they leave the diagonal only where it is very small.
+    With an `order` as well, they leave the diagonal only where it is very small. Reading the
+    pivots copies the factors, which is spared if solves are `refined` however small they are.
     """
 
     def __init__(
-        self, matrix: sp.csr_array, scale: Array | None = None, order: Array | None = None
+        self,
+        matrix: sp.csr_array,
+        scale: Array | None = None,
+        order: Array | None = None,
+        refined: bool = False,
     ) -> None:
         n, on_diagonal = matrix.shape[0], scale is None
         if not matrix.diagonal().all() and len(matching(n, *matrix.nonzero())[0]) < n:
@@ -100,7 +106,9 @@ class SparseLU(Inverse):
             raise failure(f"SuperLU: {error}") from error
         self.cost = self._lu.nnz / n
         self.setup_cost = _setup_cost(_SUPERLU_TIMES, self.cost, self.cost**2)
-        self.least_pivot = None if on_diagonal else float(abs(self._lu.U.diagonal()).min())
+        self._copied = not (on_diagonal or refined)  # SciPy keeps the copy beside the factors
+        if not on_diagonal:
+            self.least_pivot = float(abs(self._lu.U.diagonal()).min()) if self._copied else 1.0
         self._symmetric = (
             on_diagonal
             and np.array_equal(self._lu.perm_r, self._lu.perm_c)
@@ -116,7 +124,8 @@ class SparseLU(Inverse):
 
     def for_solves(self, count: int | None) -> Inverse:
         lu = self._lu
-        if not JIT or lu.nnz < _WORTH_COMPILING or (count is not None and count < _REPAYS_COPYING):
+        few = count is not None and count < _REPAYS_COPYING
+        if not JIT or lu.nnz < _WORTH_COMPILING or (few and not self._copied):
             return self
         upper = triangular.unit_triangle(lu.U.tocsr())
         lower = upper if self._symmetric else triangular.unit_triangle(lu.L.T)
@@ -175,29 +184,31 @@ class StaticLU(_CompiledLU):
         position, ones = ordering.position, np.ones(n)
         left = triangular.Side(lower, position if rows is None else position[rows.argsort()], ones)
         cost, work = (total / n for total in ordering.fill)
-        setup_cost = _setup_cost(_STATIC_TIMES, cost * len(sides) / 2, work * len(sides) / 2)
+        setup_cost = _setup_cost(_STATIC_TIMES, cost, work * len(sides) / 2)
         super().__init__(left, 1 / pivots, triangular.Side(upper, position, ones), cost, setup_cost)
-        if self.growth > _DEFINITE_GROWTH:
+        if self.growth > _SLIGHT_GROWTH:
             self.least_pivot = 1.0  # errors depend on the units, but other units change no pivot
 
 
-class OnceRefined(Inverse):
-    """Factors that have lost digits, and a step of iterative refinement that wins them back."""
+class RefinedLU(Inverse):
+    """Factors that may have lost digits, and steps of iterative refinement that win them back."""
 
-    def __init__(self, inverse: Inverse, matrix: sp.csr_array) -> None:
-        self._inverse, self._matrix = inverse, matrix.copy()
-        self.cost = 2 * inverse.cost + matrix.nnz / matrix.shape[0]
+    def __init__(self, inverse: Inverse, matrix: sp.csr_array, steps: int) -> None:
+        self._inverse, self._matrix, self._steps = inverse, matrix.copy(), steps
+        self.cost = inverse.cost + steps * (inverse.cost + matrix.nnz / matrix.shape[0])
         self.setup_cost, self.block_size = inverse.setup_cost, inverse.block_size
-        self.least_pivot = inverse.least_pivot
+        self.precision, self.least_pivot = inverse.precision, inverse.least_pivot
+        self.refinements = (1 + steps) * (1 + inverse.refinements) - 1
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         x = self._inverse.solve(block, adjoint)
-        product = (self._matrix.T @ x.conj()).conj() if adjoint else self._matrix @ x
-        x += self._inverse.solve(block - product, adjoint)
+        for _ in range(self._steps):
+            product = (self._matrix.T @ x.conj()).conj() if adjoint else self._matrix @ x
+            x += self._inverse.solve(block - product, adjoint)
         return x
 
     def for_solves(self, count: int | None) -> Inverse:
-        self._inverse = self._inverse.for_solves(count and 2 * count)
+        self._inverse = self._inverse.for_solves(count and (1 + self._steps) * count)
         return self
 
 

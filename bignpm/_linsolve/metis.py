@@ -1,18 +1,33 @@
 """Nested dissection by METIS, which is kept from leaving marks on the process."""
 
+import contextlib
+import ctypes
 import functools
-import importlib.util
+import signal
+import sys
+import threading
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._util.memory import require_memory
 from bignpm._util.types import Array
+
+_BYTES_FOR_A_LINK = 100  # of the graph and its coarser copies, with 64-bit indices and weights
+_ACTION_BYTES = 256  # more than a `struct sigaction` takes
+_RANDOM_BYTES = 128  # the default size of the state of C's generator, which fixes its sequence
+_lock = threading.Lock()  # what is set aside for METIS belongs to all threads
 
 
 @functools.cache
 def installed() -> bool:
-    """Whether pymetis is there: it has no wheels for some platforms."""
-    return importlib.util.find_spec("pymetis") is not None
+    """Whether a recent pymetis is there: it has no wheels for some platforms."""
+    try:
+        import pymetis
+    except ImportError:
+        return False
+    return hasattr(pymetis, "CSRAdjacency") and hasattr(pymetis, "zero_copy_dtype")
 
 
 def nested_dissection(graph: sp.csr_array) -> Array:
@@ -21,6 +36,38 @@ def nested_dissection(graph: sp.csr_array) -> Array:
 
     if not graph.nnz:
         return np.arange(graph.shape[0])
+    require_memory(_BYTES_FOR_A_LINK * graph.nnz, "nested dissection", 'pass solver="amg"')
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    return np.array(pymetis.nested_dissection(adjacency)[0], np.int64)
+
+    def attempt() -> Array:
+        with _lock, _c_state_kept():
+            return np.array(pymetis.nested_dissection(adjacency)[0], np.int64)
+
+    with contextlib.suppress(RuntimeError):
+        return attempt()
+    # METIS takes a SIGTERM for an error of its own. Those would come again, as its seed is fixed.
+    try:
+        order = attempt()
+    except RuntimeError as error:
+        raise MemoryError('METIS could not order the matrix; pass solver="amg"') from error
+    signal.raise_signal(signal.SIGTERM)
+    return order
+
+
+@contextlib.contextmanager
+def _c_state_kept() -> Iterator[None]:
+    """METIS seeds C's `rand`, and puts two signal handlers back without their flags."""
+    with contextlib.ExitStack() as restore:
+        if sys.platform != "win32":
+            libc = ctypes.CDLL(None)
+            for number in (signal.SIGABRT, signal.SIGTERM):
+                action = ctypes.create_string_buffer(_ACTION_BYTES)
+                if libc.sigaction(number, None, action) == 0:
+                    restore.callback(libc.sigaction, number, action, None)
+            # In glibc, `rand` draws from the state of `random`, which can be exchanged.
+            spare = ctypes.create_string_buffer(_RANDOM_BYTES)
+            libc.initstate.restype = ctypes.c_void_p
+            state = libc.initstate(1, spare, ctypes.c_size_t(_RANDOM_BYTES))
+            restore.callback(libc.setstate, ctypes.c_void_p(state))
+        yield

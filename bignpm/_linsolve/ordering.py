@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from bignpm._util.types import Array, Matrix
 
 _TINY = 2000  # states that SuperLU orders and factors in less time than our kernels take to load
 _NARROW_BAND = 16  # up to this half-width, a band fills less than its dissection does
-_WEAK = 0.01  # a diagonal entry so small beside its column costs two digits as a pivot
+_QUICKLY_ORDERED = 10**6  # entries that take METIS about a second, and are never hopeless
+_MISPREDICTED = 3  # the factor by which the predicted fill of a mesh may exceed the true one
+_WEAK = 1e-3  # a diagonal entry so small beside its column costs three digits as a pivot
 _MOSTLY = 0.25  # the share of weak pivots that ruins an order; saddle points have fewer
 
 
@@ -57,6 +60,12 @@ class Ordering:
         """An estimate of `fill`, for a fraction of its price."""
         return predict_fill(self.pattern)
 
+    def least_fills(self) -> Iterator[Fill]:
+        """Lower bounds on `fill`, which end with it. The first spares ordering a hopeless case."""
+        if self.pattern.nnz > _QUICKLY_ORDERED:
+            yield Fill(*(size / _MISPREDICTED for size in self.predicted_fill))
+        yield self.fill
+
     @property
     def order(self) -> Array | None:
         """The states in the order of their elimination. None leaves that to SuperLU."""
@@ -89,22 +98,35 @@ class Ordering:
 
     def is_no_wider_than(self, matrix: Matrix) -> bool:
         """Whether one of the matrices, or a combination, has all the links of the others."""
-        return sp.issparse(matrix) and _links(self.pattern) <= _links(_pattern(matrix))
+        if not sp.issparse(matrix):
+            return False
+        links = _links(matrix)
+        return (
+            all(_links(each) <= links for each in self._matrices) and _links(self.pattern) <= links
+        )
 
-    def with_strong_diagonal(self, moduli: sp.csr_array) -> "tuple[Array | None, Ordering]":
+    def with_strong_diagonal(
+        self, moduli: sp.csr_array, scale: Array
+    ) -> "tuple[Array | None, Ordering]":
         """An order of the rows, if they need one, and the ordering for the matrix that it gives.
 
-        The rows of `moduli` sum to 1. A second-order model needs this at low frequencies, where
-        ``zx − v`` is an equation for v. The last matching is kept for as long as it serves.
+        A second-order model needs this at low frequencies, where ``zx − v`` is an equation for v.
+        The last matching is kept for as long as it serves. `scale` makes each row sum to 1.
         """
-        if not _mostly_weak(moduli):
+        least = _WEAK * (scale @ moduli)
+
+        def mostly_weak(diagonal: Array) -> bool:
+            return bool(np.mean(diagonal < least) > _MOSTLY)
+
+        if not mostly_weak(scale * moduli.diagonal()):
             return None, self
-        if self._matched is None or _mostly_weak(moduli[self._matched[0]]):
-            rows = pivot_rows(moduli)
-            if rows is None or np.array_equal(rows, np.arange(len(rows))):
+        last = self._matched
+        if last is None or mostly_weak(scale[last[0]] * moduli[last[0]].diagonal()):
+            if (rows := pivot_rows(moduli)) is None or (rows == np.arange(len(rows))).all():
                 return None, self
-            self._matched = rows, Ordering(self.pattern[rows])
-        return self._matched
+            if last is None or not np.array_equal(rows, last[0]):
+                last = self._matched = rows, Ordering(self.pattern[rows])
+        return last
 
     @functools.cached_property
     def _tree(self) -> _Tree | None:
@@ -130,8 +152,8 @@ def _pattern(matrix: Matrix) -> sp.csr_array:
     return pattern
 
 
-def _links(pattern: sp.csr_array) -> int:
-    return pattern.nnz - np.count_nonzero(pattern.diagonal())
+def _links(matrix: sp.csr_array) -> int:
+    return matrix.nnz - np.count_nonzero(matrix.diagonal())
 
 
 def _graph(pattern: sp.csr_array) -> sp.csr_array:
@@ -160,7 +182,3 @@ def _dissection(graph: sp.csr_array) -> Array:
     rest = np.flatnonzero(~dense)
     order = metis.nested_dissection(graph[rest][:, rest] if dense.any() else graph)
     return np.concatenate([rest[order], np.flatnonzero(dense)])
-
-
-def _mostly_weak(moduli: sp.csr_array) -> bool:
-    return bool(np.mean(moduli.diagonal() < _WEAK * moduli.sum(axis=0)) > _MOSTLY)

@@ -8,14 +8,17 @@ See Cohen, Madry, Tsipras and Vladu, "Matrix Scaling and Balancing via Box Const
 Method and Interior Point Methods".
 """
 
+import contextlib
+import functools
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bignpm._linalg.floating import MAX_LOG_SCALE, TINY, powers_of_two
-from bignpm._linsolve.fill import predict_fill
-from bignpm._linsolve.lu import SparseLU
+from bignpm._linsolve.lu import GrowthError, SparseLU, StaticLU
 from bignpm._linsolve.multigrid import Multigrid
+from bignpm._linsolve.ordering import Ordering
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array
 
@@ -70,6 +73,12 @@ class _Components:
                 break
         return x
 
+    @functools.cached_property
+    def _ordering(self) -> Ordering:
+        """That of the Laplacian, for all of Newton's steps."""
+        links = np.ones(len(self._rows), bool), (self._rows, self._columns)
+        return Ordering(sp.csr_array(links, (self._n, self._n)))
+
     def _weights(self, x: Array, reference: Array | None = None) -> tuple[Array, Array]:
         """The scaled weights, each over the `reference` of its component: its largest weight."""
         logs = self._logs + x[self._columns] - x[self._rows]
@@ -101,16 +110,19 @@ class _Components:
             return np.zeros(self._n)
         links = sp.csr_array((weights, (self._rows, self._columns)), (self._n, self._n))
         degrees = (1 + _REGULARISATION) * (out + into) + np.sqrt(TINY)
-        step = self._centred(_solve(sp.diags_array(degrees) - links - links.T, out - into))
+        laplacian = sp.csr_array(sp.diags_array(degrees) - (links + links.T))
+        step = self._centred(_solve(laplacian, out - into, self._ordering))
         while self._weights(x + step, reference)[0].sum() > (1 + _REGULARISATION) * weights.sum():
             step /= 2
         return step
 
 
-def _solve(laplacian: sp.csr_array, b: Array) -> Array:
-    laplacian = sp.csr_array(laplacian)
-    if predict_fill(laplacian).work <= _CHEAP_LU:
-        return SparseLU(laplacian).solve(b[:, None])[:, 0]
+def _solve(laplacian: sp.csr_array, b: Array, ordering: Ordering) -> Array:
+    if all(fill.work <= _CHEAP_LU for fill in ordering.least_fills()):
+        if ordering.order is None:
+            return SparseLU(laplacian).solve(b[:, None])[:, 0]
+        with contextlib.suppress(GrowthError):
+            return StaticLU(laplacian, None, ordering).solve(b[:, None])[:, 0]
     x = Multigrid(laplacian).solve(b[:, None], _ROUGH, _CYCLES)[:, 0]
     return x if np.isfinite(x).all() else np.zeros(len(b))
 

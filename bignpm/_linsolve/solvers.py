@@ -11,24 +11,27 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from bignpm._linsolve import equilibrate, inexact, lu
-from bignpm._linsolve.fill import Fill
+from bignpm._kernels.compile import JIT
+from bignpm._linsolve import equilibrate, inexact, lu, metis
 from bignpm._linsolve.inverse import Equations, Inverse, norm
 from bignpm._linsolve.ordering import Ordering
 from bignpm._operators.matrices import by_parts
 from bignpm._util.errors import LinearSolveError
-from bignpm._util.memory import available_memory, require_memory
+from bignpm._util.memory import require_memory
 from bignpm._util.types import Array, Matrix
 
 _log = logging.getLogger("bignpm")
 
-_QUICK_WORK = 1e10  # multiply-adds of a factorisation that is always worth it
-_WORK_FOR_A_SOLVE = 150  # and further ones for each entry of the matrix, as multigrid would spend
+# Measured times, in multiply-adds of a factorisation.
+_QUICK_WORK = 1e10  # always worth it, as LU is the surer method
+_LU_SOLVE = 2  # for each entry of the factors
+_MULTIGRID_SETUP, _MULTIGRID_SOLVE = 3000, 400  # for each entry of the matrix
+
 _MANY_SOLVES = 100  # about what an eigensolver takes
-_MISPREDICTED = 3  # the factor by which the predicted fill may exceed the true one
+_REPAYS_SCALING = 300  # columns whose refinement takes as long as finding scaled units
 _MAX_INPUT = 2**31 // 30  # SuperLU first reserves 30 entries for each, and counts them in 32 bits
 _MAX_ENTRIES = 2**31  # the indices of the factors have 32 bits
-_STABLE = 3e-15  # the backward error up to which pivots may stay on the diagonal
+_STABLE = 3e-15  # the backward error up to which pivots need not be the largest of their columns
 _HARMLESS_GROWTH = 1e4  # more could spoil a solution in units where the test sees no error
 _UNSTABLE = 1e-11  # and that at which even the best pivots have failed
 _OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
@@ -104,6 +107,8 @@ def linear_solver(
     if isinstance(solver, LinearSolver):
         return solver
     check_choice(solver)
+    if sp.issparse(matrix) and matrix.format != "csr":
+        matrix = sp.csr_array(matrix)
     if sp.issparse(matrix) and not matrix.has_canonical_format:
         matrix = matrix.copy()  # SciPy would sooner or later sort the caller's arrays in place
         matrix.sum_duplicates()
@@ -129,10 +134,13 @@ def linear_solver(
     elif not sp.issparse(matrix):
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
         inverse = _equilibrated(equations, _dense_lu)
-    elif solver == "lu":
-        inverse = _sparse_lu(equations, ordering or Ordering(matrix))
     else:
-        return _by_structure(equations, ordering or Ordering(matrix))
+        if ordering is None or ordering.pattern.shape != matrix.shape:
+            ordering = Ordering(matrix)
+        if solver == "auto":
+            return _by_structure(equations, ordering)
+        _require_room(ordering, matrix.nnz, equations.dtype, name)
+        inverse = _sparse_lu(equations, ordering)
     return LinearSolver(inverse, equations.dtype)
 
 
@@ -140,8 +148,13 @@ def prefers_lu(
     ordering: Ordering, nnz: int, solves: int | None = None, dtype: DTypeLike = float
 ) -> bool:
     """Whether sparse LU fits, and beats multigrid, for so many solves with `nnz` entries."""
-    budget = _QUICK_WORK + _WORK_FOR_A_SOLVE * nnz * (_MANY_SOLVES if solves is None else solves)
-    return _affordable(ordering, nnz, np.dtype(dtype), budget)
+    count = _MANY_SOLVES if solves is None else solves
+    budget = _QUICK_WORK + nnz * (_MULTIGRID_SETUP + count * _MULTIGRID_SOLVE)
+    return (
+        nnz <= _MAX_INPUT
+        and all(f.work + count * _LU_SOLVE * f.entries <= budget for f in ordering.least_fills())
+        and not _obstacle(ordering, nnz, np.dtype(dtype), "the matrix")
+    )
 
 
 def with_pivots_for(matrix: Matrix, units: Array, name: str) -> LinearSolver:
@@ -162,22 +175,28 @@ def check_choice(solver: Any) -> None:
         )
 
 
-def _affordable(ordering: Ordering, nnz: int, dtype: np.dtype, work: float = np.inf) -> bool:
-    """Whether the factors keep within the limits, the memory and so many multiply-adds."""
+def _obstacle(ordering: Ordering, nnz: int, dtype: np.dtype, name: str) -> str | None:
+    """Why the factors cannot be had, if so."""
+    try:
+        _require_room(ordering, nnz, dtype, name)
+    except MemoryError as error:
+        return str(error).partition(";")[0]  # without the remedy, which is multigrid
+    return None
 
-    def within(fill: Fill, margin: float) -> bool:
-        return (
-            fill.work <= margin * work
-            and fill.entries < margin * _MAX_ENTRIES
-            and _bytes(fill, dtype) <= margin * available_memory()
-        )
 
-    # A hopeless matrix is not worth ordering.
-    return (
-        nnz <= _MAX_INPUT
-        and within(ordering.predicted_fill, _MISPREDICTED)
-        and within(ordering.fill, 1)
-    )
+def _require_room(
+    ordering: Ordering, nnz: int, dtype: np.dtype, name: str, pivoted: bool = False
+) -> None:
+    """Raise MemoryError unless the factors keep within the limits and the memory."""
+    if nnz > _MAX_INPUT:
+        raise _past_limit(f"{name} has", nnz, _MAX_INPUT)
+    # At their peak SuperLU's factors exist three times: its own, SciPy's copy and ours.
+    copies = 1 if JIT and metis.installed() and not pivoted else 3
+    remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
+    for fill in ordering.least_fills():
+        if fill.entries >= _MAX_ENTRIES:
+            raise _past_limit(f"the factors of {name} need at least", fill.entries, _MAX_ENTRIES)
+        require_memory(copies * fill.entries * (dtype.itemsize + 4), f"factoring {name}", remedy)
 
 
 def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:
@@ -188,13 +207,16 @@ def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:
 
     @functools.cache
     def reserve() -> Inverse | None:
-        return _sparse_lu(equations, ordering) if _affordable(ordering, nnz, dtype) else None
+        ruled_out = _obstacle(ordering, nnz, dtype, equations.name)
+        return None if ruled_out else _sparse_lu(equations, ordering)
 
     try:
         return LinearSolver(_multigrid(equations), dtype, reserve)
     except LinearSolveError as error:
-        if isinstance(error, SingularError) or not _affordable(ordering, nnz, dtype):
+        if isinstance(error, SingularError):
             raise
+        if obstacle := _obstacle(ordering, nnz, dtype, equations.name):
+            raise LinearSolveError(f"{error}. But {obstacle}") from error
         _log.info("turning to sparse LU, because %s", error)
     return LinearSolver(_sparse_lu(equations, ordering), dtype)
 
@@ -227,21 +249,8 @@ def _dense_lu(equations: Equations) -> Inverse:
 
 
 def _sparse_lu(equations: Equations, ordering: Ordering) -> Inverse:
-    name = equations.name
-    _log.info("solving with %s by sparse LU", name)
-    if equations.matrix.nnz > _MAX_INPUT:
-        raise _past_limit(f"{name} has", equations.matrix.nnz, _MAX_INPUT)
-    _require_room(equations, Fill(*(size / _MISPREDICTED for size in ordering.predicted_fill)))
-    _require_room(equations, ordering.fill)
+    _log.info("solving with %s by sparse LU", equations.name)
     return _equilibrated(equations, functools.partial(_in_order, ordering))
-
-
-def _require_room(equations: Equations, fill: Fill) -> None:
-    name = equations.name
-    if fill.entries >= _MAX_ENTRIES:
-        raise _past_limit(f"the factors of {name} would have at least", fill.entries, _MAX_ENTRIES)
-    remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
-    require_memory(_bytes(fill, equations.dtype), f"factoring {name}", remedy)
 
 
 def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:
@@ -253,65 +262,77 @@ def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:
 
 def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     """The first stable factors, as the pivots are given more and more freedom."""
-    matrix, scale = equations.matrix, 1 / equations.row_sums
-    with contextlib.suppress(_UnstableError):
-        if ordering.order is None:
-            if lu.seems_definite(matrix, equations.row_sums):
+    matrix, scale, order = equations.matrix, 1 / equations.row_sums, ordering.order
+    if order is None:
+        if lu.seems_definite(matrix, equations.row_sums):
+            with contextlib.suppress(_UnstableError):
                 return _tested_inverse(equations, lambda: lu.SparseLU(matrix), _STABLE)
-        else:
-            moduli = equilibrate.scaled(equations.moduli, scale, np.ones(equations.n))
-            rows, matched = ordering.with_strong_diagonal(moduli)
-            with contextlib.suppress(lu.GrowthError, _UnstableError):
-                return _static_lu(equations, rows, matched)
-            if rows is None:  # or else most pivots would leave the diagonal, and ruin the order
-                return _refined_if_need_be(
-                    equations, lambda: lu.SparseLU(matrix, scale, ordering.order)
-                )
-    _log.info("factoring %s with partial pivoting", equations.name)
+        return _pivoted_lu(equations)
+    rows, matched = ordering.with_strong_diagonal(equations.moduli, scale)
+    if matched.order is not None:
+        if rows is not None:
+            _require_room(matched, matrix.nnz, equations.dtype, equations.name)
+        with contextlib.suppress(lu.GrowthError, _UnstableError):
+            return _static_lu(equations, rows, matched)
+    _log.info("factoring %s with pivoting", equations.name)
+    _require_room(ordering, matrix.nnz, equations.dtype, equations.name, pivoted=True)
+    if rows is None:  # or else most pivots would leave the diagonal, and ruin the order
+        with contextlib.suppress(_UnstableError):
+            factor = functools.partial(lu.SparseLU, matrix, scale, order, equations.refined)
+            # Relaxed pivots can cost digits in small entries, and an eigensolver needs them all.
+            suspect = equations.solves is None and not equations.refined
+            return _refined_if_need_be(equations, factor, suspect)
     return _pivoted_lu(equations)
 
 
 def _static_lu(equations: Equations, rows: Array | None, ordering: Ordering) -> Inverse:
-    if ordering.order is None:
-        raise lu.GrowthError
-    _require_room(equations, ordering.fill)
     with np.errstate(all="ignore"):
         factors = lu.StaticLU(equations.matrix, rows, ordering)
     return _refined_if_need_be(equations, lambda: factors, factors.growth > _HARMLESS_GROWTH)
 
 
 def _refined_if_need_be(
-    equations: Equations, prepare: Callable[[], Inverse], suspect: bool = False
+    equations: Equations, prepare: Callable[[], Inverse], suspect: bool
 ) -> Inverse:
+    """Refinement doubles the work of a solve, as stricter pivots would by their fill."""
     factors = functools.cache(prepare)
     if not suspect:
         with contextlib.suppress(_UnstableError):
             return _tested_inverse(equations, factors, _STABLE)
-    return _tested_inverse(equations, lambda: lu.OnceRefined(factors(), equations.matrix), _STABLE)
+    return _tested_inverse(equations, lambda: lu.RefinedLU(factors(), equations.matrix, 1), _STABLE)
 
 
 def _pivoted_lu(equations: Equations) -> Inverse:
-    return _tested_inverse(equations, lambda: lu.SparseLU(equations.matrix, 1 / equations.row_sums))
+    matrix, scale, refined = equations.matrix, 1 / equations.row_sums, equations.refined
+    return _tested_inverse(equations, lambda: lu.SparseLU(matrix, scale, refined=refined))
 
 
 def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) -> Inverse:
-    """Factor the matrix, and once more in scaled units if a pivot is suspiciously small."""
-    matrix, first = equations.matrix, None
+    """Factor the matrix. After a suspiciously small pivot, refine, or factor in scaled units."""
+    matrix = equations.matrix
     try:
         local = equilibrate.local_factors(matrix) if equilibrate.looks_uneven(equations) else None
         first = _with_factors(equations, factor, local)
-        if equations.refined or (first.least_pivot or 1) > 1 / _OTHER_UNITS:
-            return first
-    except LinearSolveError as error:
-        failure = error
-    factors = equilibrate.global_factors(matrix, keep_diagonal=False)
+    except LinearSolveError:
+        if (second := _in_scaled_units(equations, factor)) is None:
+            raise
+        return second
+    if equations.refined or (first.least_pivot or 1) > 1 / _OTHER_UNITS:
+        return first
+    if sp.issparse(matrix) and equations.solves is not None and equations.solves < _REPAYS_SCALING:
+        return lu.RefinedLU(first, matrix, _REFINEMENTS - first.refinements)
+    return _in_scaled_units(equations, factor) or first
+
+
+def _in_scaled_units(
+    equations: Equations, factor: Callable[[Equations], Inverse]
+) -> Inverse | None:
+    factors = equilibrate.global_factors(equations.matrix, keep_diagonal=False)
     if factors is not None and factors[1].max() > _OTHER_UNITS * factors[1].min():
         _log.info("factoring %s again, in scaled units", equations.name)
         with contextlib.suppress(LinearSolveError):
             return _with_factors(equations, factor, factors)
-    if first is None:
-        raise failure
-    return first
+    return None
 
 
 def _with_factors(
@@ -323,11 +344,6 @@ def _with_factors(
         return prepare(equations)
     inverse = prepare(equations.with_matrix(equilibrate.scaled(equations.matrix, *factors)))
     return equilibrate.Equilibrated(inverse, *factors)
-
-
-def _bytes(fill: Fill, dtype: np.dtype) -> float:
-    """At the peak the factors exist three times: SuperLU's, SciPy's copy and ours."""
-    return 3 * fill.entries * (dtype.itemsize + 4)
 
 
 def _tested_inverse(

@@ -261,7 +261,7 @@ def test_lu_takes_over_where_multigrid_fails(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize(
-    ("shape", "method"), [((20_000,), "LU"), ((200, 180), "LU"), ((44, 42, 40), "multigrid")]
+    ("shape", "method"), [((20_000,), "LU"), ((200, 180), "LU"), ((54, 52, 50), "multigrid")]
 )
 def test_the_choice_follows_the_fill(shape, method, caplog):
     matrix = implicit_step(shape)

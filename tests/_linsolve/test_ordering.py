@@ -1,0 +1,313 @@
+"""The order of elimination, the factors in that order, and the limits of sparse LU."""
+
+import ctypes
+import gc
+import logging
+import pickle
+import platform
+import signal
+import sys
+import weakref
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator, splu
+
+from bignpm import LinearSolveError
+from bignpm._linsolve import equilibrate, lu, metis, ordering, solvers
+from bignpm._linsolve.build import as_operator
+from bignpm._linsolve.ordering import Ordering
+from bignpm._linsolve.pencil import shift_inverted
+from bignpm._linsolve.solvers import linear_solver, prefers_lu
+
+needs_metis = pytest.mark.skipif(not metis.installed(), reason="pymetis is not installed")
+
+
+def eye(n):
+    return sp.eye_array(n, format="csr")
+
+
+def laplacian(*shape, drift=0.0):
+    total = sp.csr_array((1, 1))
+    for m in shape:
+        line = sp.diags_array([-1 - drift, 2.0, -1 + drift], offsets=[-1, 0, 1], shape=(m, m))
+        total = sp.kronsum(total, line)
+    return sp.csr_array(total)
+
+
+def shuffled(matrix):
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return sp.csr_array(matrix[order][:, order])
+
+
+def with_hub(matrix):
+    row = sp.csr_array(np.full((1, matrix.shape[0]), 1e-3))
+    return sp.block_array([[matrix, row.T], [row, 50 * eye(1)]], format="csr")
+
+
+def membrane():
+    K = laplacian(44, 40)
+    return sp.block_array([[None, eye(1760)], [-K, -0.02 * K]], format="csr")
+
+
+def saddle_point():
+    constraints = sp.eye_array(400, 3000) - sp.eye_array(400, 3000, k=700)
+    return sp.block_array([[laplacian(60, 50), constraints.T], [constraints, None]], format="csr")
+
+
+def backward_error(solver, matrix):
+    """The larger of those with the matrix and with its adjoint."""
+    b, errors = np.random.default_rng(0).standard_normal((matrix.shape[0], 3)), []
+    for adjoint, M in ((False, matrix), (True, matrix.conj().T)):
+        x = solver.solve(b, adjoint)
+        errors.append(np.linalg.norm(M @ x - b) / np.linalg.norm(abs(M) @ abs(x) + abs(b)))
+    return max(errors)
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+
+    def counted(*args, **options):
+        calls.append(name)
+        return function(*args, **options)
+
+    monkeypatch.setattr(owner, name, counted)
+    return calls
+
+
+GRAPHS = {
+    "plane": lambda: shuffled(laplacian(60, 50, drift=0.3)),
+    "box": lambda: laplacian(15, 14, 13),
+    "band": lambda: shuffled(laplacian(4, 700)),
+    "pieces": lambda: sp.block_diag([laplacian(40, 40), eye(300), laplacian(30, 30)], "csr"),
+    "hub": lambda: with_hub(laplacian(60, 50)),
+    "star": lambda: with_hub(eye(2500)),
+    "no_links": lambda: eye(2500),
+    "one_way": lambda: sp.csr_array(sp.triu(shuffled(laplacian(60, 50)))),
+}
+
+
+@needs_metis
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_fill_is_that_of_a_dense_cholesky_factor(name):
+    matrix = GRAPHS[name]()
+    found, n = Ordering(matrix), matrix.shape[0]
+    assert_array_equal(np.sort(found.order), np.arange(n))
+    links = (abs(matrix) + abs(matrix.T)).toarray()[np.ix_(found.order, found.order)]
+    factor = scipy.linalg.cholesky(np.diag(1.001 * links.sum(axis=1)) - links)  # nothing cancels
+    lengths = np.count_nonzero(factor, axis=1) - 1
+    assert found.fill == (2 * lengths.sum() + n, lengths @ lengths)
+    assert_array_equal(found.symbolic.columns, np.triu(factor, 1).nonzero()[1])
+
+
+@needs_metis
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("shift", [0.5, 0.1 + 2j])
+def test_factors_without_pivoting_agree_with_superlu(name, shift):
+    matrix = GRAPHS[name]()
+    matrix = matrix + shift * eye(matrix.shape[0])
+    b = np.random.default_rng(0).standard_normal((matrix.shape[0], 2)).astype(matrix.dtype)
+    ours, theirs = lu.StaticLU(matrix, None, Ordering(matrix)), splu(matrix.tocsc())
+    assert_allclose(ours.solve(b), theirs.solve(b), atol=1e-12)
+    assert_allclose(ours.solve(b, adjoint=True), theirs.solve(b, "H"), atol=1e-12)
+
+
+@needs_metis
+def test_dissection_fills_less_than_minimum_degree_in_three_dimensions():
+    matrix = laplacian(20, 19, 18)
+    options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
+    assert Ordering(matrix).fill.entries < splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).nnz
+
+
+@needs_metis
+def test_one_order_serves_every_shift_and_is_found_only_when_needed(monkeypatch):
+    calls = calls_of(monkeypatch, metis, "nested_dissection")
+    A, E = laplacian(60, 50, drift=0.2), eye(3000) + 0.1 * laplacian(60, 50)
+    pencil = as_operator(A, E)
+    as_operator(A, E, solver="amg").solver  # noqa: B018
+    assert not calls
+    assert backward_error(pencil.solver, E) < 1e-15
+    for sigma in (-1.0, 0.0, 2j, 1.234):
+        assert backward_error(shift_inverted(pencil, sigma).solver, A - sigma * E) < 1e-14
+    assert len(calls) == 1
+
+
+def test_the_links_of_A_do_not_fill_the_factors_of_E():
+    E = laplacian(3000)
+    assert as_operator(shuffled(laplacian(60, 50)), E).solver.cost < 5
+
+
+@needs_metis
+def test_a_second_order_model_is_matched_once_for_its_low_frequencies(monkeypatch):
+    matchings = calls_of(monkeypatch, ordering, "pivot_rows")
+    A, E = membrane(), eye(3520)
+    shared = Ordering(A, E)
+    for s in (1e-6, 1j, 0.0, 1e-5j, 0.02j, 1e8, 1e-4):
+        solver = linear_solver(s * E - A, ordering=shared, solves=20)
+        assert backward_error(solver, s * E - A) < 1e-14
+        assert solver.cost < 3 * shared.fill.entries / 3520
+    assert len(matchings) == 1
+
+
+HARD = {
+    "interior_shift": lambda: laplacian(60, 50) - 2.345 * eye(3000),
+    "zero_pivots": lambda: laplacian(60, 52) - 3.0 * eye(3120),
+    "middle_of_the_spectrum": lambda: laplacian(60, 50) - 4.00001 * eye(3000),
+    "saddle_point": saddle_point,
+    "nearly_a_saddle_point": lambda: saddle_point() - 1e-13 * eye(3400),
+    "low_frequency": lambda: 1e-7j * eye(3520) - membrane(),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("solves", [None, 2, 30])
+@pytest.mark.parametrize("decades", [0, 10])
+def test_indefinite_matrices_in_any_units(name, solves, decades):
+    matrix, rng = HARD[name](), np.random.default_rng(0)
+    rows, columns = 10 ** rng.uniform(-decades, decades, (2, matrix.shape[0], 1))
+    rescaled = equilibrate.scaled(matrix, rows[:, 0], columns[:, 0])
+    x = rng.standard_normal((matrix.shape[0], 2))
+    found = linear_solver(rescaled, solves=solves).solve(rows * (matrix @ x))
+    assert_allclose(columns * found, x, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("matrix", [laplacian(60, 50), saddle_point()])
+def test_a_large_singular_matrix_is_refused(matrix):
+    with pytest.raises(LinearSolveError, match="singular"):
+        linear_solver(matrix[np.r_[1, 1 : matrix.shape[0]]], solves=10)
+
+
+@pytest.mark.parametrize("other", [shuffled(laplacian(60, 50)), laplacian(50, 50), None])
+def test_an_ordering_of_other_matrices_does_no_harm(other):
+    matrix = laplacian(60, 50)
+    assert backward_error(linear_solver(matrix, ordering=Ordering(other)), matrix) < 1e-15
+
+
+def test_an_ordering_is_repeatable_and_can_be_pickled_at_any_time():
+    matrix = GRAPHS["plane"]()
+    first = Ordering(matrix, None, np.eye(2), aslinearoperator(matrix))
+    early = pickle.loads(pickle.dumps(first))
+    linear_solver(matrix, ordering=first)
+    for other in (early, pickle.loads(pickle.dumps(first))):
+        assert_array_equal(other.order, first.order)
+        assert backward_error(linear_solver(matrix, ordering=other), matrix) < 1e-15
+
+
+def test_tiny_banded_and_hopeless_matrices_are_not_dissected(monkeypatch):
+    calls = calls_of(monkeypatch, metis, "nested_dissection")
+    for matrix in (laplacian(30, 30), GRAPHS["band"]()):
+        assert backward_error(linear_solver(matrix), matrix) < 1e-15
+    box = laplacian(70, 70, 70)
+    assert not prefers_lu(Ordering(box), box.nnz, 10)
+    assert not calls
+
+
+@needs_metis
+def test_more_solves_repay_a_costlier_factorisation():
+    box = laplacian(44, 42, 40)
+    shared = Ordering(box)
+    assert not prefers_lu(shared, box.nnz, 10)
+    assert prefers_lu(shared, box.nnz, 1000)
+
+
+@pytest.mark.parametrize("name", ["plane", "hub", "band", *HARD])
+def test_without_pymetis(monkeypatch, name):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    monkeypatch.setattr(metis, "installed", metis.installed.__wrapped__)
+    matrix = (GRAPHS | HARD)[name]()
+    own = Ordering(matrix)
+    assert backward_error(linear_solver(matrix, ordering=own), matrix) < 1e-14
+    assert name == "band" or (own.order is None and own.fill == own.predicted_fill)
+
+
+@needs_metis
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="looks into glibc")
+def test_metis_leaves_the_random_state_and_the_signal_handlers_alone():
+    libc = ctypes.CDLL(None)
+
+    def handler_and_flags():
+        action = ctypes.create_string_buffer(256)
+        libc.sigaction(signal.SIGTERM, None, action)
+        return action.raw[:8], action.raw[136:140]
+
+    previous = signal.signal(signal.SIGTERM, lambda *_: None)
+    try:
+        libc.srand(5)
+        expected, before = [libc.rand(), libc.rand()], handler_and_flags()
+        libc.srand(5)
+        first = libc.rand()
+        assert Ordering(laplacian(60, 50)).order is not None
+        assert [first, libc.rand()] == expected
+        assert handler_and_flags() == before
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@needs_metis
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
+    import pymetis
+
+    dissect, attempts, raised = pymetis.nested_dissection, iter(range(2)), []
+
+    def interrupted(adjacency):
+        if next(attempts) < failures:
+            raise RuntimeError("Caught an unknown exception!")
+        return dissect(adjacency)
+
+    monkeypatch.setattr(pymetis, "nested_dissection", interrupted)
+    monkeypatch.setattr(signal, "raise_signal", raised.append)
+    if failures == 1:
+        assert Ordering(laplacian(60, 50)).order is not None
+    else:
+        with pytest.raises(MemoryError, match="METIS"):
+            Ordering(laplacian(60, 50)).order  # noqa: B018
+    assert raised == [signal.SIGTERM] * (failures == 1)
+
+
+@pytest.mark.parametrize("limit", ["_MAX_INPUT", "_MAX_ENTRIES"])
+def test_past_a_limit_multigrid_takes_over_or_the_limit_is_named(monkeypatch, caplog, limit):
+    monkeypatch.setattr(solvers, limit, 10_000)
+    matrix = laplacian(60, 50)
+    with caplog.at_level(logging.INFO, "bignpm"):
+        assert backward_error(linear_solver(matrix), matrix) < 1e-12
+    assert caplog.text.rstrip().endswith("multigrid")
+    with pytest.raises(MemoryError, match="limit of 10,000"):
+        linear_solver(matrix, "lu")
+    with pytest.raises(LinearSolveError, match=r"multigrid failed.*limit of 10,000"):
+        linear_solver(sp.csr_array(matrix[::-1]))
+
+
+@pytest.mark.parametrize("name", ["interior_shift", "saddle_point", "nearly_a_saddle_point"])
+def test_factors_are_freed_as_soon_as_they_are_not_needed(monkeypatch, name):
+    made = []
+    for kind in (lu.SparseLU, lu.StaticLU):
+
+        def recording(self, *args, _init=kind.__init__, **options):
+            made.append(weakref.ref(self))
+            _init(self, *args, **options)
+
+        monkeypatch.setattr(kind, "__init__", recording)
+    monkeypatch.setattr(lu, "_WORTH_COMPILING", 0)
+    linear_solver(HARD[name]())  # loading a kernel leaves cycles of Numba's own
+    gc.collect()
+    gc.disable()
+    try:
+        solver = linear_solver(HARD[name]())
+        assert not any(isinstance(each(), lu.SparseLU) for each in made)
+        del solver
+        assert not any(each() for each in made)
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize(("solves", "copied"), [(2, False), (100, True), (None, True)])
+def test_few_solves_do_not_repay_a_copy_of_superlus_factors(monkeypatch, solves, copied):
+    monkeypatch.setattr(lu, "_WORTH_COMPILING", 0)
+    calls = calls_of(monkeypatch, lu.triangular, "unit_triangle")
+    matrix = saddle_point()
+    assert backward_error(linear_solver(matrix, refined=True, solves=solves), matrix) < 1e-14
+    assert bool(calls) == copied
