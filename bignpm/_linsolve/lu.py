@@ -23,7 +23,7 @@ _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the la
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
 _MOST_GROWTH = 1e7  # one step of refinement makes up for the loss of half of the digits
 # Measured times, in multiply-adds of a solve: for each row, entry of the factors and multiply-add.
-_DENSE_TIMES = 0, 10, 0.06
+_DENSE_TIMES = 0, 50, 0.1
 _STATIC_TIMES = 40, 18, 0.17
 _SUPERLU_TIMES = 200, 40, 0.4
 

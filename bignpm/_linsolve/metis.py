@@ -61,6 +61,9 @@ def _c_state_kept() -> Iterator[None]:
     with contextlib.ExitStack() as restore:
         if sys.platform != "win32":
             libc = ctypes.CDLL(None)
+            # It leaves its own handler by a long jump, after which the signal stays blocked.
+            blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+            restore.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
             for number in (signal.SIGABRT, signal.SIGTERM):
                 action = ctypes.create_string_buffer(_ACTION_BYTES)
                 if libc.sigaction(number, None, action) == 0:

@@ -247,6 +247,7 @@ def test_metis_leaves_the_random_state_and_the_signal_handlers_alone():
 
 
 @needs_metis
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signal masks")
 @pytest.mark.parametrize("failures", [1, 2])
 def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
     import pymetis
@@ -255,6 +256,7 @@ def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
 
     def interrupted(adjacency):
         if next(attempts) < failures:
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # as its handler leaves it
             raise RuntimeError("Caught an unknown exception!")
         return dissect(adjacency)
 
@@ -266,6 +268,7 @@ def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
         with pytest.raises(MemoryError, match="METIS"):
             Ordering(laplacian(60, 50)).order  # noqa: B018
     assert raised == [signal.SIGTERM] * (failures == 1)
+    assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
 @pytest.mark.parametrize("limit", ["_MAX_INPUT", "_MAX_ENTRIES"])
