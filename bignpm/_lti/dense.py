@@ -15,6 +15,8 @@ from bignpm._util.types import Array
 
 _BATCH = 2**21  # numbers held at once by a frequency response
 _AROUND_A_POLE = np.array([-7, -3, -1, -0.4, 0, 0.4, 1, 3, 7])  # in half-widths of its resonance
+_PANEL = 16  # rows of a back substitution that are updated by one product
+_FOR_A_DECADE, _EVEN = 40, 128  # sampled angles
 _MAX_MAXIMA = 16
 _ROUNDING = 8 * EPS  # of the largest Hankel singular value: what an SVD leaves of a zero
 _MAX_DOUBLINGS = 64  # by then any modulus below 1 that a float can hold has decayed
@@ -36,6 +38,10 @@ class DenseModel(NamedTuple):
         """The model on the span of `right`, where ``leftᴴ right = I``."""
         rows = left.conj().T
         return DenseModel(rows @ self.A @ right, rows @ self.B, self.C @ right)
+
+    def leading(self, count: int) -> "DenseModel":
+        """The model on so many first states."""
+        return DenseModel(self.A[:count, :count], self.B[:count], self.C[:, :count])
 
     def plus(self, other: "DenseModel") -> "DenseModel":
         """Both models side by side, with their outputs added."""
@@ -66,8 +72,9 @@ class FrequencyResponse:
     """The values of a small model on the unit circle, from one Schur form."""
 
     def __init__(self, model: DenseModel) -> None:
-        self._T, Z = scipy.linalg.schur(model.A, output="complex")
-        self._B, self._C = Z.conj().T @ model.B, model.C @ Z
+        T, Z = scipy.linalg.schur(model.A)
+        self._T, self._Z = (T, Z) if np.iscomplexobj(T) else scipy.linalg.rsf2csf(T, Z)
+        self._B, self._C = self._Z.conj().T @ model.B, model.C @ self._Z
         self.poles = np.diag(self._T)
 
     def __call__(self, angles: Array) -> Array:
@@ -77,9 +84,13 @@ class FrequencyResponse:
         """The values at any points of the plane."""
         return np.concatenate([self._C @ X for X in _states(self._T, self._B, points)])
 
-    def sensitivity(self, angles: Array) -> Array:
+    def states(self, angles: Array) -> Array:
+        """``(z − A)⁻¹B`` at each angle."""
+        batches = _states(self._T, self._B, np.exp(1j * angles))
+        return np.concatenate([np.tensordot(self._Z, X, (1, 1)).swapaxes(0, 1) for X in batches])
+
+    def sensitivity(self, points: Array) -> Array:
         """``‖C (z − A)⁻¹‖ ‖(z − A)⁻¹B‖``: how far an error of 1 in A moves the gain."""
-        points = np.exp(1j * angles)
         sides = (self._T, self._B), (self._T.T[::-1, ::-1].copy(), self._C.T[::-1])
         right, left = (
             np.concatenate([np.linalg.norm(X, axis=(1, 2)) for X in _states(*side, points)])
@@ -93,10 +104,31 @@ def _states(T: Array, B: Array, points: Array) -> Iterator[Array]:
     order, inputs = B.shape
     for batch in np.array_split(points, 1 + len(points) * B.size // _BATCH):
         states, repeated = np.tile(B, len(batch)), np.repeat(batch, inputs)
-        for i in reversed(range(order)):
-            states[i] += T[i, i + 1 :] @ states[i + 1 :]
-            states[i] /= repeated - T[i, i]
+        for end in range(order, 0, -_PANEL):
+            top = max(end - _PANEL, 0)
+            states[top:end] += T[top:end, end:] @ states[end:]
+            for i in reversed(range(top, end)):
+                states[i] += T[i, i + 1 : end] @ states[i + 1 : end]
+                states[i] /= repeated - T[i, i]
         yield states.reshape(order, len(batch), inputs).swapaxes(0, 1)
+
+
+def sample_angles(poles: Array, real: bool, low: float = 0.0, high: float = np.pi) -> Array:
+    """Logarithmic grids from beyond the poles nearest 1 and −1, an even one, and each resonance."""
+    grids = [np.linspace(low, high, _EVEN)]
+    for end, nearest in (0, max(low, high * 1e-16)), (np.pi, max(np.pi - high, 1e-15)):
+        distance = abs(np.cos(end) - poles).min(initial=1.0)
+        if not end or distance < 0.3:
+            first = min(max(0.03 * min(distance, 0.3), nearest), high)
+            count = int(_FOR_A_DECADE * np.log10(np.pi / first))
+            grids.append(abs(end - np.geomspace(first, np.pi, count)))
+    grid = np.concatenate(grids)
+    return within(with_resonances(np.r_[grid, -grid], poles, real), low, high)
+
+
+def within(angles: Array, low: float, high: float) -> Array:
+    """Those of a band, on either side of zero."""
+    return angles[(low <= abs(angles)) & (abs(angles) <= high)]
 
 
 def with_resonances(angles: Array, poles: Array, real: bool) -> Array:
@@ -145,7 +177,11 @@ def balancing_bases(model: DenseModel) -> tuple[Array, Array, Array]:
 
     States whose singular value is lost in rounding are left out.
     """
-    controllability, observability = _gramian_factor(model), _gramian_factor(model.dual())
+    return square_root_bases(_gramian_factor(model), _gramian_factor(model.dual()))
+
+
+def square_root_bases(controllability: Array, observability: Array) -> tuple[Array, Array, Array]:
+    """The same from factors of the two Gramians."""
     outer, values, inner = np.linalg.svd(
         observability.conj().T @ controllability, full_matrices=False
     )

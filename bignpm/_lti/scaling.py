@@ -17,7 +17,7 @@ from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linalg.floating import powers_of_two
 from bignpm._linalg.norms import largest_entry, norms
 from bignpm._linsolve.osborne import log_scaling
-from bignpm._lti.state_space import StateSpace
+from bignpm._lti.state_space import StateSpace, weighted_sum
 from bignpm._operators.base import Operator, to_array
 from bignpm._operators.scaling import ScalingSearch, scaled_operator
 from bignpm._parallel.layout import RowLayout
@@ -27,6 +27,7 @@ from bignpm._util.types import Array
 _log = logging.getLogger("bignpm")
 _RATES = 1e-6, 1e-3, 1e-9, 1.0  # z − 1 for the responses: each stands for three decades of poles
 _FINE_RATES = np.logspace(-12, 0, 25).tolist()  # for a small model, such as a filter of high order
+_STEP = 0.93  # of the typical time constant; not round, as poles often are
 _STEPS = 256  # of the responses in time, where there are no solves
 _ARRIVED = 100  # their overlap grows by less in the second half, if they have met at all
 _EXCESS = 1e3  # of ‖X‖ ‖Y‖ over its least possible value, up to which the units will do
@@ -52,6 +53,8 @@ class ScaledStateSpace(StateSpace):
 
 def choose_scaling(system: StateSpace) -> Array | None:
     """Units for the states, if they are clearly better than the caller's."""
+    if not system.has_steps:
+        return _scaling_of_a_step(system)
     operator, layout = system.operator, system.layout
     small = system.n <= DENSE_LIMIT
     if small and layout.size == 1 and not system.has_entries:
@@ -88,6 +91,17 @@ def choose_scaling(system: StateSpace) -> Array | None:
         return None
     _log.info("scaling the states")
     return scaling
+
+
+def _scaling_of_a_step(system: StateSpace) -> Array | None:
+    """Those for a backward Euler step, which has the same states, and an E that is regular."""
+    if not system.has_entries:
+        return None
+    E, h = weighted_sum(1.0, system.E, 0.0, system.A, "scaling"), _STEP / system.rates[0]
+    implicit = weighted_sum(1 + h if system.dt else 1.0, E, -h, system.A, "scaling")
+    step = StateSpace.checked(E, system.B, system.C, None, implicit, 1.0, system.builtin_solver)
+    step.ordering = system.ordering
+    return choose_scaling(step) if step.regular else None
 
 
 def _size(layout: RowLayout, ports: Array) -> float:

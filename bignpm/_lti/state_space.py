@@ -12,14 +12,19 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bignpm._kernels.tall import combine
 from bignpm._linsolve.build import as_operator, checked_mass_matrix, layout_of
-from bignpm._linsolve.solvers import check_choice, linear_solver
+from bignpm._linsolve.ordering import Ordering
+from bignpm._linsolve.solvers import SingularError, check_choice, linear_solver
+from bignpm._lti.rates import typical_and_top_rates
 from bignpm._operators.base import Operator
+from bignpm._operators.matrices import wrap
 from bignpm._operators.validation import checked_matrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.memory import require_memory
 from bignpm._util.types import Array, Matrix
 from bignpm._util.validation import checked_block, checked_number
+
+_SAME_PATTERN = 0.9  # the entries of E, over those of A, from which one ordering serves both
 
 
 class Origin(NamedTuple):
@@ -102,7 +107,45 @@ class StateSpace:
                 "this system is in continuous time (dt=0); "
                 "discretise it first, with system.discretize(dt)"
             )
-        return as_operator(self.A, self.E, solver=self.solver)
+        return as_operator(self.A, self.E, solver=self.solver, ordering=self._ordering_for_E)
+
+    @functools.cached_property
+    def ordering(self) -> Ordering:
+        """That of ``zE − A``, for every z."""
+        return Ordering(self.A, self.E)
+
+    @property
+    def _ordering_for_E(self) -> Ordering | None:
+        shared = getattr(self.E, "nnz", 0) >= _SAME_PATTERN * getattr(self.A, "nnz", np.inf)
+        return self.ordering if shared else None
+
+    @functools.cached_property
+    def regular(self) -> bool:
+        """Whether E can be solved with, so that all poles are finite."""
+        try:
+            if self.dt:
+                _ = self.input_block
+            elif self.E is not None:
+                linear_solver(self.E, self.builtin_solver, ordering=self._ordering_for_E, solves=1)
+        except LinearSolveError as error:
+            if self.dt and not isinstance(error.__cause__, SingularError):
+                raise
+            return False
+        return True
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether there is an `operator`."""
+        return bool(self.dt) and self.regular
+
+    @functools.cached_property
+    def rates(self) -> tuple[float, float]:
+        """A typical rate of a pole, and about the largest modulus of a finite one."""
+        E = scipy.sparse.eye_array(self.n, format="csr") if self.E is None else self.E
+        if self.has_steps:
+            return 1.0, 1.0
+        typical, top = typical_and_top_rates(wrap(self.A, "A"), wrap(E, "E"))
+        return (1.0, max(top, 1.0)) if self.dt else (typical, top)
 
     @functools.cached_property
     def input_block(self) -> Array:
@@ -159,7 +202,7 @@ class StateSpace:
         """Solves with ``zE − A``, or with its adjoint."""
         point = point if point.imag else point.real  # a real solve is four times cheaper
         matrix = weighted_sum(point, self.E, -1.0, self.A, "the frequency response")
-        prepared = linear_solver(matrix, solver, "zE − A", refined=True)
+        prepared = linear_solver(matrix, solver, "zE − A", True, self.ordering, self.inputs)
         return functools.partial(prepared.solve_and_refine, matrix)
 
     def transfer(self, point: complex, solver: Any = None) -> Array:

@@ -12,16 +12,18 @@ import numpy as np
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.discretize import warn_of_artefacts
+from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
-from bignpm._mor.balanced import BalancedReduction
-from bignpm._mor.context import ReductionContext
+from bignpm._mor.balanced import BalancedReduction, BandReduction
 from bignpm._mor.continuous import warn_of_hidden_instability
 from bignpm._mor.modal import ModalReduction
-from bignpm._mor.modes import project, unknown_stability
-from bignpm._mor.options import ReductionOptions
+from bignpm._mor.options import ReductionOptions, checked_band
+from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.parts.modes import max_modes, project, unknown_stability
+from bignpm._mor.parts.surrogate import FINEST, MARGIN
 from bignpm._mor.reduced import ReducedSystem
-from bignpm._mor.reduction import FINEST, MARGIN
-from bignpm._mor.surrogate import build_surrogate, max_modes
+from bignpm._mor.route import Route
+from bignpm._operators.base import Operator
 from bignpm._util.errors import ModelWarning, NoGapWarning, silenced, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import naming_unknown_options
@@ -42,6 +44,7 @@ def reduce(
     candidates: int | None = None,
     match_dc: bool = False,
     realization: str = "right",
+    band: tuple[float, float] | None = None,
     shift: complex | None = None,
     tol: float = 1e-10,
     start: Subspace | Matrix = None,
@@ -132,6 +135,7 @@ def reduce(
         candidates=candidates,
         match_dc=match_dc,
         realization=realization,
+        band=checked_band(band, full.dt),
     )
     solver_options = SolverOptions(
         shift=shift,
@@ -149,67 +153,86 @@ def reduce(
     )
     with full.layout.collective():
         options.check(full.n, shift)
-        context = ReductionContext(full, r or full.n, solver_options.checked())
+        context = ReductionContext(full, r or full.n, options.band, solver_options.checked())
     full.layout.require_same(**asdict(options), tol=context.options.tol)
 
     with context.running():
-        _ = full.input_block  # a continuous system, or a singular E, fails here and says why
+        _require_solves(full)
         context.scale()
-        return _modal(context, options) if method == "modal" else _balanced(context, options)
+        route = Route(context)
+        return _modal(route, options) if method == "modal" else _balanced(route, options)
 
 
-def _modal(context: ReductionContext, options: ReductionOptions) -> ReducedSystem:
-    system, r, max_error = context.system, options.r, options.max_error
-    select, candidates = options.select, options.candidates
+def _require_solves(system: StateSpace) -> None:
+    if not system.dt and isinstance(system.A, Operator):
+        raise ValueError(
+            "a continuous model is reduced by solves with sE − A, and no linear solver is "
+            'distributed; discretise it first, with system.discretize(dt, "euler")'
+        )
+
+
+def _modal(route: Route, options: ReductionOptions) -> ReducedSystem:
+    context, r, max_error = route.context, options.r, options.max_error
+    system, select, candidates = context.system, options.select, options.candidates
+    shift, rational = context.options.shift, None if system.unscaled.has_steps else route.rational
 
     def among(count: int) -> ModalReduction:
+        if rational is not None:
+            return ModalReduction(route, rational.modes(count, shift), options)
         # A tie at the end of the pool is the caller's concern only if the model ends there.
         ends_there = select == "modulus" and max_error is None
         with contextlib.nullcontext() if ends_there else silenced(NoGapWarning):
-            subspace = context.subspace(count, context.options.shift)
-        return ModalReduction(context, project(system, subspace), options)
+            subspace = context.subspace(count, shift)
+        return ModalReduction(route, project(system, subspace), options)
 
     spare = _CANDIDATES if select == "contribution" else 1
     last = candidates or min(system.n, spare * r if r else max_modes(system))
-    reduction = among(last if r or candidates else min(_FIRST_POOL, last))
+    reduction = among(count := last if r or candidates else min(_FIRST_POOL, last))
     if max_error is None:
         order: int | None = r if select == "contribution" else reduction.parent.order
     else:
         while not (order := reduction.smallest_order(max_error, r or system.n)):
-            if (count := reduction.parent.order) >= last:
+            if (count := max(count, reduction.parent.order)) >= last:
                 raise ValueError(
                     f"no modal model of up to {r or count} states meets max_error={max_error:g}; "
                     'use method="balanced", or raise r'
                 )
-            previous, reduction = reduction, among(min(2 * count, last))
+            previous, reduction = reduction, among(count := min(2 * count, last))
             reduction.share_surrogate(previous)
     assert order is not None
     rom = ReducedSystem(reduction, order)
     warn_of_artefacts(system, rom.poles)
     warn_of_hidden_instability(context, rom.poles)
-    if context.options.shift is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1:
+    if rational is not None:
+        lacking = rational.unstable.is_unstable(rom.poles).sum() < rational.unstable.n_unstable
+    else:
+        lacking = shift is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1
+    if lacking:
         warn(
-            f"{rom.n} states leave out a pole outside the unit circle, so the error grows without "
-            "bound; raise r",
+            f"{rom.n} states leave out a pole {reduction.modes.domain.unstable_region}, so the "
+            f"error grows without bound; {'raise r' if shift is None else 'drop the shift'}",
             ModelWarning,
         )
     return rom
 
 
-def _balanced(context: ReductionContext, options: ReductionOptions) -> ReducedSystem:
-    system, r, max_error = context.system, options.r, options.max_error
+def _balanced(route: Route, options: ReductionOptions) -> ReducedSystem:
+    context, r, max_error = route.context, options.r, options.max_error
     accuracy = max(FINEST, min(context.options.tol, MARGIN * (max_error or 1)))
-    count = min(system.n, _FIRST_SPLIT, max(2 * (r or _FIRST_POOL), _LEAST_SPLIT))
-    surrogate = build_surrogate(context, count, accuracy)
-    reduction = BalancedReduction(context, surrogate, options.match_dc)
-    order = r if max_error is None else reduction.smallest_order(max_error, r or system.n)
+    if max_error is not None and route.rational is not None:
+        accuracy = max(FINEST, MARGIN * max_error)
+    count = min(context.system.n, _FIRST_SPLIT, max(2 * (r or _FIRST_POOL), _LEAST_SPLIT))
+    surrogate = route.surrogate(count, accuracy, order=r if max_error is None else None)
+    kind = BalancedReduction if options.band is None else BandReduction
+    reduction = kind(route, surrogate, options.match_dc)
+    order = r if max_error is None else reduction.smallest_order(max_error, r or context.system.n)
     if order is None:
         raise ValueError(
             f"no balanced model of up to {r or reduction.orders[-1]} states meets "
             f"max_error={max_error:g}; raise r or max_error"
         )
     rom = ReducedSystem(reduction, order)
-    warn_of_hidden_instability(context, np.linalg.eigvals(reduction.parent.A))
+    warn_of_hidden_instability(context, np.linalg.eigvals(surrogate.stable_part.A))
     if math.isinf(rom.error().peak):  # the report also confirms the bound, at its peak
         raise unknown_stability("an unstable pole of the balanced model")
     return rom

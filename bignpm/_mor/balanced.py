@@ -4,20 +4,17 @@ See Moore, "Principal component analysis in linear systems: Controllability, obs
 model reduction".
 """
 
-import itertools
-
 import numpy as np
-import scipy.linalg
 
 from bignpm._kernels.tall import combine
-from bignpm._lti.dense import DenseModel, balancing_bases, decouple
-from bignpm._mor.context import ReductionContext
+from bignpm._lti.band import band_balancing, stable_fit
+from bignpm._lti.dense import DenseModel
+from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.reduction import Reduction
-from bignpm._mor.remainder import remainder_states
-from bignpm._mor.surrogate import Surrogate
+from bignpm._mor.route import Route
 from bignpm._util.types import Array
 
-_COLUMNS_AT_ONCE = 32
+_SAMPLING = 1.1  # on a peak that was found by sampling, to make it a bound
 
 
 class BalancedReduction(Reduction):
@@ -25,27 +22,15 @@ class BalancedReduction(Reduction):
 
     method = "balanced"
 
-    def __init__(self, context: ReductionContext, surrogate: Surrogate, match_dc: bool) -> None:
-        super().__init__(context, match_dc)
+    def __init__(self, route: Route, surrogate: Surrogate, match_dc: bool) -> None:
+        super().__init__(route, match_dc)
         self.surrogate = self._source = surrogate
-        self.modes, self.parent = surrogate.modes, surrogate.modes.model.plus(surrogate.remainder)
-        self._values, *balancing = balancing_bases(surrogate.stable_part)
-        self._balanced = surrogate.stable_part.project(*balancing)
+        self.modes, self._domain = surrogate.modes, surrogate.domain
+        self._unstable = self.modes.leading(self.modes.n_unstable)
+        self.n_unstable = self._unstable.model.order
+        self._values, self._right, self._left = self._balancing()
         self.hankel_singular_values = self._values
-
-        self.n_unstable = self.modes.n_unstable
-        unstable, A = np.arange(self.modes.model.order) < self.n_unstable, self.modes.model.A
-        self._right, self._left = (
-            np.hstack(
-                [
-                    np.pad(kept, [(0, surrogate.remainder.order), (0, 0)]),
-                    scipy.linalg.block_diag(slow, np.eye(surrogate.remainder.order)) @ basis,
-                ]
-            )
-            for kept, slow, basis in zip(
-                decouple(A, unstable), decouple(A, ~unstable), balancing, strict=True
-            )
-        )
+        self._balanced = self._truncatable(surrogate.stable_part.project(self._right, self._left))
         self.orders = list(range(max(self.n_unstable, 1), self.n_unstable + len(self._values) + 1))
         if not self.orders:
             raise ValueError(
@@ -55,45 +40,61 @@ class BalancedReduction(Reduction):
     def nearest_order(self, order: int) -> int:
         if order < self.n_unstable:
             raise ValueError(
-                f"{self.n_unstable} poles lie on or outside the unit circle and must all be kept; "
+                f"{self.n_unstable} poles lie {self._domain.unstable_region} and must all be kept; "
                 f"ask for at least {self.n_unstable} states"
             )
         # All truncations are stable, but for those that reach down into rounding noise.
-        A, count = self._balanced.A, super().nearest_order(order) - self.n_unstable
-        while abs(np.linalg.eigvals(A[:count, :count])).max(initial=0) >= 1:
+        count = super().nearest_order(order) - self.n_unstable
+        while count and self._domain.growth(np.linalg.eigvals(self._stable(count)[0].A)).max() >= 0:
             count -= 1
         return self.n_unstable + count
 
-    def small_bases(self, order: int) -> tuple[Array, Array]:
-        return self._right[:, :order], self._left[:, :order]
+    def truncated(self, order: int) -> tuple[DenseModel, Array]:
+        stable, D = self._stable(order - self.n_unstable)
+        return self._unstable.model.plus(stable), D
 
     def full_bases(self, order: int) -> tuple[Array, Array]:
-        modal, count = slice(self.modes.model.order), order - self.n_unstable
-        right, left = self.small_bases(order)
-        right, left = combine(self.modes.right, right[modal]), combine(self.modes.left, left[modal])
+        right, left, count = self._unstable.right, self._unstable.left, order - self.n_unstable
         if count:
-            padding = [(0, 0), (self.n_unstable, 0)]
-            right = right + np.pad(self._remainder_share(count, adjoint=False), padding)
-            left = left + np.pad(self._remainder_share(count, adjoint=True), padding)
+            stable = self._source.full_bases(self._right[:, :count], self._left[:, :count])
+            right, left = np.hstack([right, stable[0]]), np.hstack([left, stable[1]])
         # Exactly biorthogonal, so that a state survives the round trip.
         return right, combine(left, np.linalg.inv(self.system.layout.inner(right, left)))
 
     def error_bound(self, order: int) -> float:
         """Twice the sum of the dropped singular values, and what the surrogate itself lacks."""
-        dropped = 2 * self.dropped(order).sum() + self.estimator(1.0).uncertainty
-        return float(2 * dropped if self._match_dc else dropped)
+        dropped = 2 * self._values[order - self.n_unstable :].sum()
+        bound = dropped + self.estimator(1.0).uncertainty
+        return float(2 * bound if self._match_dc else bound)
 
-    def dropped(self, order: int) -> Array:
-        return self._values[order - self.n_unstable :]
+    def _balancing(self) -> tuple[Array, Array, Array]:
+        return self._source.balancing
 
-    def _remainder_share(self, count: int, adjoint: bool) -> Array:
-        """The part of a balancing basis outside the modes: ``Σ Aʲ B (Σ⁻¹ Âʲ B̂)ᴴ``, or its dual."""
-        A, B, _ = self._balanced.dual() if adjoint else self._balanced
-        weights = DenseModel(A, B, np.diag(1 / self._values)[:count]).markov(self._source.steps)
-        states, total = remainder_states(self.system, self.modes, adjoint), np.zeros(())
-        at_once = 1 + _COLUMNS_AT_ONCE // B.shape[1]
-        for first in range(0, len(weights), at_once):
-            batch = list(weights[first : first + at_once])
-            block = np.hstack(list(itertools.islice(states, len(batch))))
-            total = total + combine(block, np.hstack(batch).conj().T)
-        return total
+    def _truncatable(self, balanced: DenseModel) -> DenseModel:
+        """In the system's own time, so that truncation keeps the response at infinity."""
+        return self._domain.from_circle(balanced, self._source.D)[0]
+
+    def _stable(self, count: int) -> tuple[DenseModel, Array]:
+        return self._balanced.leading(count), self._source.feedthrough.copy()
+
+
+class BandReduction(BalancedReduction):
+    """The same with frequency-limited Gramians. Theory promises neither stability nor a bound."""
+
+    def error_bound(self, order: int) -> float:
+        estimator = self.estimator(1.0)
+        return _SAMPLING * estimator.peak(*self.cut(order)) + estimator.uncertainty
+
+    def _balancing(self) -> tuple[Array, Array, Array]:
+        assert self.context.band is not None
+        low, high = self._domain.angles(np.array(self.context.band))
+        return band_balancing(self._source.stable_part, low, high)
+
+    def _truncatable(self, balanced: DenseModel) -> DenseModel:
+        """On the circle, which leaves D free to stand for all that lies above the band."""
+        return balanced
+
+    def _stable(self, count: int) -> tuple[DenseModel, Array]:
+        estimator, model = self.estimator(1.0), self._balanced.leading(count)
+        fitted = stable_fit(model, self._source.D, estimator.angles, estimator.values)
+        return self._domain.from_circle(*fitted)

@@ -7,15 +7,16 @@ import numpy as np
 import scipy.fft
 
 from bignpm._linalg.floating import EPS
-from bignpm._lti.dense import DenseModel, FrequencyResponse, decouple, gains, local_maxima
+from bignpm._lti.dense import DenseModel, FrequencyResponse, gains, local_maxima
 from bignpm._lti.state_space import StateSpace
-from bignpm._mor.context import ReductionContext
-from bignpm._mor.surrogate import Surrogate
+from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 _CHEAP = 2e5  # multiply-adds of a product, up to which a model is solved with many times
+_SMALL = 1000  # states, likewise
 _SOLVES = {True: 24, False: 3}  # at frequencies that the surrogate has not seen, if cheap or not
 _MIN_STEPS, _MAX_STEPS = 256, 4096  # of a simulation
 _MAX_GROWTH = 1e4  # of an unstable mode over a simulation
@@ -23,15 +24,10 @@ _ON_THE_CIRCLE = 100 * EPS
 _SAME_POLE = 0.1  # the relative difference within which a solve shows a pole to be off the circle
 
 
-def solve_count(system: StateSpace) -> int:
-    """At how many frequencies a model is solved with, besides that of a peak."""
-    return _SOLVES[system.operator.cost * system.n <= _CHEAP or system.n <= 1000]
-
-
 def direct_response(system: StateSpace, point: complex) -> Array | None:
     """The transfer function by a solve with the caller's matrices, unless that fails."""
     try:
-        return system.transfer(point, system.builtin_solver)
+        return system.transfer(point, system.builtin_solver if system.has_entries else None)
     except (LinearSolveError, MemoryError) as error:
         _log.info("no direct solve: %s", error)
         return None
@@ -54,9 +50,10 @@ class Confirmation:
         self, context: ReductionContext, surrogate: Surrogate, response: FrequencyResponse
     ) -> None:
         self._context, self._surrogate, self.stable_response = context, surrogate, response
-        self._system, modes = context.system.unscaled, surrogate.modes
-        unstable = np.arange(modes.model.order) < modes.n_unstable
-        self._unstable_part = modes.model.project(*decouple(modes.model.A, unstable))
+        self._system, self._domain = context.system.unscaled, surrogate.domain
+        self._unstable = surrogate.modes.leading(surrogate.modes.n_unstable)
+        self._unstable_part = self._unstable.model
+        self.solve_count = _SOLVES[self._cheap()]  # besides the solve at a peak
         self.unstable_response = FrequencyResponse(self._unstable_part)
         self.measured: dict[float, Array] = {}
         self.slacks: dict[float, float] = {}
@@ -75,18 +72,27 @@ class Confirmation:
     def begin(self, angles: Array, count: int) -> None:
         """Try so many of these angles: first those at which errors in the poles would show most."""
         angles = self.informative(angles)
-        peaks = local_maxima(self.stable_response.sensitivity(angles))[: count // 2]
+        peaks = local_maxima(self.stable_response.sensitivity(np.exp(1j * angles)))[: count // 2]
         spread = (np.arange(count - len(peaks)) + 0.5) / (count - len(peaks)) * len(angles)
         self.measure(self._nearly_unstable(), at_poles=True)
         self._failures = 0
         self.measure(angles[np.r_[peaks, spread.astype(int)]])
-        if not self.made:
+        if not self.made and self._system.has_steps:
             self._simulate()
+
+    def _cheap(self) -> bool:
+        """Whether many solves cost little, beside what the surrogate did."""
+        system = self._system
+        return system.n <= _SMALL or (
+            self._surrogate.steps > 0 and system.operator.cost * system.n <= _CHEAP
+        )
 
     def _nearly_unstable(self) -> Array:
         """The angles of poles that were kept for being near the circle, and may well be stable."""
         poles = self.unstable_response.poles
         inside = poles[abs(poles) < 1 - _ON_THE_CIRCLE]
+        if self._unstable.perturbation is not None or self._context.band:
+            return np.zeros(0)  # they were kept only within their own rounding errors
         angles = np.angle(np.where(abs(inside.imag) > EPS, inside, inside.real))
         return np.unique(angles)[-_SOLVES[False] :]
 
@@ -99,31 +105,29 @@ class Confirmation:
         """By how much the errors of the unstable poles, which no figure covers, move the gain."""
         if not self._unstable_part.order:
             return np.zeros(len(angles))
-        error = 100 * (self._surrogate.modes.backward_error + EPS * self._unstable_part.order)
+        modes = self._unstable
+        error = (modes.backward_error + EPS * modes.model.order) * np.linalg.norm(modes.model.A, 2)
+        error = max(100 * error, 0 if modes.perturbation is None else 10 * modes.perturbation.max())
         with np.errstate(all="ignore"):
-            slack = (
-                error
-                * np.linalg.norm(self._unstable_part.A, 2)
-                * self.unstable_response.sensitivity(angles)
-            )
+            slack = error * self.unstable_response.sensitivity(self._domain.boundary(angles))
         return np.nan_to_num(slack, nan=np.inf)
 
     def measure(self, angles: Array, at_poles: bool = False) -> None:
         """Solve with the full model at these angles, as far as time and memory allow."""
-        if not self._system.has_entries or self._steps:
+        if (self._system.dt and not self._system.has_entries) or self._steps:
             return
         for angle in angles.tolist():
             if angle in self._tried or self._context.stopped():
                 continue
             self._tried.add(angle)
-            at, point = np.array([angle]), complex(np.exp(1j * angle))
-            if (response := direct_response(self._system, point)) is None:
+            point = self._domain.boundary(at := np.array([angle]))
+            if (response := direct_response(self._system, complex(point[0]))) is None:
                 self._failures += 1
                 if self._failures > 1 and not self.measured:  # one may have met a pole
                     return
                 continue
-            rest, slack = response - self.unstable_response(at)[0], float(self.slack(at)[0])
-            off = float(gains(rest - self._system.D - self.stable_response(at)[0]))
+            rest, slack = response - self.unstable_response.at(point)[0], float(self.slack(at)[0])
+            off = float(gains(rest - self._surrogate.D - self.stable_response(at)[0]))
             if at_poles and off > _SAME_POLE * gains(response):  # it is on the circle after all
                 continue
             self.measured[angle], self.slacks[angle] = rest, 0.0 if at_poles else slack

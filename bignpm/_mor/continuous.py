@@ -7,11 +7,18 @@ import numpy as np
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linsolve.pencil import Pencil, shift_inverted
-from bignpm._lti.dense import DenseModel, FrequencyResponse, gains, local_maxima, with_resonances
+from bignpm._lti.dense import (
+    DenseModel,
+    FrequencyResponse,
+    gains,
+    local_maxima,
+    with_resonances,
+    within,
+)
 from bignpm._lti.discretize import IMPLICIT
 from bignpm._lti.state_space import StateSpace
-from bignpm._mor.confirm import Confirmation, direct_response, solve_count
-from bignpm._mor.context import ReductionContext
+from bignpm._mor.confirm import Confirmation, direct_response
+from bignpm._mor.parts.context import ReductionContext
 from bignpm._operators.base import to_array
 from bignpm._operators.scaling import scaled_operator
 from bignpm._operators.spectrum import estimate_spectrum
@@ -61,7 +68,9 @@ def continuous_error(
     rates = _rates(system, np.r_[stable_part.poles, n_unstable.poles])
     rates = rates[abs(rates.imag) < np.pi]
     sampled = np.exp(-np.maximum(abs(rates.real), _GROWS * abs(rates)) + 1j * rates.imag)
-    fresh = confirmation.informative(with_resonances(angles, np.r_[sampled, reduced.poles], real))
+    limits = abs(angles).min(), abs(angles).max()
+    fresh = within(with_resonances(angles, np.r_[sampled, reduced.poles], real), *limits)
+    fresh = confirmation.informative(fresh)
 
     def predicted(angles: Array) -> tuple[Array, Array]:
         points = _points(system, 1j * angles)
@@ -75,7 +84,7 @@ def continuous_error(
         errors, sizes = np.r_[errors, more_errors][order], np.r_[sizes, more_sizes][order]
         tops = local_maxima(errors)
         beside = np.add.outer([-1, 1], tops).clip(0, len(angles) - 1)
-        fresh = ((angles[tops] + angles[beside]) / 2).ravel()
+        fresh = within(((angles[tops] + angles[beside]) / 2).ravel(), *limits)
 
     measured: dict[int, tuple[float, float]] = {}
 
@@ -86,7 +95,7 @@ def continuous_error(
         if (value := direct_response(origin, 1j * at[0] / system.dt)) is not None:
             measured[place] = float(gains(value - reduced(at)[0] - D)), float(gains(value))
 
-    count = solve_count(system)
+    count = confirmation.solve_count
     for values, side in (errors, 0), (sizes, 1):
         for place in local_maxima(values)[: 2 * count].tolist():
             if values[place] <= (1 + _AGREES) * max([0, *(m[side] for m in measured.values())]):

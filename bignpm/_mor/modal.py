@@ -10,15 +10,16 @@ from scipy.sparse.csgraph import connected_components
 from bignpm._kernels.tall import combine
 from bignpm._linalg.schur import schur_eigenvalues
 from bignpm._lti.dense import DenseModel, decouple, gains
-from bignpm._mor.context import ReductionContext
-from bignpm._mor.error import UNBOUNDED, ErrorReport
-from bignpm._mor.modes import Modes, find_modes
 from bignpm._mor.options import ReductionOptions
-from bignpm._mor.reduction import MARGIN, Reduction
+from bignpm._mor.parts.modes import Modes, find_modes
+from bignpm._mor.parts.surrogate import MARGIN
+from bignpm._mor.reduction import Reduction
+from bignpm._mor.report import UNBOUNDED, ErrorReport
+from bignpm._mor.route import Route
 from bignpm._util.types import Array
 
-_CLUSTER = 1e-2  # poles this close, as a share of their distance from the circle, act as one
-_TIE = 100  # moduli are equal if they differ by fewer times the precision of the modes
+_CLUSTER = 1e-2  # poles this close, as a share of their distance from the boundary, act as one
+_TIE = 100  # poles rank alike if they differ by fewer times the precision of the modes
 
 
 class ModalReduction(Reduction):
@@ -26,14 +27,20 @@ class ModalReduction(Reduction):
 
     method = "modal"
 
-    def __init__(self, context: ReductionContext, modes: Modes, options: ReductionOptions) -> None:
-        super().__init__(context, options.match_dc)
+    def __init__(self, route: Route, modes: Modes, options: ReductionOptions) -> None:
+        super().__init__(route, options.match_dc)
         self.modes, self.parent, self._realization = modes, modes.model, options.realization
-        groups = _by_contribution(modes) if options.select == "contribution" else _by_modulus(modes)
+        groups = _by_contribution(modes) if options.select == "contribution" else _by_growth(modes)
         self._preferred = np.concatenate(groups)
         self.orders = np.cumsum([len(group) for group in groups]).tolist()
 
-    def small_bases(self, order: int) -> tuple[Array, Array]:
+    def truncated(self, order: int) -> tuple[DenseModel, Array]:
+        # Without steps there may be infinite poles, whose response goes into D.
+        rational = None if self.system.unscaled.has_steps else self._route.rational
+        D = self.system.D if rational is None else rational.feedthrough
+        return self.parent.project(*self._small_bases(order)), D.copy()
+
+    def _small_bases(self, order: int) -> tuple[Array, Array]:
         keep = np.isin(np.arange(self.parent.order), self._preferred[:order])
         right, left = decouple(self.parent.A, keep)
         if self._realization == "right":
@@ -41,7 +48,7 @@ class ModalReduction(Reduction):
         return second_realisation(self.modes.overlap, right, left)
 
     def full_bases(self, order: int) -> tuple[Array, Array]:
-        right, left = self.small_bases(order)
+        right, left = self._small_bases(order)
         return combine(self.modes.right, right), combine(self.modes.left, left)
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
@@ -69,29 +76,32 @@ def second_realisation(overlap: Array, right: Array, left: Array) -> tuple[Array
     return right @ np.linalg.inv(V.conj().T @ overlap @ right), overlap.conj().T @ V
 
 
-def _by_modulus(modes: Modes) -> list[Array]:
-    """The places in the Schur form as they come, with equal moduli together."""
-    moduli = abs(schur_eigenvalues(modes.model.A))
-    distinct = abs(np.diff(moduli)) > _TIE * modes.backward_error * moduli[:-1]
-    return np.split(np.arange(len(moduli)), 1 + np.flatnonzero(distinct))
+def _by_growth(modes: Modes) -> list[Array]:
+    """The places in the Schur form as they come, with those of equal rank together."""
+    poles = schur_eigenvalues(modes.model.A)
+    distinct = abs(np.diff(modes.domain.sort_key(poles))) > _TIE * modes.backward_error * abs(
+        poles[:-1]
+    )
+    return np.split(np.arange(len(poles)), 1 + np.flatnonzero(distinct))
 
 
 def _by_contribution(modes: Modes) -> list[Array]:
     """Clusters and pairs of poles, the unstable ones first and then by their peak gain."""
     model, poles = modes.model, schur_eigenvalues(modes.model.A)
-    unstable = np.argsort(np.argsort(-abs(poles))) < modes.n_unstable
-    radius = _CLUSTER * abs(1 - abs(poles)) + _TIE * modes.backward_error
+    domain, growth = modes.domain, modes.domain.growth(poles)
+    unstable = np.argsort(np.argsort(-growth)) < modes.n_unstable
+    radius = _CLUSTER * abs(growth) + _TIE * modes.backward_error * abs(poles).max()
     folded = poles if np.iscomplexobj(model.A) else poles.real + 1j * abs(poles.imag)
     linked = (abs(folded[:, None] - folded) <= radius) | np.outer(unstable, unstable)
     count, labels = connected_components(linked, directed=False)
 
     def contribution(label: int) -> float:
-        """For a simple pole, its residue over ``1 − |λ|``."""
+        """For a simple pole, its residue over its distance from the boundary."""
         members = labels == label
         if unstable[members].any():
             return np.inf
         A, B, C = model.project(*decouple(model.A, members))
-        nearest = np.exp(1j * np.angle(poles[members]))[:, None, None]
+        nearest = domain.points(1j * domain.rates(poles[members]).imag)[:, None, None]
         return gains(C @ np.linalg.solve(nearest * np.eye(len(A)) - A, B)).max()
 
     ranked = sorted(range(count), key=contribution, reverse=True)

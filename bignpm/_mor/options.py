@@ -1,6 +1,10 @@
 """What a reduction was asked for, as one typed value."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from bignpm._util.validation import checked_integer, checked_number
 
@@ -16,6 +20,7 @@ class ReductionOptions:
     candidates: int | None
     match_dc: bool
     realization: str
+    band: tuple[float, float] | None
 
     def check(self, n: int, shift: complex | None) -> None:
         """Refuse options that make no sense, or none together, for a system of n states."""
@@ -35,6 +40,31 @@ class ReductionOptions:
         modal_options = self.select, self.realization, shift
         if self.method == "balanced" and modal_options != ("modulus", "right", None):
             raise ValueError('select, realization and shift belong to method="modal"')
+        if self.method == "modal" and self.band is not None:
+            raise ValueError(
+                'band belongs to method="balanced"; for the modes near a frequency, pass a shift'
+            )
+
+
+def checked_band(band: Any, dt: float) -> tuple[float, float] | None:
+    """Two frequencies, of which the higher is cut to the Nyquist frequency."""
+    if band is None:
+        return None
+    if np.shape(band) != (2,):
+        raise ValueError(f"band must be (low, high), in radians per unit of time, not {band!r}")
+    nyquist = math.pi / dt if dt else math.inf
+    low = checked_number(band[0], "the low end of band")
+    high = checked_number(
+        nyquist if dt and band[1] == math.inf else band[1], "the high end of band"
+    )
+    if low >= high:
+        raise ValueError(f"band must be (low, high) with low below high, not {band!r}")
+    if low >= nyquist:
+        raise ValueError(
+            f"band begins at {low:g} radians per unit of time, beyond the Nyquist frequency "
+            f"π / dt = {nyquist:g}; choose a lower band, or a shorter dt"
+        )
+    return low, min(high, nyquist)
 
 
 def _check_choice(value: str, name: str, *choices: str) -> None:

@@ -11,8 +11,9 @@ from bignpm._eigen.result import Subspace
 from bignpm._kernels.tall import combine
 from bignpm._linalg.schur import schur_eigenvalues, sorted_schur
 from bignpm._lti.system import System
-from bignpm._mor.error import ErrorReport, warn_of_a_long_step
+from bignpm._mor.error import warn_of_a_long_step
 from bignpm._mor.reduction import Reduction
+from bignpm._mor.report import ErrorReport
 from bignpm._util.types import Array
 from bignpm._util.validation import checked_block, checked_integer
 
@@ -27,10 +28,10 @@ class ReducedSystem(System):
     ----------
     method : {"modal", "balanced"}
     poles : array
-        By falling modulus.
+        By falling modulus, or in continuous time by falling real part.
     subspace : Subspace or None
         The dominant subspace that the model was built on, with its residual and history. None
-        where balanced truncation did without one.
+        where the model was built by shifted solves, or with no modes split off.
     hankel_singular_values : array or None
         For balanced truncation, those of the full model's stable part, falling. Each is
         right to about ``error().uncertainty``.
@@ -38,6 +39,7 @@ class ReducedSystem(System):
         For balanced truncation, an upper bound on the error's gain at every frequency: twice
         the sum of the dropped Hankel singular values, plus that uncertainty, which covers
         whatever the full model was measured to differ by. With `match_dc` it is twice as large.
+        With a band, it is 1.1 times the sampled peak error there, plus the uncertainty.
 
     Examples
     --------
@@ -58,7 +60,9 @@ class ReducedSystem(System):
         self._model, D = reduction.cut(order)
         super().__init__(*self._model, D, dt=reduction.system.dt)
         self.method = reduction.method
-        self.poles: Array = schur_eigenvalues(sorted_schur(self.A)[0])
+        self.poles: Array = schur_eigenvalues(
+            sorted_schur(self.A, key=reduction.modes.domain.sort_key)[0]
+        )
         self.subspace: Subspace | None = reduction.modes.subspace
         self.hankel_singular_values = reduction.hankel_singular_values
         self.error_bound = reduction.error_bound(order)
@@ -73,15 +77,15 @@ class ReducedSystem(System):
     def error(self) -> ErrorReport:
         """The error against the full model, over frequency and for a step input.
 
-        The full model is swept through its dominant modes and the impulse response of the
-        remainder. Direct solves with the caller's matrices confirm the peak and a few other
+        The full model is swept through a small model that matches it to nearly full
+        accuracy. Direct solves with the caller's matrices confirm the peak and a few other
         frequencies; where there are none, a simulation does. A balanced model has its report at
         hand. For a modal one it costs about as much as the reduction did, the first time.
 
         Warns
         -----
         AccuracyWarning
-            If the remainder decays too slowly, or the full model contradicts the figures.
+            If the remainder could not be resolved, or the full model contradicts the figures.
         ModelWarning
             If the error against the continuous model dwarfs that of the reduction.
         """
@@ -90,8 +94,8 @@ class ReducedSystem(System):
     def to_full(self, state: Any) -> Array:
         """The full state that a reduced state, or each row of a trajectory, stands for.
 
-        Under MPI it is this rank's part. For a balanced model, the first call of this or of
-        `to_reduced` goes through the remainder's impulse response twice more.
+        Under MPI it is this rank's part. For a balanced model that was built from the impulse
+        response, the first call of this or of `to_reduced` goes through that twice more.
         """
         full = combine(self._bases[0], self._as_columns(state, self.n))
         return full.T if np.ndim(state) == 2 else full[:, 0]

@@ -1,4 +1,4 @@
-"""What both methods share: a small parent model, from which every order is cut."""
+"""What both methods share: the orders on offer, the error, and the steady state."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -6,15 +6,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bignpm._lti.dense import DenseModel
-from bignpm._mor.context import ReductionContext
-from bignpm._mor.error import MATTERS, ErrorEstimator, ErrorReport
-from bignpm._mor.modes import Modes
-from bignpm._mor.surrogate import Surrogate, build_surrogate
+from bignpm._mor.error import MATTERS, ErrorEstimator
+from bignpm._mor.parts.modes import Modes
+from bignpm._mor.parts.surrogate import FINEST, MARGIN, Surrogate
+from bignpm._mor.report import ErrorReport
+from bignpm._mor.route import Route
 from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
-FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
-MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
 _ROUNDING = 1e-7  # of the peak gain: a smaller mismatch is reported, but is worth no warning
 
 
@@ -22,20 +21,20 @@ class Reduction(ABC):
     """The reduced models of one system by one method, for each order in `orders`."""
 
     method: str
-    parent: DenseModel
     modes: Modes
     orders: list[int]  # rising
     hankel_singular_values: Array | None = None
     max_error: float | None = None  # what the caller asked for
 
-    def __init__(self, context: ReductionContext, match_dc: bool) -> None:
-        self.context, self.system, self._match_dc = context, context.system, match_dc
+    def __init__(self, route: Route, match_dc: bool) -> None:
+        self._route, self.context, self._match_dc = route, route.context, match_dc
+        self.system = route.context.system
         self.surrogate: Surrogate | None = None
         self.last_estimator: ErrorEstimator | None = None
 
     @abstractmethod
-    def small_bases(self, order: int) -> tuple[Array, Array]:
-        """The right and left bases that project the parent to this order."""
+    def truncated(self, order: int) -> tuple[DenseModel, Array]:
+        """The model of this order, and its D."""
 
     @abstractmethod
     def full_bases(self, order: int) -> tuple[Array, Array]:
@@ -49,9 +48,9 @@ class Reduction(ABC):
         return next((k for k in self.orders if k >= order), self.orders[-1])
 
     def cut(self, order: int) -> tuple[DenseModel, Array]:
-        """The model of this order, and its D."""
-        model, D = self.parent.project(*self.small_bases(order)), self.system.D
-        return model, D + self._missing_gain(model) if self._match_dc else D.copy()
+        """The same, with the steady state matched if that was asked for."""
+        model, D = self.truncated(order)
+        return model, D + self._missing_gain(model, D) if self._match_dc else D
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
         return self.estimator(1.0).report(model, D)
@@ -70,13 +69,13 @@ class Reduction(ABC):
         return next((k for k in orders if estimator.meets(*self.cut(k), max_error)), None)
 
     def estimator(self, accuracy: float, kept: int = 0) -> ErrorEstimator:
-        """The full model to this accuracy or better, made once; see `build_surrogate`."""
+        """The full model to this accuracy or better, made once; see `Route.surrogate`."""
         accuracy, known = max(accuracy, FINEST), self.surrogate
         if known is None or known.accuracy > accuracy:
             start: Modes | int = self.modes if known is None else known.modes
             if known is None and self.context.options.shift is not None:
                 start = self.modes.model.order  # those modes need not be the dominant ones
-            known = build_surrogate(self.context, start, accuracy, kept)
+            known = self._route.surrogate(start, accuracy, kept)
         if self.last_estimator is None or self.last_estimator.surrogate is not known:
             self.surrogate, self.last_estimator = known, ErrorEstimator(self.context, known)
         return self.last_estimator
@@ -108,22 +107,27 @@ class Reduction(ABC):
         """Spare the cost of one that another reduction of the same system has made."""
         self.surrogate, self.last_estimator = other.surrogate, other.last_estimator
 
-    def _missing_gain(self, model: DenseModel) -> Array:
+    def _missing_gain(self, model: DenseModel, D: Array) -> Array:
         """The steady-state gain of all that the model lacks."""
-        part = self.estimator(FINEST).stable_part_of(model) if self.modes.n_unstable else model
+        domain = self.modes.domain
+        part = self.estimator(1.0).stable_part_of(model) if self.modes.n_unstable else model
         if part is None:
             raise ValueError(
-                f"match_dc needs all poles on or outside the unit circle kept, and {model.order} "
+                f"match_dc needs all poles {domain.unstable_region} kept, and {model.order} "
                 "states are too few; raise r"
             )
-        return self._steady_gain - part.C @ part.steady_states()
+        at_rest = domain.points(0.0) * np.eye(part.order) - part.A
+        return self._steady_gain - D - part.C @ np.linalg.solve(at_rest, part.B)
 
     @functools.cached_property
     def _steady_gain(self) -> Array:
-        system = self.system
-        if self.modes.n_unstable or not system.has_entries:
-            surrogate = self.estimator(FINEST).surrogate
-            gain = surrogate.stable_part.C @ surrogate.stable_part.steady_states()
+        system = self.system.unscaled
+        if system.has_entries and not self.modes.n_unstable:
+            return system.transfer(self.modes.domain.points(0.0))
+        # An interpolant has its first point at the steady state, so it is exact there as it is.
+        exact = self._route.rational is not None
+        surrogate = self.estimator(1.0 if exact else FINEST).surrogate
+        gain = surrogate.stable_part.C @ surrogate.stable_part.steady_states()
+        if not exact:
             self.warn_if_unsure(1e-8 * float(np.linalg.norm(gain)), "match_dc")
-            return gain
-        return system.transfer(1.0) - system.D
+        return gain + surrogate.D

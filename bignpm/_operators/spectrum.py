@@ -1,11 +1,14 @@
 """A rough estimate of the outer spectrum, for choices that need no converged subspace."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
 from bignpm._kernels.tall import combine
 from bignpm._linalg.norms import norms
 from bignpm._operators.base import Operator
+from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array
 
 _ARNOLDI_STEPS = 40  # enough to resolve the few eigenvalues that stand apart
@@ -21,19 +24,20 @@ def estimate_spectrum(operator: Operator, power_steps: int) -> tuple[Array, Arra
         if not (size := layout.norms(product)[0]):
             break
         vector = product / size
-    hessenberg = _arnoldi(operator, vector)
+    hessenberg = arnoldi(operator.apply, layout, vector, _ARNOLDI_STEPS)
     values, vectors = scipy.linalg.eig(hessenberg[:-1])
     return values, abs(hessenberg[-1, -1] * vectors[-1])
 
 
-def _arnoldi(operator: Operator, vector: Array) -> Array:
-    layout, steps = operator.layout, min(_ARNOLDI_STEPS, operator.layout.n)
-    basis = np.zeros((layout.rows, steps), operator.dtype, order="F")
-    hessenberg = np.zeros((steps + 1, steps), operator.dtype)
+def arnoldi(apply: Callable[[Array], Array], layout: RowLayout, vector: Array, steps: int) -> Array:
+    """The Hessenberg matrix of up to so many steps, from a column of the operator's type."""
+    steps = min(steps, layout.n)
+    basis = np.zeros((layout.rows, steps), vector.dtype, order="F")
+    hessenberg = np.zeros((steps + 1, steps), vector.dtype)
     size = layout.norms(vector)[0]
     for j in range(steps):
         basis[:, j] = vector[:, 0] / size
-        known, vector = basis[:, : j + 1], operator.apply(basis[:, j : j + 1])
+        known, vector = basis[:, : j + 1], apply(basis[:, j : j + 1])
         for _ in range(2):
             overlap = layout.inner(known, vector)
             vector = vector - combine(known, overlap)

@@ -22,8 +22,8 @@ import scipy.fft
 from bignpm._eigen.monitor import Monitor
 from bignpm._linalg.floating import EPS
 from bignpm._lti.state_space import StateSpace
-from bignpm._mor.modes import Modes
-from bignpm._mor.remainder import remainder_states
+from bignpm._mor.impulse.remainder import remainder_states
+from bignpm._mor.parts.modes import Modes
 from bignpm._util.types import Array
 
 _SLOW = 0.9  # a remainder with smaller poles dies out soon enough by itself

@@ -13,15 +13,22 @@ from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
 from bignpm._lti.state_space import StateSpace
+from bignpm._operators.base import Operator
 from bignpm._util.errors import ConvergenceError
 
 
 class ReductionContext:
     """Runs the several solves that a reduction may need, under one time limit and checkpoint."""
 
-    def __init__(self, system: StateSpace, max_order: int, options: SolverOptions) -> None:
+    def __init__(
+        self,
+        system: StateSpace,
+        max_order: int,
+        band: tuple[float, float] | None,
+        options: SolverOptions,
+    ) -> None:
         self.system = ScaledStateSpace(system, None)
-        self.max_order, self.options = max_order, options
+        self.max_order, self.band, self.options = max_order, band, options
         self._solves, self._latest = 0, Progress(0, 1.0, 0)
         self._started, self._stopped, self._running = time.monotonic(), False, False
 
@@ -70,15 +77,23 @@ class ReductionContext:
         self._latest = found.history[-1]
         return found
 
+    def nearest(self, operator: Operator, count: int, shift: complex) -> Subspace:
+        """The same for the poles of a scaled pencil nearest a shift. It is too short to save."""
+        options = replace(self.options, left=True, shift=shift, time_limit=self._time_left)
+        options = replace(options, checkpoint=None, start=None, solver=self.system.solver)
+        return find_subspace(operator, count, options, keep_units=True)
+
     @contextlib.contextmanager
-    def monitored(self, aim: float, subspace: Subspace | None) -> Iterator[Monitor]:
-        """A monitor, so that an impulse response shows progress and can be stopped like a solve."""
+    def monitored(
+        self, aim: float, subspace: Subspace | None, unfinished: str
+    ) -> Iterator[Monitor]:
+        """A monitor, so that other long work shows progress and can be stopped like a solve."""
         products = subspace.products if subspace else 0
         with self._monitor(aim, products, self.options.progress) as monitor:
             try:
                 yield monitor
             except Stop as stop:
-                message = f"the remainder's response had not died out when {stop}"
+                message = f"{unfinished} when {stop}"
                 raise ConvergenceError(message, subspace, stop.reason) from None
             finally:
                 self._latest = monitor.history[-1] if monitor.history else self._latest

@@ -4,8 +4,9 @@ The paper is Tsuzuki and Ohki, "Convergence Analysis of Natural Power Method and
 Control".
 """
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -13,16 +14,21 @@ import scipy.linalg
 from bignpm._eigen.result import Subspace, in_solver_units, solver_data
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.schur import schur_eigenvalues
-from bignpm._lti.dense import DenseModel
+from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues
+from bignpm._lti.dense import DenseModel, decouple
 from bignpm._lti.scaling import ScaledStateSpace
 from bignpm._lti.state_space import StateSpace
-from bignpm._mor.context import ReductionContext
+from bignpm._lti.time import TimeDomain, time_domain
+from bignpm._mor.parts.context import ReductionContext
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, silenced
 from bignpm._util.types import Array
 
 _WELL_CONDITIONED = 1e3  # the largest norm of (VᴴU)⁻¹ at which residues cancel harmlessly
 _JORDAN_SCATTER = 1e-4  # how far from the circle rounding may scatter a multiple pole
+_SAME_POLE = 1e-7  # of its rate: how far two computations of a simple pole may differ
+_ALL_MODES = 1200  # up to so many states, every mode may be taken
+_MAX_MODES = 320
+_MAX_BASIS_NUMBERS = 2**25
 _MAX_TESTED = 4  # of the largest poles, at one or two SVDs each
 
 
@@ -40,6 +46,8 @@ class Modes:
     overlap: Array  # VᴴU
     backward_error: float  # the relative error to which those relations hold
     subspace: Subspace | None
+    domain: TimeDomain
+    perturbation: Array | None = None  # the error of each entry of model.A, where that is known
 
     @property
     def next_modulus(self) -> float:
@@ -50,7 +58,37 @@ class Modes:
 
     @property
     def n_unstable(self) -> int:
-        return count_unstable(self.model.A, self.backward_error)
+        """How many poles lie on or beyond the stability boundary, or may do. They come first."""
+        return len(self._unstable[0])
+
+    def is_unstable(self, poles: Array) -> Array:
+        """Which of these poles, as computed in some other way, are among those."""
+        known, errors = self._unstable
+        radii = errors + _SAME_POLE * abs(self.domain.rates(known))
+        return (abs(poles[:, None] - known) <= radii).any(axis=1)
+
+    def leading(self, count: int) -> "Modes":
+        """The first so many, or one more where that would cut a conjugate pair."""
+        A = self.model.A
+        if (count := include_conjugate_pair(A, count)) >= len(A):
+            return self
+        right, left = decouple(A, np.arange(len(A)) < count)
+        in_V = np.linalg.solve(self.overlap.conj().T, left)
+        return replace(
+            self,
+            model=self.model.project(right, left),
+            right=combine(self.right, right),
+            left=combine(self.left, left),
+            overlap=np.linalg.qr(in_V)[0].conj().T @ self.overlap @ right,
+            subspace=None,
+            perturbation=self.perturbation
+            if self.perturbation is None
+            else abs(left).T @ self.perturbation @ abs(right),
+        )
+
+    @functools.cached_property
+    def _unstable(self) -> tuple[Array, Array]:
+        return _unstable_poles(self.model.A, self.domain, self.backward_error, self.perturbation)
 
 
 def project(system: ScaledStateSpace, subspace: Subspace) -> Modes:
@@ -69,7 +107,7 @@ def project(system: ScaledStateSpace, subspace: Subspace) -> Modes:
     if layout.max(bool(np.any(units != system.units))):  # a checkpoint has brought units of its own
         U, V = U * (units / system.units), V * (system.units / units)
     model, left = first_realisation(system, found.projected, U, V, overlap)
-    return Modes(model, U, left, overlap, backward_error, subspace)
+    return Modes(model, U, left, overlap, backward_error, subspace, time_domain(system.dt))
 
 
 def first_realisation(
@@ -94,16 +132,24 @@ def find_modes(context: ReductionContext, count: int) -> Modes:
         return well_conditioned(system, subspace)
 
 
+def max_modes(system: StateSpace) -> int:
+    """How many modes may be taken unasked."""
+    if system.n <= _ALL_MODES:
+        return system.n
+    return max(32, min(_MAX_MODES, _MAX_BASIS_NUMBERS * system.layout.size // system.n))
+
+
 def no_modes(system: StateSpace) -> Modes:
     basis, square = np.zeros((system.layout.rows, 0)), np.zeros((0, 0))
     model = DenseModel(square, np.zeros((0, system.inputs)), np.zeros((system.outputs, 0)))
-    return Modes(model, basis, basis, square, EPS, None)
+    return Modes(model, basis, basis, square, EPS, None, time_domain(system.dt))
 
 
 def well_conditioned(system: ScaledStateSpace, subspace: Subspace) -> Modes:
     """The leading modes that can be split off without cancellation, and all unstable ones."""
     count, backward_error = len(subspace.eigenvalues), solver_data(subspace).backward_error
-    n_unstable = count_unstable(in_solver_units(subspace)[0].projected, max(backward_error, EPS))
+    A, domain = in_solver_units(subspace)[0].projected, time_domain(system.dt)
+    n_unstable = len(_unstable_poles(A, domain, max(backward_error, EPS), None)[0])
     while count:
         with silenced(NoGapWarning):
             part = subspace.lower(count)
@@ -142,19 +188,25 @@ def require_known_stability(modes: Modes) -> None:
 def unknown_stability(subject: str) -> ConvergenceError:
     return ConvergenceError(
         f"{subject} cannot be told from a stable one, as rounding errors move it so far: the "
-        "model is too far from normal, or its poles too near the unit circle. Take a longer sample "
-        "time, or a realisation such as second-order sections"
+        "model is too far from normal, or its poles too near the stability boundary. Take a "
+        "realisation such as second-order sections, or in discrete time a longer sample time"
     )
 
 
-def count_unstable(A: Array, backward_error: float) -> int:
-    """How many poles count as unstable: those that lie on or outside the unit circle, or may do."""
+def _unstable_poles(
+    A: Array, domain: TimeDomain, backward_error: float, perturbation: Array | None
+) -> tuple[Array, Array]:
+    """Those that lie on or beyond the boundary, or may do, and their errors."""
     if not len(A):
-        return 0
+        return np.zeros(0), np.zeros(0)
     poles, left, right = scipy.linalg.eig(A, left=True)
-    cosines = abs(np.einsum("ij,ij->j", left.conj(), right))
-    errors = np.minimum(
-        10 * (backward_error + len(A) * EPS) / np.maximum(cosines, EPS), _JORDAN_SCATTER
-    )
-    moduli = abs(poles)
-    return int(np.count_nonzero(moduli >= moduli[moduli + errors >= 1].min(initial=np.inf)))
+    cosines = np.maximum(abs(np.einsum("ij,ij->j", left.conj(), right)), EPS)
+    if perturbation is None:
+        errors = np.minimum(10 * (backward_error + len(A) * EPS) / cosines, _JORDAN_SCATTER)
+    else:
+        size, moved = perturbation.max(), (abs(left) * (perturbation @ abs(right))).sum(axis=0)
+        triple = 3 * np.cbrt(size) * np.cbrt(max(abs(A).max(), size)) ** 2  # the most scatter
+        errors = np.minimum(moved / cosines, triple)
+    growth = domain.growth(poles)
+    unstable = growth >= growth[growth + errors >= 0].min(initial=np.inf)
+    return poles[unstable], errors[unstable]

@@ -1,10 +1,10 @@
-"""The surrogate: a small dense model that stands in for a large one, to nearly full accuracy.
+"""The route by products: split off the dominant modes, and follow the rest in time.
 
-It has two parts. The dominant modes are split off exactly (`modes`). What they leave decays fast,
-so its impulse response is short (`remainder`, `chebyshev`), and is realised as a model (`era`).
-Balanced truncation and all error figures are computed on the sum of the two.
+What the modes leave decays fast, so its impulse response is short (`remainder`, `chebyshev`), and
+is realised as a model (`era`).
 """
 
+import itertools
 import logging
 import math
 from dataclasses import dataclass
@@ -12,57 +12,70 @@ from dataclasses import dataclass
 import numpy as np
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
+from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.schur import include_conjugate_pair
 from bignpm._lti.dense import DenseModel, FrequencyResponse, decouple, gains
 from bignpm._lti.state_space import StateSpace
-from bignpm._mor.chebyshev import chebyshev_response
-from bignpm._mor.context import ReductionContext
-from bignpm._mor.era import realise
-from bignpm._mor.modes import (
+from bignpm._mor.impulse.chebyshev import chebyshev_response
+from bignpm._mor.impulse.era import realise
+from bignpm._mor.impulse.remainder import impulse_response, remainder_states
+from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.parts.modes import (
     Modes,
     find_modes,
+    max_modes,
     no_modes,
     require_known_stability,
     well_conditioned,
 )
-from bignpm._mor.remainder import impulse_response
+from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._operators.spectrum import estimate_spectrum
 from bignpm._util.errors import ConvergenceError
+from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 
 _FAST = 0.9  # a pole below this dies out within a few hundred steps
 _POWER_STEPS = 80  # with those of Arnoldi, they lift a slow mode 10⁵ times above the fast ones
-_ALL_MODES = 1200  # up to so many states, every mode may be taken
-_MAX_MODES = 320
 _MAX_COUNTED = 64  # unstable poles, where it is clear that they do not fit in the model
-_MAX_BASIS_NUMBERS = 2**25
 _LONG = 20_000  # products; more modes are cheaper than a longer response
 _MAX_STEP_NUMBERS = 2**34  # entries of the state, over all steps
 _MAX_HANKEL_ROWS = 2**18
+_COLUMNS_AT_ONCE = 32
 _MAX_CANCELLATION = 1e-8  # from modes and a remainder that cancel
 
 
-@dataclass(frozen=True)
-class Surrogate:
-    """A system as its `modes` plus a `remainder`, to within `uncertainty` in peak gain."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImpulseSurrogate(Surrogate):
+    """Its stable part has the stable modes first, and then the states of the remainder."""
 
-    modes: Modes
-    remainder: DenseModel
-    stable_part: DenseModel  # all but the unstable modes
-    steps: int  # the length of the remainder's impulse response
-    accuracy: float  # what was asked for, relative to the peak gain
-    uncertainty: float
-    limit: str | None  # why the accuracy was not reached, if it was not
-    improvable: bool  # whether a longer response would lower the uncertainty
+    system: StateSpace
 
+    def full_bases(self, right: Array, left: Array) -> tuple[Array, Array]:
+        modes, (_, to_right, to_left) = self.modes, self.balancing
+        stable = np.arange(modes.model.order) >= modes.n_unstable
+        slow_right, slow_left = decouple(modes.model.A, stable)
+        return (
+            combine(modes.right, slow_right @ right[: stable.sum()])
+            + self._remainder_share(to_left.conj().T @ right, adjoint=False),
+            combine(modes.left, slow_left @ left[: stable.sum()])
+            + self._remainder_share(to_right.conj().T @ left, adjoint=True),
+        )
 
-def max_modes(system: StateSpace) -> int:
-    """How many modes may be taken unasked."""
-    if system.n <= _ALL_MODES:
-        return system.n
-    return max(32, min(_MAX_MODES, _MAX_BASIS_NUMBERS * system.layout.size // system.n))
+    def _remainder_share(self, basis: Array, adjoint: bool) -> Array:
+        """The part outside the modes of a basis in balanced states: ``Σ Aʲ B (Σ⁻¹ Âʲ B̂)ᴴ basis``."""
+        values, *balancing = self.balancing
+        balanced = self.stable_part.project(*balancing)
+        A, B, _ = balanced.dual() if adjoint else balanced
+        weights = DenseModel(A, B, basis.conj().T / values).markov(self.steps)
+        states, total = remainder_states(self.system, self.modes, adjoint), np.zeros(())
+        at_once = 1 + _COLUMNS_AT_ONCE // B.shape[1]
+        for first in range(0, len(weights), at_once):
+            batch = list(weights[first : first + at_once])
+            block = np.hstack(list(itertools.islice(states, len(batch))))
+            total = total + combine(block, np.hstack(batch).conj().T)
+        return total
 
 
 def build_surrogate(
@@ -74,12 +87,10 @@ def build_surrogate(
     """
     if context.system.n <= DENSE_LIMIT:  # one Schur form gives every mode, and leaves no remainder
         start = context.system.n
-    elif isinstance(start, int):
-        start = min(start, context.saved_rank() or _slow_poles(context.system))
     return _with_remainder(context, _enough_modes(context, start, accuracy), accuracy, kept)
 
 
-def _slow_poles(system: StateSpace) -> int:
+def slow_poles(system: StateSpace) -> int:
     """How many poles are worth splitting off; n unless they stand clear of the others.
 
     The edge of a fast bulk is the hardest part of a spectrum to resolve, and needs no resolving.
@@ -148,7 +159,9 @@ def _with_remainder(
     scale = (
         max(_gain_after(modes.model, kept), modal_error / accuracy) if kept > n_unstable else gain
     )
-    with context.monitored(accuracy, modes.subspace) as monitor:
+    with context.monitored(
+        accuracy, modes.subspace, "the remainder's response had not died out"
+    ) as monitor:
         task = system, modes, accuracy, scale, _max_steps(system), monitor
         series = chebyshev_response(*task)
         response, tail = series or impulse_response(*task)
@@ -178,15 +191,18 @@ def _with_remainder(
     if 0 < allowed < accuracy * gain:
         accuracy = allowed / gain
     improvable = not limit and tail + misfit > 3 * modal_error
-    return Surrogate(
-        modes,
-        remainder,
-        slow.plus(remainder),
-        len(response),
-        accuracy,
-        uncertainty,
-        limit,
-        improvable,
+    return ImpulseSurrogate(
+        modes=modes,
+        domain=modes.domain,
+        stable_part=slow.plus(remainder),
+        D=system.D,
+        feedthrough=system.D,
+        accuracy=accuracy,
+        uncertainty=uncertainty,
+        limit=limit,
+        improvable=improvable,
+        steps=len(response),
+        system=system,
     )
 
 

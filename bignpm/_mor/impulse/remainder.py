@@ -9,7 +9,7 @@ from bignpm._eigen.monitor import Monitor
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
 from bignpm._lti.state_space import StateSpace
-from bignpm._mor.modes import Modes
+from bignpm._mor.parts.modes import Modes
 from bignpm._util.errors import ConvergenceError
 from bignpm._util.types import Array
 

@@ -1,0 +1,35 @@
+"""How fast a continuous model is, roughly, from its entries alone."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bignpm._operators.base import Operator
+from bignpm._operators.scaling import row_norms
+from bignpm._util.types import Array
+
+
+def typical_and_top_rates(A: Operator, E: Operator) -> tuple[float, float]:
+    """The median and the largest of some ratios that are the poles of small parts of the pencil."""
+    moduli = A.moduli(), E.moduli()
+    rates = np.zeros(0) if moduli[0] is None or moduli[1] is None else _local_rates(*moduli)
+    if not rates.size:
+        rates = _quotients(row_norms(A).ravel(), row_norms(E).ravel())
+    return (float(np.median(rates)), float(rates.max())) if rates.size else (1.0, 1.0)
+
+
+def _local_rates(A: sp.csr_array, E: sp.csr_array) -> Array:
+    """Those of one state, and of two that drive each other. No change of units alters them."""
+    E = E.copy()
+    E.eliminate_zeros()
+    with np.errstate(all="ignore"):
+        single = A.multiply(E.power(-1)).data
+        diagonal = E.diagonal()
+        lumped = sp.diags_array(np.where(diagonal > 0, diagonal, np.inf) ** -1) @ A
+        double = np.sqrt(sp.triu(lumped.multiply(lumped.T), 1).data)
+    return _quotients(np.r_[single, double], 1.0)
+
+
+def _quotients(above: Array, below: Array | float) -> Array:
+    with np.errstate(all="ignore"):
+        quotients = above / below
+    return quotients[(quotients > 0) & (quotients < np.inf)]

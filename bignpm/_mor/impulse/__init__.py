@@ -1,0 +1,1 @@
+"""A surrogate from the impulse response, which takes only products."""

@@ -1,0 +1,1 @@
+"""What every reduction is made of: its context, the modes split off, and the surrogate."""

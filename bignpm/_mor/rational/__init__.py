@@ -1,0 +1,1 @@
+"""A surrogate by rational interpolation, which takes shifted solves."""

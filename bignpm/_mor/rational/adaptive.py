@@ -1,0 +1,193 @@
+"""Rational interpolation of the remainder, with each shift where the error seems largest.
+
+The error is estimated by a second projection that lacks the last moment of every shift. The
+responses that the stability test has measured check it, as they lie beside every sharp resonance.
+"""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bignpm._eigen.monitor import Monitor
+from bignpm._lti.dense import balancing_bases, gains
+from bignpm._mor.parts.surrogate import MARGIN
+from bignpm._mor.rational.adi import Sample
+from bignpm._mor.rational.interpolant import Interpolant, centre_for
+from bignpm._mor.rational.krylov import RationalKrylov
+from bignpm._mor.rational.projection import Remainder
+from bignpm._mor.rational.shifted import Resolvent
+from bignpm._util.memory import available_memory
+from bignpm._util.types import Array
+
+_log = logging.getLogger("bignpm")
+MAX_ORDER = 900  # of an interpolant, whose dense algebra then takes some seconds
+_MAX_SHIFTS = 80
+_MAX_DIRECTIONS = 10  # of a shift, where there are more inputs and outputs than that
+_MOMENTS = 3, 16  # the fewest and most of one shift
+_COLUMNS = 16  # that a shift adds at least
+_GROWTH = 0.2  # and as a share of the basis, so that few dense problems are large
+_FOR_A_DECADE = 12
+_WELL_DAMPED = 0.4  # the distance of the nearest pole, over the frequency, at which σ may be real
+_STEPS_FOR_A_WIDTH = 8  # ADI steps for each half-width by which a shift misses a resonance
+_STALLED = 4  # shifts in a row without progress, at an error that rounding could explain
+_ROUNDING = 1e-6  # of the peak gain
+
+
+class Target(NamedTuple):
+    """When an interpolant will do: within `accuracy` of the peak gain, or else far below the error
+    of a balanced model of this `order`. Bands are given in rates."""
+
+    accuracy: float
+    order: int | None
+    band: tuple[float, float] | None
+
+
+class Fit(NamedTuple):
+    interpolant: Interpolant
+    error: float
+    gain: float
+    limit: str | None
+
+
+class Interpolation:
+    """It can be taken further after it has returned a fit."""
+
+    def __init__(
+        self, remainder: Remainder, samples: list[Sample], slowest: float, limit: float
+    ) -> None:
+        self._remainder, self._system = remainder, remainder.system
+        self._samples, self._slowest, self._limit = samples, slowest, limit
+        self.krylov, self._shifts = RationalKrylov(remainder), list[complex]()
+
+    def run(self, target: Target, monitor: Monitor) -> Fit:
+        system, best, tolerance, stalled = self._system, None, math.inf, 0
+        bytes_each = 3 * system.n * system.dtype.itemsize
+        most = min(MAX_ORDER, self.krylov.size + available_memory() / 2 / bytes_each)
+        if not self._shifts:
+            self._add(self._first_shift(target.band), None, monitor)
+        while True:
+            fit, shift = self._examine(target.band)
+            stalled = 0 if best is None or fit.error < best.error / 2 else stalled + 1
+            best = fit if best is None or fit.error <= best.error else best
+            if fit.error <= max(tolerance, target.accuracy * fit.gain):
+                tolerance = self._tolerance(fit, target)
+                if fit.error <= tolerance:
+                    return fit
+            _log.info("order %d: error %.1e of gain", self.krylov.size, fit.error / (fit.gain or 1))
+            monitor.report(min(1.0, fit.error / (fit.gain or 1.0)), 0)
+            if stalled >= _STALLED and best.error <= _ROUNDING * best.gain:
+                return best
+            if self.krylov.size >= most or len(self._shifts) >= _MAX_SHIFTS:
+                return best._replace(limit=self._how_far(best, shift))
+            self._add(shift, fit.interpolant, monitor)
+
+    def _first_shift(self, band: tuple[float, float] | None) -> complex:
+        """Below the slowest pole, which pins the steady state, or in the middle of a band."""
+        if band is None:
+            return self._slowest / 3
+        low, high = band
+        return (high - low) / 4 + 1j * (low + high) / 2 if low > high / 10 else high / 10
+
+    def _tolerance(self, fit: Fit, target: Target) -> float:
+        tolerance = target.accuracy * fit.gain
+        if target.order is None:
+            return tolerance
+        values = singular_values(fit.interpolant, self._system.domain, target.band)
+        return max(tolerance, MARGIN * values[target.order :].max(initial=0))
+
+    def _add(self, shift: complex, model: Interpolant | None, monitor: Monitor) -> None:
+        system, remainder = self._system, self._remainder
+        resolvent = system.resolvent(shift)
+        starts = self._starts(resolvent, model)
+        width = starts[0].shape[1] * (2 if system.real and np.iscomplexobj(starts[0]) else 1)
+        columns = max(_COLUMNS, _GROWTH * self.krylov.size)
+        count = int(np.clip(round(columns / width), *_MOMENTS))
+        _log.info("interpolating %d moments at %s", 2 * count, resolvent.point)
+        monitor.spend(2 * count * starts[0].shape[1])
+        self.krylov.extend(resolvent, starts, count)
+        self._shifts.append(resolvent.rate)
+
+    def _starts(self, resolvent: Resolvent, model: Interpolant | None) -> tuple[Array, Array]:
+        """The solutions in the directions in which the present model is worst at this shift."""
+        B, C = self._remainder.B, self._remainder.C
+        states = self._remainder.deflated(
+            resolvent.solve(B.astype(np.result_type(B, resolvent.point))), False
+        )
+        error = C @ states - (model.at(np.array([resolvent.point]))[0] if model else 0)
+        outputs, _, inputs = np.linalg.svd(error if np.iscomplexobj(states) else error.real)
+        width = min(*error.shape, _MAX_DIRECTIONS)
+        return states @ inputs[:width].conj().T, resolvent.solve(
+            C.conj().T @ outputs[:, :width], True
+        )
+
+    def _examine(self, band: tuple[float, float] | None) -> tuple[Fit, complex]:
+        """The present fit, and the shift that would do most for it."""
+        system, domain = self._system, self._system.domain
+        moduli = np.abs(self._shifts)
+        centre = domain.points(centre_for(domain, moduli.min(), 1.7 * moduli.max()))
+        fine, coarse = self.krylov.interpolants(float(centre), self._limit)
+        rates = domain.rates(np.r_[fine.poles[fine.finite], coarse.poles[coarse.finite]])
+        heights = self._heights(rates, band)
+        points = domain.points(1j * heights)
+        values = fine.at(points)
+        errors, gain = gains(values - coarse.at(points)), gains(values).max()
+        if band is None:  # what is unstable here is an artefact, and will be dropped
+            stable = stable_poles(fine, domain)
+            if not stable.all():
+                dropped = fine.part(~stable).at(points)
+                errors, gain = errors + gains(dropped), gains(values - dropped).max()
+        error, shift = errors.max(), self._shift_for(heights, errors, rates)
+        if self._samples and band is None:
+            places = np.array([sample.rate for sample in self._samples])
+            misses = gains(fine.at(domain.points(places)) - [each.value for each in self._samples])
+            sharpness = np.array([sample.steps / _STEPS_FOR_A_WIDTH for sample in self._samples])
+            misses = np.maximum(misses - 1e-9 * gain, 0) * np.maximum(sharpness, 1)
+            if misses.max() > error:
+                error, shift = misses.max(), places[misses.argmax()]
+        return Fit(fine, float(error), float(gain), None), complex(shift)
+
+    def _heights(self, rates: Array, band: tuple[float, float] | None) -> Array:
+        """Where to compare, in rates: a logarithmic grid, and each resonance."""
+        system, moduli = self._system, np.r_[abs(rates), np.abs(self._shifts)]
+        low, high = band or (0.0, min(system.domain.nyquist, self._limit, 30 * moduli.max()))
+        lowest = max(low, min(self._slowest, high) / 30)
+        grid = np.geomspace(lowest, high, 2 + int(_FOR_A_DECADE * math.log10(high / lowest)))
+        grid = np.r_[grid, np.linspace(max(low, lowest), high, 32)]
+        sharp = rates[abs(rates.real) < 0.3 * abs(rates.imag)]
+        heights = sharp.imag + 1e-9 * abs(sharp)  # a pole may lie on the axis itself
+        heights = np.r_[grid, heights[heights > 0]] if system.real else np.r_[grid, -grid, heights]
+        return np.unique(heights[(lowest <= abs(heights)) & (abs(heights) <= high)])
+
+    def _shift_for(self, heights: Array, errors: Array, rates: Array) -> complex:
+        """Real where the poles keep away from the axis, and else right beside the worst error."""
+        system, height = self._system, heights[errors.argmax()]
+        distance = np.partition(np.r_[abs(rates - 1j * height), np.inf, np.inf], 1)[1]
+        if distance > _WELL_DAMPED * abs(height) and system.domain.nyquist > 2 * abs(height):
+            return abs(height)
+        return min(distance, 0.05 * abs(height)) + 1j * height
+
+    def _how_far(self, fit: Fit, shift: complex) -> str:
+        frequency = (abs(shift.imag) or abs(shift)) / self._system.domain.step
+        return (
+            f"{len(self._shifts)} interpolation points and {self.krylov.size} states have resolved "
+            f"the full model only to {fit.error / (fit.gain or 1):.1e} of its peak gain, and worst "
+            f"near omega = {frequency:.3g}; pass a narrow band=(low, high) to fit the frequencies "
+            "that matter"
+        )
+
+
+def stable_poles(interpolant, domain) -> Array:
+    return interpolant.finite & (domain.growth(interpolant.poles) < 0)
+
+
+def singular_values(interpolant, domain, band) -> Array:
+    from bignpm._lti.band import band_balancing
+
+    if band is None:
+        return balancing_bases(
+            interpolant.part(stable_poles(interpolant, domain)).on_circle(domain)[1]
+        )[0]
+    domain, model, _ = interpolant.on_circle(domain)
+    return band_balancing(model, *domain.angles(np.array(band) / domain.step))[0]

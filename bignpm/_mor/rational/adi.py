@@ -1,0 +1,200 @@
+"""Show that no unknown pole lies beyond a line, by the ADI iteration on a random vector.
+
+Each step multiplies the vector by a Cayley transform of the pencil, with a shift σ beyond the line
+and its mirror image for a zero. That has modulus 1 on the line, and more beyond it. So the part of
+the vector along the left eigenvector of such a pole never shrinks, however far up the line it is,
+and whatever the ports are. It was Gaussian at the start: if the whole vector falls below `RISK`,
+then such a pole would have been that unlikely. If there is one, it is soon all that is left.
+
+Lines are given in rates, so in discrete time they are circles.
+"""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.verify.completeness import RISK
+from bignpm._kernels.tall import combine
+from bignpm._linalg.floating import EPS, TINY
+from bignpm._mor.rational.infinity import InfinitePoles
+from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
+from bignpm._operators.spectrum import arnoldi
+from bignpm._util.types import Array
+
+_log = logging.getLogger("bignpm")
+_FIRST_RATE = 1e-3  # of the typical one: low, as a shift resolves the poles above it best
+_ARNOLDI_STEPS = 16  # that show where the vector lies in the spectrum
+_COUNTS = 2 ** np.arange(1, 9)  # the steps that a shift may be planned for
+_DISTANCES = np.array([1.0, 3, 10, 30, 100, 300])  # of a shift, over that of the pole it aims at
+_CONVERGED = 1e-7  # the relative residual of a Ritz value that is worth an eigensolve
+_MARGINAL = 1e-12  # of the typical rate: so near the line, rounding may have moved a pole across
+_MAX_GROWTH = 1e6  # of the vector, or of the infinite poles in it, between two looks
+_FARTHEST = 5.0  # rate of a shift in discrete time, which removes the poles near z = 0
+
+
+class Sample(NamedTuple):
+    """The transfer function at a shift, with which so many steps were taken."""
+
+    rate: complex
+    value: Array
+    steps: int
+
+
+class _Spectrum(NamedTuple):
+    """Where the vector lies: Ritz values as rates from the line, and their errors and weights."""
+
+    rates: Array
+    errors: Array
+    converged: Array
+    logs: Array  # of each one's part of the vector, over `RISK`
+
+
+class StabilityTest:
+    """The iteration for the line at the rate `line`, which may move to the right as it runs."""
+
+    def __init__(
+        self,
+        system: ShiftedSystem,
+        infinite: InfinitePoles | None,
+        line: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._system, self._infinite, self.line = system, infinite, line
+        self._vector = system.layout.random(rng, 1, system.dtype)
+        self._known = np.zeros((system.n, 0))
+        self._marginal = _MARGINAL * system.typical_rate
+        self._shift: complex = max(line, 0.0) + _FIRST_RATE * system.typical_rate
+        self.samples: dict[complex, Sample] = {}
+        self.slowest, self.work = math.inf, 0.0  # the least rate seen, and the multiply-adds spent
+
+    @property
+    def passed(self) -> bool:
+        return self._size() < RISK
+
+    def deflate(self, basis: Array) -> None:
+        """Leave out the poles of an orthonormal invariant basis from now on."""
+        self._known = np.asfortranarray(basis)
+
+    def advance(self, monitor: Monitor) -> complex | None:
+        """Take the steps of one shift, or else return a pole that seems not to decay."""
+        if self._infinite is not None:
+            self._vector = self._infinite.purified(self._vector)
+        self._vector = self._deflated(self._vector)
+        if self.passed:
+            return None
+        resolvent = self._resolvent(self._shift)
+        monitor.spend(_ARNOLDI_STEPS)
+        spectrum = self._spectrum(resolvent)
+        beyond = spectrum.converged & (spectrum.rates.real + spectrum.errors > -self._marginal)
+        if beyond.any():
+            rate = spectrum.rates[beyond][np.argmax(spectrum.logs[beyond])]
+            error = spectrum.errors[beyond].max()
+            return self._system.point(self.line + (rate if abs(rate.imag) > error else rate.real))
+        shift, count = self._plan(spectrum, resolvent)
+        del resolvent  # its factors need not outlast the next ones
+        monitor.spend(count)
+        self._steps(self._resolvent(shift), count)
+        monitor.report(min(1.0, self._size() / math.sqrt(self._system.n)), self._known.shape[1])
+        return None
+
+    def _size(self) -> float:
+        return float(np.linalg.norm(self._vector))
+
+    def _deflated(self, block: Array) -> Array:
+        if not self._known.shape[1]:
+            return block
+        return block - combine(self._known, self._system.layout.inner(self._known, block))
+
+    def _resolvent(self, shift: complex) -> Resolvent:
+        system = self._system
+        resolvent = system.resolvent(shift)
+        self._shift = resolvent.rate
+        if resolvent.rate not in self.samples:
+            self.work += resolvent.setup_work
+            self.samples[resolvent.rate] = Sample(resolvent.rate, system.transfer(resolvent), 0)
+        return resolvent
+
+    def _spectrum(self, resolvent: Resolvent) -> _Spectrum:
+        system, size = self._system, self._size()
+        start = self._vector.astype(np.result_type(self._vector, resolvent.point))
+        H = arnoldi(
+            lambda x: self._deflated(resolvent.step(x)), system.layout, start, _ARNOLDI_STEPS
+        )
+        self.work += H.shape[1] * resolvent.step_work
+        values, vectors = scipy.linalg.eig(H[:-1])
+        residuals = abs(H[-1, -1] * vectors[-1]) + 100 * EPS * abs(H).max() + TINY
+        values = np.where(abs(values) > residuals, values, residuals)  # or else it is far away
+        poles, errors = resolvent.point - 1 / values, residuals / abs(values) / abs(values)
+        parts = abs(np.linalg.lstsq(vectors, np.eye(len(values), 1), rcond=None)[0][:, 0])
+        if system.domain.nyquist < math.inf:  # the logarithm magnifies the errors of small poles
+            errors /= np.maximum(abs(poles), errors)
+        rates = system.domain.rates(poles)
+        converged = residuals < _CONVERGED * abs(values)
+        finite = abs(poles) < (math.inf if self._infinite is None else self._infinite.limit)
+        finite[np.argmin(abs(poles))] = True
+        self.slowest = min(self.slowest, (abs(rates) + errors)[finite].min())
+        logs = np.log(np.minimum(parts, 1) * size / RISK + TINY)
+        return _Spectrum(*(each[finite] for each in (rates - self.line, errors, converged, logs)))
+
+    def _plan(self, spectrum: _Spectrum, present: Resolvent) -> tuple[complex, int]:
+        """The shift and the count of steps that promise the most digits for their work."""
+        system, rates, errors = self._system, spectrum.rates, spectrum.errors
+        nyquist = system.domain.nyquist
+        farthest = _FARTHEST if nyquist < math.inf else math.inf
+        # Those that seem unstable are mostly not, and all are known only to their errors.
+        decays = np.clip(abs(rates.real), self._marginal, farthest)
+        heights = abs(rates.imag) if system.real else rates.imag
+        distances = np.outer(np.maximum(decays, errors), _DISTANCES).clip(max=farthest)
+        shifts = (distances + 1j * heights[:, None])[distances < abs(heights[:, None])]
+        on_axis = np.clip(np.hypot(decays, heights), self._marginal, farthest)
+        opposite = (decays + 1j * nyquist)[abs(heights) > nyquist / 2] if nyquist < math.inf else []
+        shifts = np.r_[present.rate - self.line, on_axis, opposite, shifts]
+
+        def log_factors(shifts: Array) -> Array:
+            """``ln |Cayley transform|`` at each Ritz value, blurred by its error."""
+            apart = heights - shifts.imag[:, None]
+            if nyquist < math.inf:
+                apart = 2 * np.sin(apart / 2)
+            away, blur = shifts.real[:, None], apart**2 + errors**2
+            return np.log((blur + (away - decays) ** 2 + TINY) / (blur + (away + decays) ** 2)) / 2
+
+        paired = system.real & (shifts.imag != 0) & (abs(shifts.imag) != nyquist)
+        falls = -log_factors(shifts) - paired[:, None] * log_factors(shifts.conj())
+        needed = np.maximum(spectrum.logs + math.log(len(rates)) / 2, 0)
+        digits = np.minimum(falls[:, None] * _COUNTS[:, None], needed).sum(axis=2)
+        setup = present.setup_work * (np.arange(len(shifts)) > 0)
+        work = setup[:, None] + present.step_work * (_ARNOLDI_STEPS + _COUNTS)
+        work *= np.where(paired, 2, 1)[:, None]  # complex arithmetic
+        merit = digits / work
+        merit[0] *= shifts[0].real > 0  # the line may have moved past the present shift
+        best, count = np.unravel_index(np.argmax(merit), merit.shape)
+        return present.rate if best == 0 else complex(self.line + shifts[best]), int(_COUNTS[count])
+
+    def _steps(self, resolvent: Resolvent, count: int) -> None:
+        """Multiply by ``κ (1 − gθ)``, and in real arithmetic by its conjugate as well."""
+        system, rate, sigma = self._system, resolvent.rate, resolvent.point
+        mirror, foot = (
+            system.point(x + 1j * rate.imag) for x in (2 * self.line - rate.real, self.line)
+        )
+        g, kappa = sigma - mirror, abs(sigma - foot) / abs(mirror - foot)
+        paired = system.real and isinstance(sigma, complex)
+        if paired:  # by partial fractions, one complex solve serves both
+            g, kappa = 2 * (g - abs(g) ** 2 / (sigma.conjugate() - sigma)), kappa**2
+        if self._infinite is not None and kappa**count > _MAX_GROWTH:
+            count = math.ceil(math.log(_MAX_GROWTH, kappa))
+        first = self._size()
+        for step in range(count):
+            change = g * resolvent.step(self._vector)
+            self._vector = self._deflated(
+                kappa * (self._vector - (change.real if paired else change))
+            )
+            if not RISK <= self._size() <= _MAX_GROWTH * first:
+                count = step + 1
+                break
+        self.work += count * resolvent.step_work
+        self.samples[rate] = self.samples[rate]._replace(steps=self.samples[rate].steps + count)
+        _log.debug("%d ADI steps at %s leave %.1e", count, sigma, self._size())

@@ -1,0 +1,158 @@
+"""The route by shifted solves: split off the infinite and the unstable poles, and interpolate."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bignpm._kernels.tall import combine
+from bignpm._linalg.floating import EPS
+from bignpm._lti.dense import DenseModel, FrequencyResponse, gains
+from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.parts.modes import Modes
+from bignpm._mor.parts.surrogate import Surrogate
+from bignpm._mor.rational.adaptive import Fit, Interpolation, Target, stable_poles
+from bignpm._mor.rational.adi import Sample
+from bignpm._mor.rational.infinity import InfinitePoles
+from bignpm._mor.rational.interpolant import Interpolant
+from bignpm._mor.rational.poles import MAX_BEYOND, PoleSearch
+from bignpm._mor.rational.projection import Remainder
+from bignpm._mor.rational.shifted import ShiftedSystem
+from bignpm._operators.base import Operator
+from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, warn
+from bignpm._util.types import Array
+
+_ROUNDING = 4 * EPS
+_CANCELLATION = 1e6  # of a sample against the modes' part in it, beyond which it says nothing
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RationalSurrogate(Surrogate):
+    interpolant: Interpolant
+    bases: tuple[Array, Array]  # of the states and of the equations
+    adjoint_E: Operator
+
+    def full_bases(self, right: Array, left: Array) -> tuple[Array, Array]:
+        small = self.interpolant
+        left = combine(self.bases[1], small.left @ small.inverse.conj().T @ left)
+        return combine(self.bases[0], small.right @ right), self.adjoint_E.apply(left)
+
+
+def _rounding(model: DenseModel, band: tuple[float, float] | None) -> float:
+    """How far rounding in A moves the gain, at the poles, where it does so most."""
+    if band is not None or not model.order:
+        return 0.0
+    response = FrequencyResponse(model)
+    return float(_ROUNDING * response.sensitivity(np.exp(1j * np.angle(response.poles))).max())
+
+
+class RationalRoute:
+    """Each of its steps is taken once, when it is first needed."""
+
+    def __init__(self, context: ReductionContext) -> None:
+        self._context, self._system = context, ShiftedSystem(context.system)
+        self._infinite = None if context.system.unscaled.regular else InfinitePoles(self._system)
+        self._limit = math.inf if self._infinite is None else self._infinite.limit
+        self.search = PoleSearch(context, self._system, self._infinite)
+        self._B, self._C, self.feedthrough = self._system.B, self._system.C, context.system.D
+        if self._infinite is not None and context.band is None:
+            self._split_off(self._infinite)
+
+    @functools.cached_property
+    def unstable(self) -> Modes:
+        modes, confirmed = self.search.unstable()
+        if not confirmed:
+            warn(
+                "stability could not be confirmed: the model has too many poles that are hardly "
+                f"damped, and beside the {modes.model.order} that were found, others may lie "
+                f"{self._system.domain.unstable_region} and be left out; add damping if it has none",
+                AccuracyWarning,
+            )
+        return modes
+
+    def modes(self, count: int, shift: complex | None) -> Modes:
+        """So many poles of the greatest growth, or else those nearest a shift."""
+        _ = self.unstable
+        if shift is not None:
+            return self.search.nearest(shift, count)
+        modes, confirmed = self.search.rightmost(count)
+        if not confirmed:
+            warn(
+                f"it could not be confirmed that the {modes.model.order} poles kept are the least "
+                "damped ones, as too many others are damped alike; pass a shift to choose by "
+                'frequency, or use method="balanced"',
+                NoGapWarning,
+            )
+        return modes
+
+    def surrogate(self, accuracy: float, order: int | None) -> Surrogate:
+        """One within `accuracy` of the peak gain, or good enough for a model of this order."""
+        context, system, modes = self._context, self._system, self.unstable
+        if modes.model.order > max(context.max_order, MAX_BEYOND):
+            continuous = ". Is the system continuous (dt=0)?" if context.system.dt else ""
+            raise ConvergenceError(
+                f"{modes.model.order} poles or more lie {system.domain.unstable_region}; a reduced "
+                f"model would have to keep them all{continuous}"
+            )
+        band = context.band and (
+            system.domain.step * context.band[0],
+            min(system.domain.step * context.band[1], system.domain.nyquist),
+        )
+        if self.search.whole is not None:
+            fit, bases = self._whole(), (np.eye(system.n),) * 2
+        else:
+            target = Target(accuracy, order and max(order - modes.model.order, 0), band)
+            with context.monitored(accuracy, None, "the remainder was not resolved") as monitor:
+                fit = self._interpolation.run(target, monitor)
+            bases = self._interpolation.krylov.right.basis, self._interpolation.krylov.left.basis
+        system.release()
+        small = fit.interpolant
+        keep = ~modes.is_unstable(small.poles)
+        small = small.part(keep & stable_poles(small, system.domain) if band is None else keep)
+        domain, model, D = small.on_circle(system.domain)
+        return RationalSurrogate(
+            modes=modes,
+            domain=domain,
+            stable_part=model,
+            D=D + self.feedthrough,
+            feedthrough=self.feedthrough,
+            accuracy=accuracy,
+            uncertainty=fit.error + _rounding(model, band),
+            limit=fit.limit,
+            improvable=not fit.limit and 0 < fit.error <= accuracy * fit.gain,
+            interpolant=small,
+            bases=bases,
+            adjoint_E=system.adjoint_E,
+        )
+
+    def _split_off(self, infinite: InfinitePoles) -> None:
+        """Leave the strictly proper part to the ports, and put the rest into D."""
+        system = self._system
+        resolvent = system.resolvent(min(system.typical_rate, 1.0 * system.domain.nyquist) / 7)
+        whole = system.transfer(resolvent)
+        infinite.require_proper(float(gains(whole)))
+        self._B, self._C = infinite.finite_ports()
+        self.feedthrough = self.feedthrough + whole - self._C @ resolvent.solve(self._B)
+
+    @functools.cached_property
+    def _remainder(self) -> Remainder:
+        return Remainder(self._system, self.unstable, self._B, self._C)
+
+    def _whole(self) -> Fit:
+        B, C = self._remainder.B, self._remainder.C
+        return Fit(Interpolant.of_whole(self._system, B, C, self._limit), 0.0, 0.0, None)
+
+    @functools.cached_property
+    def _interpolation(self) -> Interpolation:
+        return Interpolation(self._remainder, self._samples(), self.search.slowest, self._limit)
+
+    def _samples(self) -> list[Sample]:
+        """What the stability test has measured, as values of the remainder."""
+        modal, samples = FrequencyResponse(self.unstable.model), []
+        for sample in self.search.samples:
+            part = modal.at(np.array([self._system.point(sample.rate)], complex))[0]
+            rest = sample.value - part - (self.feedthrough - self._context.system.D)
+            if gains(part) <= _CANCELLATION * gains(rest):
+                samples.append(sample._replace(value=rest))
+        return samples

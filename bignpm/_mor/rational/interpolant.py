@@ -1,0 +1,113 @@
+"""A projected pencil as a small model, in the form ``C (I + (λ − σ) T)⁻¹ b`` around a real σ.
+
+T projects ``(σE − A)⁻¹E``. It stays bounded where the projected E is singular, and a pole at
+infinity is simply an eigenvalue 0.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._linalg.floating import ENORMOUS, EPS
+from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
+from bignpm._lti.dense import DenseModel, FrequencyResponse, decouple
+from bignpm._lti.time import Continuous, TimeDomain
+from bignpm._mor.rational.shifted import ShiftedSystem
+from bignpm._util.types import Array
+
+_DISCRETE_CENTRE = 0.9  # as a rate: clear of the unit circle, and not round, as poles often are
+_RANK = 4 * EPS  # of the largest singular value of the projected σE − A: what rounding leaves
+_ZERO = 100 * EPS  # of the norm of T: an eigenvalue that rounding could make of 0
+_INTEGRATOR = 1e-7  # of σ: a smaller pole may be a multiple one at 0, scattered by rounding
+
+
+def centre_for(domain: TimeDomain, lowest: float, highest: float) -> float:
+    """The rate of σ, for poles between these rates."""
+    return math.sqrt(lowest * highest) if isinstance(domain, Continuous) else _DISCRETE_CENTRE
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """`right` and `left` are the coordinates of its bases, with ``leftᴴ (σE − A) right = I``."""
+
+    centre: float
+    T: Array  # in Schur form
+    b: Array
+    C: Array
+    right: Array
+    left: Array
+    limit: float  # the modulus from which a pole counts as infinite
+
+    @classmethod
+    def of_pencil(cls, model: DenseModel, E: Array, centre: float, limit: float) -> Self:
+        """Directions in which the pencil is singular are left out, as no port reaches them."""
+        A, B, C = model
+        outer, values, inner = scipy.linalg.svd(centre * E - A, full_matrices=False)
+        kept = values > _RANK * values.max(initial=0)
+        right, left = (M[:, kept] / np.sqrt(values[kept]) for M in (inner.conj().T, outer))
+        T, Z = scipy.linalg.schur(left.conj().T @ E @ right)
+        right, left = right @ Z, left @ Z
+        return cls(centre, T, left.conj().T @ B, C @ right, right, left, limit)
+
+    @classmethod
+    def of_whole(cls, system: ShiftedSystem, B: Array, C: Array, limit: float) -> Self:
+        """A small system itself. The first σ only shows where its poles are."""
+        identity, rate = np.eye(system.n, dtype=system.dtype), system.typical_rate
+        for _ in range(2):
+            resolvent = system.resolvent(centre_for(system.domain, rate, rate))
+            T, Z = scipy.linalg.schur(resolvent.step(identity))
+            b, left = Z.conj().T @ resolvent.solve(B), resolvent.solve(Z, True)
+            whole = cls(resolvent.point.real, T, b, C @ Z, Z, left, limit)
+            moduli = abs(whole.poles[whole.finite])
+            moduli = moduli[moduli > _INTEGRATOR * whole.centre]
+            if not (isinstance(system.domain, Continuous) and moduli.size):
+                break
+            rate = 1.1 * math.sqrt(moduli.min() * moduli.max())
+        return whole
+
+    @functools.cached_property
+    def poles(self) -> Array:
+        values = schur_eigenvalues(self.T)
+        return self.centre - 1 / np.where(abs(values) > 1 / ENORMOUS, values, -1 / ENORMOUS)
+
+    @property
+    def finite(self) -> Array:
+        resolved = abs(schur_eigenvalues(self.T)) > _ZERO * abs(self.T).max(initial=0)
+        return resolved & (abs(self.poles) < self.limit)
+
+    def at(self, points: Array) -> Array:
+        """The transfer function at these points."""
+        values = 1 / (self.centre - points)
+        return values[:, None, None] * self._response.at(values)
+
+    def part(self, keep: Array) -> Self:
+        """The terms of the marked poles."""
+        right, left = decouple(self.T, keep)
+        T, b, C = DenseModel(self.T, self.b, self.C).project(right, left)
+        T, Z = scipy.linalg.schur(T) if len(T) else (T, T)  # rounding has filled in the zeros
+        right, left = self.right @ right @ Z, self.left @ left @ Z
+        return replace(self, T=T, b=Z.conj().T @ b, C=C @ Z, right=right, left=left)
+
+    def on_circle(self, domain: TimeDomain) -> tuple[TimeDomain, DenseModel, Array]:
+        """The model on the circle and its D, with the domain that has σ for its α."""
+        T, identity = self.T, np.eye(len(self.T))
+        if isinstance(domain, Continuous):
+            root = math.sqrt(2 * self.centre)
+            model = DenseModel(root**2 * T - identity, root * self.b, root * self.C @ T)
+            return Continuous(self.centre), model, self.C @ self.b
+        inverse = self.inverse
+        model = DenseModel(self.centre * identity - inverse, inverse @ self.b, self.C)
+        return domain, model, np.zeros((len(self.C), self.b.shape[1]))
+
+    @functools.cached_property
+    def inverse(self) -> Array:
+        """That of T, which is the projected E."""
+        return inverse_or_pseudoinverse(self.T)
+
+    @functools.cached_property
+    def _response(self) -> FrequencyResponse:
+        return FrequencyResponse(DenseModel(self.T, self.b, self.C))

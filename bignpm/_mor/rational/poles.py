@@ -1,0 +1,184 @@
+"""The unstable poles of a system, or its rightmost ones, with the evidence that none is missing.
+
+The ADI iteration says where a pole is still to be found, and the eigensolver finds those there. A
+small system has all its poles from one Schur form.
+"""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
+from bignpm._eigen.result import in_solver_units
+from bignpm._linalg.floating import EPS
+from bignpm._linalg.schur import schur_eigenvalues
+from bignpm._linsolve.build import as_operator
+from bignpm._lti.dense import decouple
+from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.parts.modes import Modes, max_modes, no_modes
+from bignpm._mor.rational.adi import Sample, StabilityTest
+from bignpm._mor.rational.infinity import InfinitePoles
+from bignpm._mor.rational.interpolant import Interpolant
+from bignpm._mor.rational.projection import Invariant, modes_of, union
+from bignpm._mor.rational.shifted import ShiftedSystem
+from bignpm._util.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    LinearSolveError,
+    NoGapWarning,
+    silenced,
+)
+
+_log = logging.getLogger("bignpm")
+_FIRST_COUNT = 4  # poles near a suspect
+_NEAR_THE_LINE = 1e-3  # of the radius that a solve covered: far more than rounding scatters a pole
+MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
+_POOL = 2, 8  # times the count, and plus: the slowest poles, among which the rightmost mostly are
+_PATIENCE = 150, 15_000  # shifts and steps of one test, which cover damping ratios down to 0.1%
+_DENSE = 15  # multiply-adds of a dense Schur form, over n³
+
+
+class Poles(NamedTuple):
+    """Modes in order of growth, and whether it was shown that no other pole belongs among them."""
+
+    modes: Modes
+    confirmed: bool
+
+
+class PoleSearch:
+    """It keeps what it has found from one question to the next."""
+
+    def __init__(
+        self, context: ReductionContext, system: ShiftedSystem, infinite: InfinitePoles | None
+    ) -> None:
+        self._context, self._system, self._infinite = context, system, infinite
+        self._rng = np.random.default_rng(context.options.rng)
+        self._found: list[Invariant] = []
+        self.samples: list[Sample] = []
+        self.slowest = system.typical_rate  # about the least rate of a pole that was not split off
+        self.whole: Interpolant | None = None  # the system itself, if it is dense
+        if system.n <= DENSE_LIMIT:
+            self._go_dense()
+
+    def unstable(self) -> Poles:
+        """All poles that lie on or beyond the stability boundary, or may do."""
+        confirmed = self._search(0)
+        modes = self._modes(0)
+        return Poles(modes.leading(modes.n_unstable), confirmed)
+
+    def rightmost(self, count: int) -> Poles:
+        """So many poles of the greatest growth, or all finite ones if they are fewer."""
+        if self.whole is None:
+            slowest = self._system.point(0.0)
+            self._found.append(self._nearest(slowest, _POOL[0] * count + _POOL[1]))
+        confirmed = self._search(count)
+        return Poles(self._modes(count).leading(count), confirmed)
+
+    def nearest(self, shift: complex, count: int) -> Modes:
+        """So many poles nearest a point."""
+        return modes_of(self._system, self._nearest(shift, count))
+
+    def _search(self, count: int) -> bool:
+        """Find all beyond the boundary, or beyond the last of `count`. False if that fails."""
+        if self.whole is not None:
+            return True
+        system = self._system
+        test = StabilityTest(system, self._infinite, self._line(count), self._rng)
+        most = union(system, self._found).order + max(self._context.max_order, MAX_BEYOND)
+        most, failures = min(most, max_modes(self._context.system) + count), 0
+        with self._context.monitored(1 / system.n, None, "the poles were not checked") as monitor:
+            test.deflate((known := union(system, self._found)).right)
+            while not test.passed and known.order <= most and not self._exhausted(test):
+                if (suspect := test.advance(monitor)) is None:
+                    continue
+                try:
+                    self._found.append(self._beyond(suspect, test.line, _FIRST_COUNT << failures))
+                except LinearSolveError as error:
+                    _log.info("the poles near %s were not found: %s", suspect, error)
+                    break
+                before, known = known, union(system, self._found)
+                failures += known.order == before.order
+                if _FIRST_COUNT << failures > most:
+                    break
+                test.deflate(known.right)
+                test.line = self._line(count)
+        system.release()
+        if not count:
+            self.samples, self.slowest = list(test.samples.values()), test.slowest
+        if not test.passed and system.n <= DENSE_RESCUE:
+            _log.info("the ADI iteration is slow; finding all poles densely")
+            self._go_dense()
+        return test.passed or self.whole is not None
+
+    def _exhausted(self, test: StabilityTest) -> bool:
+        n, steps = self._system.n, sum(sample.steps for sample in test.samples.values())
+        dense_is_cheaper = n <= DENSE_RESCUE and test.work > _DENSE * n**3
+        return dense_is_cheaper or len(test.samples) > _PATIENCE[0] or steps > _PATIENCE[1]
+
+    def _line(self, count: int) -> float:
+        if not count:
+            return 0.0
+        poles = np.linalg.eigvals(union(self._system, self._found).A)
+        return float(np.sort(self._system.domain.rates(poles).real)[::-1][:count][-1])
+
+    def _beyond(self, suspect: complex, line: float, count: int) -> Invariant:
+        """The pole nearest a suspect, and those near it that are not clearly behind the line."""
+        domain = self._system.domain
+        _log.info("a pole near %s does not seem to decay", suspect)
+        while True:
+            found = self._nearest(suspect, count)
+            poles = schur_eigenvalues(found.A)
+            distances = abs(poles - suspect)
+            margin = _NEAR_THE_LINE * distances.max()
+            keep = domain.growth(poles) > domain.growth(np.array(domain.points(line))) - margin
+            keep |= distances <= distances.min() + margin
+            # A multiple pole is whole only if something clearly apart from it was found too.
+            if not keep.all() or found.order < count or count >= MAX_BEYOND:
+                return found.part(keep)
+            count *= 2
+
+    def _nearest(self, shift: complex, count: int) -> Invariant:
+        """Up to `count` poles, as a descriptor system may have fewer."""
+        system, matrices = self._system, self._system.matrices
+        system.release()
+        operator = as_operator(
+            matrices.A, matrices.E, solver=matrices.solver, ordering=matrices.ordering
+        )
+        count = min(count, system.n)
+        try:
+            with silenced(NoGapWarning), silenced(AccuracyWarning):
+                subspace = self._context.nearest(operator, count, shift)
+        except (LinearSolveError, ConvergenceError) as error:
+            if isinstance(error, ConvergenceError) and error.reason != "stalled":
+                raise
+            if count == 1:
+                raise LinearSolveError(str(error)) from error
+            return self._nearest(shift, count // 2)
+        found, units = in_solver_units(subspace)
+        assert found.left_basis is not None
+        return Invariant(found.projected, found.basis * units, found.left_basis / units)
+
+    def _go_dense(self) -> None:
+        limit = math.inf if self._infinite is None else self._infinite.limit
+        self.whole = Interpolant.of_whole(self._system, self._system.B, self._system.C, limit)
+        self.samples = []
+
+    def _modes(self, count: int) -> Modes:
+        """Those that were found: at least `count`, and all that may be unstable."""
+        found = union(self._system, self._found) if self.whole is None else self._dense(count)
+        return modes_of(self._system, found) if found.order else no_modes(self._context.system)
+
+    def _dense(self, count: int) -> Invariant:
+        whole, domain = self.whole, self._system.domain
+        assert whole is not None
+        growth = np.where(whole.finite, domain.growth(whole.poles), -np.inf)
+        values = abs(schur_eigenvalues(whole.T))
+        with np.errstate(divide="ignore", over="ignore"):
+            scatter = np.minimum(EPS**0.25, np.sqrt(EPS) * values.max() / values) / values
+        last = np.sort(growth)[::-1][:count].min(initial=0.0)
+        keep = whole.finite & (growth + scatter >= last)
+        right, left = decouple(whole.T, keep)
+        A = whole.centre * np.eye(keep.sum()) - np.linalg.inv(left.conj().T @ whole.T @ right)
+        return Invariant(A, whole.right @ right, whole.right @ left)

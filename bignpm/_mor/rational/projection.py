@@ -1,0 +1,105 @@
+"""From invariant subspaces of a pencil to the modes of the system, and to what they leave."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._linalg.floating import EPS
+from bignpm._linalg.schur import sorted_schur
+from bignpm._lti.dense import DenseModel, decouple
+from bignpm._mor.parts.modes import Modes, unknown_stability
+from bignpm._mor.rational.shifted import ShiftedSystem
+from bignpm._operators.scaling import product_terms
+from bignpm._util.types import Array
+
+_DISTINCT = 1e-6  # the least angle between two solves' subspaces that is more than their errors
+_ROUNDING = 10 * EPS  # of the terms of a product
+
+
+class Invariant(NamedTuple):
+    """``E⁻¹A right = right A``, and a basis of the left subspace of the same poles."""
+
+    A: Array
+    right: Array
+    left: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def part(self, keep: Array) -> "Invariant":
+        """That of the marked poles, where A is a Schur form."""
+        right, left = decouple(self.A, keep)
+        dual = scipy.linalg.pinv(self.right.conj().T @ self.left, rtol=0)
+        return Invariant(
+            left.conj().T @ self.A @ right, self.right @ right, self.left @ dual @ left
+        )
+
+
+def union(system: ShiftedSystem, parts: list[Invariant]) -> Invariant:
+    """With orthonormal bases, each pole once, and the conjugates too in a real system."""
+    parts = [_real(part) if system.real else part for part in parts]
+    if not parts:
+        return Invariant(np.zeros((0, 0)), np.zeros((system.n, 0)), np.zeros((system.n, 0)))
+    right, values, mixture = np.linalg.svd(np.hstack([p.right for p in parts]), full_matrices=False)
+    kept = slice(np.count_nonzero(values > _DISTINCT * values[0]))
+    values, mixture = values[kept], mixture[kept]
+    A = mixture @ scipy.linalg.block_diag(*(p.A for p in parts)) @ mixture.conj().T
+    lefts = np.hstack([part.left / np.linalg.norm(part.left, axis=0) for part in parts])
+    left = np.linalg.svd(lefts, full_matrices=False)[0]
+    return Invariant(values[:, None] * A / values, right[:, kept], left[:, kept])
+
+
+def _real(part: Invariant) -> Invariant:
+    A, right, left = part
+    if not np.iscomplexobj(A):
+        return part
+    halves = (np.hstack([basis.real, basis.imag]) for basis in (right, left))
+    return Invariant(np.block([[A.real, A.imag], [-A.imag, A.real]]), *halves)
+
+
+def modes_of(system: ShiftedSystem, found: Invariant) -> Modes:
+    """The two-sided projection, whose poles are right to second order, with their errors."""
+    U, turn = np.linalg.qr(found.right)
+    V = np.linalg.qr(found.left)[0]
+    if scipy.linalg.svdvals(overlap := V.conj().T @ U)[-1] < len(overlap) * _ROUNDING:
+        raise unknown_stability(f"a pole {system.domain.unstable_region}")
+    A = turn @ found.A @ np.linalg.inv(turn)
+    W = equation_basis(system, A, V @ np.linalg.inv(overlap).conj().T)
+    AU, EU = system.A.apply(U), system.E.apply(U)
+    correction = W.conj().T @ (AU - EU @ A)
+    T, Z = sorted_schur(A + correction, key=system.domain.sort_key)
+    U, W = U @ Z, W @ Z
+    # Rounding errors of either sign add up only as their squares do.
+    terms = product_terms(system.A, U) + product_terms(system.E, U @ T)
+    perturbation = _ROUNDING * (np.sqrt((abs(W) ** 2).T @ terms**2) + abs(T).max())
+    model = DenseModel(T, W.conj().T @ system.B, system.C @ U)
+    left = V @ np.linalg.inv(overlap @ Z).conj().T
+    return Modes(model, U, left, overlap @ Z, EPS, None, system.domain, perturbation)
+
+
+def equation_basis(system: ShiftedSystem, A: Array, left: Array) -> Array:
+    """The W with ``EᴴW = left``, for the left basis of the poles of A. E may be singular."""
+    rates = system.domain.rates(np.linalg.eigvals(A))
+    # Clear of the poles, and of the size at which their errors are not magnified.
+    clear = 2 * max(rates.real.max(), 0) + max(np.median(abs(rates)), 1e-3 * system.typical_rate)
+    resolvent = system.resolvent(min(clear, rates.real.max(initial=0) + system.domain.nyquist))
+    return resolvent.solve(left, True) @ (resolvent.point * np.eye(len(A)) - A).conj().T
+
+
+class Remainder:
+    """The ports of a system less those of some modes, and solves that keep the modes out."""
+
+    def __init__(self, system: ShiftedSystem, modes: Modes, B: Array, C: Array) -> None:
+        self.system, self.modes = system, modes
+        U, L = modes.right, modes.left
+        W = equation_basis(system, modes.model.A, L) if modes.model.order else L
+        EU = system.E.apply(U) if modes.model.order else U
+        self._projectors = (U, L), (W, EU)
+        self.B, self.C = B - EU @ (W.conj().T @ B), C - (C @ U) @ L.conj().T
+
+    def deflated(self, block: Array, adjoint: bool) -> Array:
+        """A solution, or one with the adjoint, without what rounding has let in of the modes."""
+        along, dual = self._projectors[adjoint]
+        return block - along @ (dual.conj().T @ block) if along.shape[1] else block
