@@ -7,6 +7,8 @@ from bignpm._operators.base import Operator
 from bignpm._operators.scaling import row_norms
 from bignpm._util.types import Array
 
+_MINOR = 0.1  # of its row and column of E: a smaller entry sets no time scale, and may be rounding
+
 
 def typical_and_top_rates(A: Operator, E: Operator) -> tuple[float, float]:
     """The median and the largest of some ratios that are the poles of small parts of the pencil."""
@@ -18,8 +20,10 @@ def typical_and_top_rates(A: Operator, E: Operator) -> tuple[float, float]:
 
 
 def _local_rates(A: sp.csr_array, E: sp.csr_array) -> Array:
-    """Those of one state, and of two that drive each other. No change of units alters them."""
+    """Those of one state, and of two that drive each other. Units hardly alter them."""
     E = E.copy()
+    rows = np.repeat(E.max(axis=1).toarray(), np.diff(E.indptr))
+    E.data[E.data < _MINOR * np.minimum(rows, E.max(axis=0).toarray()[E.indices])] = 0
     E.eliminate_zeros()
     with np.errstate(all="ignore"):
         single = A.multiply(E.power(-1)).data

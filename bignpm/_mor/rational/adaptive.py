@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bignpm._eigen.monitor import Monitor
-from bignpm._lti.dense import balancing_bases, gains
-from bignpm._mor.parts.surrogate import MARGIN
+from bignpm._lti.dense import gains
 from bignpm._mor.rational.adi import Sample
 from bignpm._mor.rational.interpolant import Interpolant, centre_for
 from bignpm._mor.rational.krylov import RationalKrylov
@@ -31,6 +30,7 @@ _GROWTH = 0.2  # and as a share of the basis, so that few dense problems are lar
 _FOR_A_DECADE = 12
 _WELL_DAMPED = 0.4  # the distance of the nearest pole, over the frequency, at which σ may be real
 _STEPS_FOR_A_WIDTH = 8  # ADI steps for each half-width by which a shift misses a resonance
+_SHARE = 0.01  # of the first dropped Hankel singular value, as the estimate is a cautious one
 _STALLED = 4  # shifts in a row without progress, at an error that rounding could explain
 _ROUNDING = 1e-6  # of the peak gain
 
@@ -62,7 +62,7 @@ class Interpolation:
         self.krylov, self._shifts = RationalKrylov(remainder), list[complex]()
 
     def run(self, target: Target, monitor: Monitor) -> Fit:
-        system, best, tolerance, stalled = self._system, None, math.inf, 0
+        system, best, dropped, stalled = self._system, None, math.inf, 0
         bytes_each = 3 * system.n * system.dtype.itemsize
         most = min(MAX_ORDER, self.krylov.size + available_memory() / 2 / bytes_each)
         if not self._shifts:
@@ -71,10 +71,13 @@ class Interpolation:
             fit, shift = self._examine(target.band)
             stalled = 0 if best is None or fit.error < best.error / 2 else stalled + 1
             best = fit if best is None or fit.error <= best.error else best
-            if fit.error <= max(tolerance, target.accuracy * fit.gain):
-                tolerance = self._tolerance(fit, target)
-                if fit.error <= tolerance:
+            if fit.error <= target.accuracy * fit.gain:
+                return fit
+            if target.order is not None and fit.error <= _SHARE * min(fit.gain, 10 * dropped):
+                values = fit.interpolant.singular_values(system.domain, target.band)
+                if fit.error <= _SHARE * (largest := values[target.order :].max(initial=0)):
                     return fit
+                dropped = max(largest, fit.error)  # what it can be, once more is resolved
             _log.info("order %d: error %.1e of gain", self.krylov.size, fit.error / (fit.gain or 1))
             monitor.report(min(1.0, fit.error / (fit.gain or 1.0)), 0)
             if stalled >= _STALLED and best.error <= _ROUNDING * best.gain:
@@ -89,13 +92,6 @@ class Interpolation:
             return self._slowest / 3
         low, high = band
         return (high - low) / 4 + 1j * (low + high) / 2 if low > high / 10 else high / 10
-
-    def _tolerance(self, fit: Fit, target: Target) -> float:
-        tolerance = target.accuracy * fit.gain
-        if target.order is None:
-            return tolerance
-        values = singular_values(fit.interpolant, self._system.domain, target.band)
-        return max(tolerance, MARGIN * values[target.order :].max(initial=0))
 
     def _add(self, shift: complex, model: Interpolant | None, monitor: Monitor) -> None:
         system, remainder = self._system, self._remainder
@@ -134,7 +130,7 @@ class Interpolation:
         values = fine.at(points)
         errors, gain = gains(values - coarse.at(points)), gains(values).max()
         if band is None:  # what is unstable here is an artefact, and will be dropped
-            stable = stable_poles(fine, domain)
+            stable = fine.stable(domain)
             if not stable.all():
                 dropped = fine.part(~stable).at(points)
                 errors, gain = errors + gains(dropped), gains(values - dropped).max()
@@ -176,18 +172,3 @@ class Interpolation:
             f"near omega = {frequency:.3g}; pass a narrow band=(low, high) to fit the frequencies "
             "that matter"
         )
-
-
-def stable_poles(interpolant, domain) -> Array:
-    return interpolant.finite & (domain.growth(interpolant.poles) < 0)
-
-
-def singular_values(interpolant, domain, band) -> Array:
-    from bignpm._lti.band import band_balancing
-
-    if band is None:
-        return balancing_bases(
-            interpolant.part(stable_poles(interpolant, domain)).on_circle(domain)[1]
-        )[0]
-    domain, model, _ = interpolant.on_circle(domain)
-    return band_balancing(model, *domain.angles(np.array(band) / domain.step))[0]

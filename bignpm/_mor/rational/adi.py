@@ -32,6 +32,8 @@ _COUNTS = 2 ** np.arange(1, 9)  # the steps that a shift may be planned for
 _DISTANCES = np.array([1.0, 3, 10, 30, 100, 300])  # of a shift, over that of the pole it aims at
 _CONVERGED = 1e-7  # the relative residual of a Ritz value that is worth an eigensolve
 _MARGINAL = 1e-12  # of the typical rate: so near the line, rounding may have moved a pole across
+_MULTIPLE = 1e-4  # of its distance from the shift: how far rounding may scatter a multiple pole
+_BESIDE = 0.03  # of the distance to the next pole
 _MAX_GROWTH = 1e6  # of the vector, or of the infinite poles in it, between two looks
 _FARTHEST = 5.0  # rate of a shift in discrete time, which removes the poles near z = 0
 
@@ -80,7 +82,7 @@ class StabilityTest:
         self._known = np.asfortranarray(basis)
 
     def advance(self, monitor: Monitor) -> complex | None:
-        """Take the steps of one shift, or else return a pole that seems not to decay."""
+        """Take the steps of one shift, or else return a point beside a pole that does not decay."""
         if self._infinite is not None:
             self._vector = self._infinite.purified(self._vector)
         self._vector = self._deflated(self._vector)
@@ -91,15 +93,22 @@ class StabilityTest:
         spectrum = self._spectrum(resolvent)
         beyond = spectrum.converged & (spectrum.rates.real + spectrum.errors > -self._marginal)
         if beyond.any():
-            rate = spectrum.rates[beyond][np.argmax(spectrum.logs[beyond])]
-            error = spectrum.errors[beyond].max()
-            return self._system.point(self.line + (rate if abs(rate.imag) > error else rate.real))
+            return self._beside(spectrum, int(np.argmax(np.where(beyond, spectrum.logs, -np.inf))))
         shift, count = self._plan(spectrum, resolvent)
         del resolvent  # its factors need not outlast the next ones
         monitor.spend(count)
         self._steps(self._resolvent(shift), count)
         monitor.report(min(1.0, self._size() / math.sqrt(self._system.n)), self._known.shape[1])
         return None
+
+    def _beside(self, spectrum: _Spectrum, index: int) -> complex:
+        """Near enough to single a Ritz value out, and yet not singular, even if it is multiple."""
+        rate, error = spectrum.rates[index], spectrum.errors[index]
+        reach = abs(self._shift - self.line - rate)
+        distances = abs(spectrum.rates - rate)
+        gap = distances[distances > _MULTIPLE * reach].min(initial=reach)
+        rate = rate if abs(rate.imag) > max(error, _MULTIPLE * reach) else rate.real
+        return self._system.point(self.line + rate + _BESIDE * gap)
 
     def _size(self) -> float:
         return float(np.linalg.norm(self._vector))

@@ -12,7 +12,7 @@ from bignpm._lti.dense import DenseModel, FrequencyResponse, gains
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes
 from bignpm._mor.parts.surrogate import Surrogate
-from bignpm._mor.rational.adaptive import Fit, Interpolation, Target, stable_poles
+from bignpm._mor.rational.adaptive import Fit, Interpolation, Target
 from bignpm._mor.rational.adi import Sample
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
@@ -109,7 +109,7 @@ class RationalRoute:
         system.release()
         small = fit.interpolant
         keep = ~modes.is_unstable(small.poles)
-        small = small.part(keep & stable_poles(small, system.domain) if band is None else keep)
+        small = small.part(keep & small.stable(system.domain) if band is None else keep)
         domain, model, D = small.on_circle(system.domain)
         return RationalSurrogate(
             modes=modes,

@@ -14,7 +14,8 @@ import scipy.linalg
 
 from bignpm._linalg.floating import ENORMOUS, EPS
 from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
-from bignpm._lti.dense import DenseModel, FrequencyResponse, decouple
+from bignpm._lti.band import band_balancing
+from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases, decouple
 from bignpm._lti.time import Continuous, TimeDomain
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._util.types import Array
@@ -78,6 +79,16 @@ class Interpolant:
     def finite(self) -> Array:
         resolved = abs(schur_eigenvalues(self.T)) > _ZERO * abs(self.T).max(initial=0)
         return resolved & (abs(self.poles) < self.limit)
+
+    def stable(self, domain: TimeDomain) -> Array:
+        return self.finite & (domain.growth(self.poles) < 0)
+
+    def singular_values(self, domain: TimeDomain, band: tuple[float, float] | None) -> Array:
+        """The Hankel singular values of the stable part, or their like for a band of rates."""
+        if band is None:
+            return balancing_bases(self.part(self.stable(domain)).on_circle(domain)[1])[0]
+        domain, model, _ = self.on_circle(domain)
+        return band_balancing(model, *domain.angles(np.array(band) / domain.step))[0]
 
     def at(self, points: Array) -> Array:
         """The transfer function at these points."""

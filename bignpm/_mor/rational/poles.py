@@ -32,7 +32,7 @@ from bignpm._util.errors import (
 )
 
 _log = logging.getLogger("bignpm")
-_FIRST_COUNT = 4  # poles near a suspect
+_APART = 0.9  # the ratio of two distances from a shift at which two poles are clearly distinct
 _NEAR_THE_LINE = 1e-3  # of the radius that a solve covered: far more than rounding scatters a pole
 MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
 _POOL = 2, 8  # times the count, and plus: the slowest poles, among which the rightmost mostly are
@@ -72,13 +72,13 @@ class PoleSearch:
         """So many poles of the greatest growth, or all finite ones if they are fewer."""
         if self.whole is None:
             slowest = self._system.point(0.0)
-            self._found.append(self._nearest(slowest, _POOL[0] * count + _POOL[1]))
+            self._found.append(self._nearest(slowest, _POOL[0] * count + _POOL[1])[0])
         confirmed = self._search(count)
         return Poles(self._modes(count).leading(count), confirmed)
 
     def nearest(self, shift: complex, count: int) -> Modes:
         """So many poles nearest a point."""
-        return modes_of(self._system, self._nearest(shift, count))
+        return modes_of(self._system, self._nearest(shift, count)[0])
 
     def _search(self, count: int) -> bool:
         """Find all beyond the boundary, or beyond the last of `count`. False if that fails."""
@@ -90,17 +90,19 @@ class PoleSearch:
         most, failures = min(most, max_modes(self._context.system) + count), 0
         with self._context.monitored(1 / system.n, None, "the poles were not checked") as monitor:
             test.deflate((known := union(system, self._found)).right)
+            at_first = known.order
             while not test.passed and known.order <= most and not self._exhausted(test):
                 if (suspect := test.advance(monitor)) is None:
                     continue
+                at_once = max(1, (known.order - at_first) // 2) << failures
                 try:
-                    self._found.append(self._beyond(suspect, test.line, _FIRST_COUNT << failures))
+                    self._found.append(self._beyond(suspect, test.line, at_once))
                 except LinearSolveError as error:
                     _log.info("the poles near %s were not found: %s", suspect, error)
                     break
                 before, known = known, union(system, self._found)
                 failures += known.order == before.order
-                if _FIRST_COUNT << failures > most:
+                if 1 << failures > most:
                     break
                 test.deflate(known.right)
                 test.line = self._line(count)
@@ -124,23 +126,23 @@ class PoleSearch:
         return float(np.sort(self._system.domain.rates(poles).real)[::-1][:count][-1])
 
     def _beyond(self, suspect: complex, line: float, count: int) -> Invariant:
-        """The pole nearest a suspect, and those near it that are not clearly behind the line."""
+        """The pole nearest a point, and those near it that are not clearly behind the line."""
         domain = self._system.domain
         _log.info("a pole near %s does not seem to decay", suspect)
         while True:
-            found = self._nearest(suspect, count)
+            found, gap = self._nearest(suspect, count)
             poles = schur_eigenvalues(found.A)
             distances = abs(poles - suspect)
             margin = _NEAR_THE_LINE * distances.max()
             keep = domain.growth(poles) > domain.growth(np.array(domain.points(line))) - margin
             keep |= distances <= distances.min() + margin
-            # A multiple pole is whole only if something clearly apart from it was found too.
-            if not keep.all() or found.order < count or count >= MAX_BEYOND:
+            # A multiple pole is whole only if something lies clearly apart from it.
+            if gap < _APART or not keep.all() or found.order < count or count >= MAX_BEYOND:
                 return found.part(keep)
             count *= 2
 
-    def _nearest(self, shift: complex, count: int) -> Invariant:
-        """Up to `count` poles, as a descriptor system may have fewer."""
+    def _nearest(self, shift: complex, count: int) -> tuple[Invariant, float]:
+        """Up to `count` poles, as a descriptor system may have fewer, and the gap behind them."""
         system, matrices = self._system, self._system.matrices
         system.release()
         operator = as_operator(
@@ -158,7 +160,7 @@ class PoleSearch:
             return self._nearest(shift, count // 2)
         found, units = in_solver_units(subspace)
         assert found.left_basis is not None
-        return Invariant(found.projected, found.basis * units, found.left_basis / units)
+        return Invariant(found.projected, found.basis * units, found.left_basis / units), found.gap
 
     def _go_dense(self) -> None:
         limit = math.inf if self._infinite is None else self._infinite.limit
