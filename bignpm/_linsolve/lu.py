@@ -18,10 +18,12 @@ from bignpm._linsolve.ordering import Ordering
 from bignpm._util.types import Array
 
 _WORTH_COMPILING = 100_000  # entries of the factors
+_FOR_A_ROW = 20  # entries that SuperLU passes in the time of its overhead for a row
 _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
 _MOST_GROWTH = 1e7  # one step of refinement makes up for the loss of half of the digits
+_BEYOND_ROUNDING = 1e-13  # of the diagonal: more than the backward error of Cholesky factors
 # Measured times, in multiply-adds of a solve: for each row, entry of the factors and multiply-add.
 _DENSE_TIMES = 0, 50, 0.1
 _STATIC_TIMES = 40, 18, 0.17
@@ -122,10 +124,16 @@ class SparseLU(Inverse):
             return scale * self._lu.solve(block[self._order], "H")[self._position]
         return self._lu.solve((scale * block)[self._order])[self._position]
 
+    @property
+    def pivots(self) -> Array:
+        """NaN where one has left the diagonal."""
+        return np.where((self._lu.perm_r == self._lu.perm_c).all(), self._lu.U.diagonal(), np.nan)
+
     def for_solves(self, count: int | None) -> Inverse:
         lu = self._lu
         few = count is not None and count < _REPAYS_COPYING
-        if not JIT or lu.nnz < _WORTH_COMPILING or (few and not self._copied):
+        small = lu.nnz + _FOR_A_ROW * lu.shape[0] < _WORTH_COMPILING
+        if not JIT or small or (few and not self._copied):
             return self
         upper = triangular.unit_triangle(lu.U.tocsr())
         lower = upper if self._symmetric else triangular.unit_triangle(lu.L.T)
@@ -186,6 +194,7 @@ class StaticLU(_CompiledLU):
         cost, work = (total / n for total in ordering.fill)
         setup_cost = _setup_cost(_STATIC_TIMES, cost, work * len(sides) / 2)
         super().__init__(left, 1 / pivots, triangular.Side(upper, position, ones), cost, setup_cost)
+        self.pivots = pivots
         if self.growth > _SLIGHT_GROWTH:
             self.least_pivot = 1.0  # errors depend on the units, but other units change no pivot
 
@@ -214,6 +223,21 @@ class RefinedLU(Inverse):
 
 def _setup_cost(times: tuple[float, float, float], entries: float, work: float) -> float:
     return times[0] + times[1] * entries + times[2] * work
+
+
+def is_definite(matrix: sp.csr_array, ordering: Ordering) -> bool:
+    """Whether a Hermitian matrix is positive definite beyond rounding, by its pivots' signs."""
+    if not (diagonal := matrix.diagonal().real).min() > 0:
+        return False
+    matrix = sp.csr_array(matrix - sp.diags_array(_BEYOND_ROUNDING * diagonal))
+    if (2 * matrix.diagonal().real > abs(matrix).sum(axis=1)).all():  # by Gershgorin's theorem
+        return True
+    try:
+        with np.errstate(all="ignore"):
+            factors = SparseLU(matrix) if ordering.order is None else StaticLU(matrix, None, ordering)
+    except (GrowthError, np.linalg.LinAlgError):
+        return False
+    return bool((factors.pivots.real > 0).all())
 
 
 def seems_definite(matrix: sp.csr_array, row_sums: Array) -> bool:

@@ -30,9 +30,9 @@ _GROWTH = 0.2  # and as a share of the basis, so that few dense problems are lar
 _FOR_A_DECADE = 12
 _WELL_DAMPED = 0.4  # the distance of the nearest pole, over the frequency, at which σ may be real
 _STEPS_FOR_A_WIDTH = 8  # ADI steps for each half-width by which a shift misses a resonance
-_SHARE = 0.01  # of the first dropped Hankel singular value, as the estimate is a cautious one
-_STALLED = 4  # shifts in a row without progress, at an error that rounding could explain
-_ROUNDING = 1e-6  # of the peak gain
+_SHARE = 0.04  # of the first dropped Hankel singular value, as the estimate is a cautious one
+_STALLED = 2  # shifts in a row without progress, at an error that rounding could explain
+_NOISE = 30  # such an error, over the largest at a shift, where there would be none but for rounding
 
 
 class Target(NamedTuple):
@@ -60,6 +60,7 @@ class Interpolation:
         self._remainder, self._system = remainder, remainder.system
         self._samples, self._slowest, self._limit = samples, slowest, limit
         self.krylov, self._shifts = RationalKrylov(remainder), list[complex]()
+        self._matched: list[tuple[Array, Array]] = []  # at each shift, inputs and their outputs
 
     def run(self, target: Target, monitor: Monitor) -> Fit:
         system, best, dropped, stalled = self._system, None, math.inf, 0
@@ -80,7 +81,7 @@ class Interpolation:
                 dropped = max(largest, fit.error)  # what it can be, once more is resolved
             _log.info("order %d: error %.1e of gain", self.krylov.size, fit.error / (fit.gain or 1))
             monitor.report(min(1.0, fit.error / (fit.gain or 1.0)), 0)
-            if stalled >= _STALLED and best.error <= _ROUNDING * best.gain:
+            if stalled >= _STALLED and best.error <= _NOISE * self._noise(fit.interpolant):
                 return best
             if self.krylov.size >= most or len(self._shifts) >= _MAX_SHIFTS:
                 return best._replace(limit=self._how_far(best, shift))
@@ -92,6 +93,11 @@ class Interpolation:
             return self._slowest / 3
         low, high = band
         return (high - low) / 4 + 1j * (low + high) / 2 if low > high / 10 else high / 10
+
+    def _noise(self, model: Interpolant) -> float:
+        values = model.at(np.array([self._system.point(rate) for rate in self._shifts], complex))
+        pairs = zip(values, self._matched, strict=True)
+        return max(float(gains(value @ inputs - outputs)) for value, (inputs, outputs) in pairs)
 
     def _add(self, shift: complex, model: Interpolant | None, monitor: Monitor) -> None:
         system, remainder = self._system, self._remainder
@@ -114,9 +120,9 @@ class Interpolation:
         error = C @ states - (model.at(np.array([resolvent.point]))[0] if model else 0)
         outputs, _, inputs = np.linalg.svd(error if np.iscomplexobj(states) else error.real)
         width = min(*error.shape, _MAX_DIRECTIONS)
-        return states @ inputs[:width].conj().T, resolvent.solve(
-            C.conj().T @ outputs[:, :width], True
-        )
+        inputs = inputs[:width].conj().T
+        self._matched.append((inputs, C @ states @ inputs))
+        return states @ inputs, resolvent.solve(C.conj().T @ outputs[:, :width], True)
 
     def _examine(self, band: tuple[float, float] | None) -> tuple[Fit, complex]:
         """The present fit, and the shift that would do most for it."""

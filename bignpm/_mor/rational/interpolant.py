@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-from bignpm._linalg.floating import ENORMOUS, EPS
+from bignpm._linalg.floating import ENORMOUS, EPS, TINY
 from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
 from bignpm._lti.band import band_balancing
 from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases, decouple
@@ -20,15 +20,17 @@ from bignpm._lti.time import Continuous, TimeDomain
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._util.types import Array
 
-_DISCRETE_CENTRE = 0.9  # as a rate: clear of the unit circle, and not round, as poles often are
+_DISCRETE_CENTRE = 0.9  # the highest rate of σ; not round, as poles often are
 _RANK = 4 * EPS  # of the largest singular value of the projected σE − A: what rounding leaves
+_SWEEPS = 6  # of equilibration, each of which halves the decades between rows
 _ZERO = 100 * EPS  # of the norm of T: an eigenvalue that rounding could make of 0
 _INTEGRATOR = 1e-7  # of σ: a smaller pole may be a multiple one at 0, scattered by rounding
 
 
 def centre_for(domain: TimeDomain, lowest: float, highest: float) -> float:
     """The rate of σ, for poles between these rates."""
-    return math.sqrt(lowest * highest) if isinstance(domain, Continuous) else _DISCRETE_CENTRE
+    middle = math.sqrt(lowest * highest)
+    return middle if isinstance(domain, Continuous) else min(middle, _DISCRETE_CENTRE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,18 @@ class Interpolant:
 
     @classmethod
     def of_pencil(cls, model: DenseModel, E: Array, centre: float, limit: float) -> Self:
-        """Directions in which the pencil is singular are left out, as no port reaches them."""
-        A, B, C = model
-        outer, values, inner = scipy.linalg.svd(centre * E - A, full_matrices=False)
+        """The `model` has ``σE − A`` for its A. No port reaches where that is singular."""
+        shifted, B, C = model
+        # The first states are the slow ones, whose small entries an SVD would blur.
+        sizes = abs(shifted) + TINY
+        rows, columns = np.ones(len(B)), np.ones(C.shape[1])
+        for _ in range(_SWEEPS if sizes.size else 0):
+            scaled = rows[:, None] * sizes * columns
+            rows, columns = rows / scaled.max(axis=1) ** 0.5, columns / scaled.max(axis=0) ** 0.5
+        outer, values, inner = np.linalg.svd(rows[:, None] * shifted * columns, full_matrices=False)
         kept = values > _RANK * values.max(initial=0)
-        right, left = (M[:, kept] / np.sqrt(values[kept]) for M in (inner.conj().T, outer))
+        right = columns[:, None] * inner[kept].conj().T / np.sqrt(values[kept])
+        left = rows[:, None] * outer[:, kept] / np.sqrt(values[kept])
         T, Z = scipy.linalg.schur(left.conj().T @ E @ right)
         right, left = right @ Z, left @ Z
         return cls(centre, T, left.conj().T @ B, C @ right, right, left, limit)

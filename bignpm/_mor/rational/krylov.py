@@ -11,6 +11,7 @@ from bignpm._lti.dense import DenseModel
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.projection import Remainder
 from bignpm._mor.rational.shifted import Resolvent
+from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 
 _NEW = 1e-13  # the least part of a unit vector outside a basis that is more than rounding
@@ -28,8 +29,8 @@ class _Space:
     def basis(self) -> Array:
         return self._storage[:, : self.size]
 
-    def extend(self, moments: list[Array], complete: bool) -> Array:
-        """Add the span of these blocks, and return the new columns."""
+    def extend(self, moments: list[Array], complete: bool) -> None:
+        """Add the span of these blocks."""
         real = self._storage.dtype.kind != "c"
         if real and np.iscomplexobj(moments[0]):
             moments = [np.hstack([block.real, block.imag]) for block in moments]
@@ -45,7 +46,6 @@ class _Space:
         coordinates = np.vstack([along, new.conj().T @ block])[:, :columns]
         self._earlier = np.hstack([np.pad(self._earlier, [(0, new.shape[1]), (0, 0)]), coordinates])
         self._append(new)
-        return new
 
     def coarser(self) -> Array:
         """Orthonormal coordinates of the space without the last moments."""
@@ -62,9 +62,14 @@ class _Space:
 
 
 class RationalKrylov:
+    """A definite system has one space for both sides, which keeps its projection stable."""
+
     def __init__(self, remainder: Remainder) -> None:
         self._remainder, self._system = remainder, remainder.system
-        self.right, self.left = (_Space(self._system.n, self._system.dtype) for _ in range(2))
+        self.right = _Space(self._system.n, self._system.dtype)
+        self.left = self.right if self._system.definite else _Space(self._system.n, self._system.dtype)
+        # Slow poles of a short step would be lost in the rounding errors of A, but not of A − E.
+        self._origin = float(self._system.domain.points(0.0))
         self._A = self._E = np.zeros((0, 0), self._system.dtype)
 
     @property
@@ -73,30 +78,37 @@ class RationalKrylov:
 
     def extend(self, resolvent: Resolvent, starts: tuple[Array, Array], count: int) -> None:
         """Add `count` moments on each side, of which the first are the solutions `starts`."""
-        system, W = self._system, self.left.basis
-        new_V = self.right.extend(*self._moments(resolvent, starts[0], count, adjoint=False))
-        new_W = self.left.extend(*self._moments(resolvent, starts[1], count, adjoint=True))
-        V = self.right.basis
-
-        def grown(projected: Array, forward: Array, backward: Array) -> Array:
-            upper = np.hstack([projected, W.conj().T @ forward])
-            return np.vstack([upper, backward.conj().T @ V])
-
-        def product(operator: object, block: Array) -> Array:
-            return operator.apply(block) if block.size else block  # type: ignore[attr-defined]
-
-        self._A = grown(self._A, product(system.A, new_V), product(system.adjoint_A, new_W))
-        self._E = grown(self._E, product(system.E, new_V), product(system.adjoint_E, new_W))
+        system, (rows, columns) = self._system, self._A.shape
+        for space, start, adjoint in zip((self.right, self.left), starts, (False, True), strict=True):
+            space.extend(*self._moments(resolvent, start, count, adjoint))
+        V, W = self.right.basis, self.left.basis
+        beside = self._products(system.A, system.E, V[:, columns:], W)
+        if system.definite:
+            below = [block[:rows] for block in beside]
+        else:
+            below = self._products(system.adjoint_A, system.adjoint_E, W[:, rows:], V[:, :columns])
+        self._A, self._E = (
+            np.hstack([np.vstack([known, lower.conj().T]), right])
+            for known, lower, right in zip((self._A, self._E), below, beside, strict=True)
+        )
 
     def interpolants(self, centre: float, limit: float) -> tuple[Interpolant, Interpolant]:
         """The projection, and that without the last moments, which shows how far it may be off."""
         B, C = self.left.basis.conj().T @ self._remainder.B, self._remainder.C @ self.right.basis
-        model, right, left = DenseModel(self._A, B, C), self.right.coarser(), self.left.coarser()
+        model = DenseModel((centre - self._origin) * self._E - self._A, B, C)
+        right, left = self.right.coarser(), self.left.coarser()
         coarse = model.project(right, left), left.conj().T @ self._E @ right
         return (
             Interpolant.of_pencil(model, self._E, centre, limit),
             Interpolant.of_pencil(*coarse, centre, limit),
         )
+
+    def _products(self, A: Operator, E: Operator, new: Array, basis: Array) -> list[Array]:
+        """``basisᴴ (A − origin E) new`` and ``basisᴴ E new``."""
+        if not new.size:
+            return [np.zeros((basis.shape[1], 0))] * 2
+        masses = E.apply(new)
+        return [basis.conj().T @ block for block in (A.apply(new) - self._origin * masses, masses)]
 
     def _moments(
         self, resolvent: Resolvent, block: Array, count: int, adjoint: bool

@@ -37,6 +37,7 @@ _NEAR_THE_LINE = 1e-3  # of the radius that a solve covered: far more than round
 MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
 _POOL = 2, 8  # times the count, and plus: the slowest poles, among which the rightmost mostly are
 _PATIENCE = 150, 15_000  # shifts and steps of one test, which cover damping ratios down to 0.1%
+_POWER_STEPS = 4  # for the order of magnitude of a pole
 _DENSE = 15  # multiply-adds of a dense Schur form, over n³
 
 
@@ -85,6 +86,9 @@ class PoleSearch:
         if self.whole is not None:
             return True
         system = self._system
+        if system.definite:  # so the slowest poles are the rightmost
+            self.slowest = self._slowest_rate()
+            return True
         test = StabilityTest(system, self._infinite, self._line(count), self._rng)
         most = union(system, self._found).order + max(self._context.max_order, MAX_BEYOND)
         most, failures = min(most, max_modes(self._context.system) + count), 0
@@ -113,6 +117,13 @@ class PoleSearch:
             _log.info("the ADI iteration is slow; finding all poles densely")
             self._go_dense()
         return test.passed or self.whole is not None
+
+    def _slowest_rate(self) -> float:
+        system = self._system
+        resolvent, vector = system.resolvent(0.0), system.layout.random(self._rng, 1, system.dtype)
+        for _ in range(_POWER_STEPS):
+            vector = resolvent.step(vector / np.linalg.norm(vector))
+        return float(1 / np.linalg.norm(vector))
 
     def _exhausted(self, test: StabilityTest) -> bool:
         n, steps = self._system.n, sum(sample.steps for sample in test.samples.values())
