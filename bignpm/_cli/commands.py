@@ -15,13 +15,14 @@ from bignpm._cli.report import Report, counted, pole_table, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._io.save import check_destination
 from bignpm._kernels import threads
+from bignpm._mor.reduced import reduction_of
 from bignpm._util.atomic import atomic_write
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, import_extra, warn
 from bignpm._util.types import Array
 
 _ERROR_FIGURES = [
     *("peak", "relative_peak", "peak_frequency", "uncertainty", "bound"),
-    *("step", "relative_step", "confirmed_by"),
+    *("step", "relative_step", "band", "confirmed_by"),
     *("continuous_peak", "continuous_relative_peak", "continuous_frequency"),
 ]
 _LARGE_ERROR = 1e-2  # of the peak gain
@@ -87,9 +88,9 @@ def reduce(arguments: Namespace, stopper: Stopper) -> Report:
     fields = {"source": arguments.source, "n": system.n, "r": model.n, "method": model.method}
     fields |= {"inputs": system.inputs, "outputs": system.outputs, "dt": result.dt}
     fields |= {"poles": poles.astype(complex), "moduli": abs(poles), "seconds": seconds}
-    fields |= {"hankel_singular_values": model.hankel_singular_values, "band": arguments.band}
-    figures = error and {name: getattr(error, name) for name in _ERROR_FIGURES}
-    fields |= {"error": figures and figures | {"band": arguments.band}}
+    fields |= {"hankel_singular_values": model.hankel_singular_values}
+    fields |= {"band": reduction_of(model).context.band}  # as fitted: at most up to Nyquist
+    fields |= {"error": error and {name: getattr(error, name) for name in _ERROR_FIGURES}}
     return Report(lines + saved, fields)
 
 

@@ -186,6 +186,16 @@ def test_a_band_is_fitted_by_balanced_truncation(result):
     assert report["band"] == report["error"]["band"] == [100, 300]
 
 
+def test_a_band_is_reported_as_it_was_cut_at_the_nyquist_frequency(run, result):
+    command = "reduce small -r 4 --dt 0.5 --band 1 100"
+    report = result(command)
+    assert report["band"] == report["error"]["band"] == [1, 2 * np.pi]
+    assert report["error"]["step"] is report["error"]["relative_step"] is None
+    assert result(f"{command} --no-error")["band"] == [1, 2 * np.pi]
+    output = run(command)[1]
+    assert ("omega = 1 to 6.28319" in output, "nan" in output) == (True, False)
+
+
 @pytest.fixture
 def springs(run):
     """Three masses on springs of their own, in one file and in several. Returns the poles."""
