@@ -31,6 +31,7 @@ _FOR_A_DECADE = 12
 _WELL_DAMPED = 0.4  # the distance of the nearest pole, over the frequency, at which σ may be real
 _STEPS_FOR_A_WIDTH = 8  # ADI steps for each half-width by which a shift misses a resonance
 _SHARE = 0.04  # of the first dropped Hankel singular value, as the estimate is a cautious one
+_LEAP = 20  # a greater fall of the estimate in one shift may be luck, so another must bear it out
 _STALLED = 2  # shifts in a row without progress, at an error that rounding could explain
 _NOISE = 30  # such an error, over the largest at a shift, where there would be none but for rounding
 
@@ -60,25 +61,27 @@ class Interpolation:
         self._remainder, self._system = remainder, remainder.system
         self._samples, self._slowest, self._limit = samples, slowest, limit
         self.krylov, self._shifts = RationalKrylov(remainder), list[complex]()
+        self._earlier = 0.0  # the estimate before the latest shift
         self._matched: list[tuple[Array, Array]] = []  # at each shift, inputs and their outputs
 
     def run(self, target: Target, monitor: Monitor) -> Fit:
-        system, best, dropped, stalled = self._system, None, math.inf, 0
+        system, best, stalled, least, greatest = self._system, None, 0, 0.0, math.inf
         bytes_each = 3 * system.n * system.dtype.itemsize
         most = min(MAX_ORDER, self.krylov.size + available_memory() / 2 / bytes_each)
         if not self._shifts:
             self._add(self._first_shift(target.band), None, monitor)
         while True:
             fit, shift = self._examine(target.band)
+            fit, self._earlier = fit._replace(error=max(fit.error, self._earlier / _LEAP)), fit.error
             stalled = 0 if best is None or fit.error < best.error / 2 else stalled + 1
             best = fit if best is None or fit.error <= best.error else best
-            if fit.error <= target.accuracy * fit.gain:
-                return fit
-            if target.order is not None and fit.error <= _SHARE * min(fit.gain, 10 * dropped):
+            # The first dropped singular value is known to within the error that the fit then had.
+            if target.order is not None and least < fit.error / _SHARE <= min(fit.gain, greatest):
                 values = fit.interpolant.singular_values(system.domain, target.band)
-                if fit.error <= _SHARE * (largest := values[target.order :].max(initial=0)):
-                    return fit
-                dropped = max(largest, fit.error)  # what it can be, once more is resolved
+                dropped = values[target.order :].max(initial=0)
+                least, greatest = dropped - fit.error, dropped + fit.error
+            if fit.error <= max(_SHARE * least, target.accuracy * fit.gain):
+                return fit
             _log.info("order %d: error %.1e of gain", self.krylov.size, fit.error / (fit.gain or 1))
             monitor.report(min(1.0, fit.error / (fit.gain or 1.0)), 0)
             if stalled >= _STALLED and best.error <= _NOISE * self._noise(fit.interpolant):
@@ -130,7 +133,7 @@ class Interpolation:
         moduli = np.abs(self._shifts)
         centre = domain.points(centre_for(domain, moduli.min(), 1.7 * moduli.max()))
         fine, coarse = self.krylov.interpolants(float(centre), self._limit)
-        rates = domain.rates(np.r_[fine.poles[fine.finite], coarse.poles[coarse.finite]])
+        rates = domain.rates(fine.poles[fine.finite])
         heights = self._heights(rates, band)
         points = domain.points(1j * heights)
         values = fine.at(points)

@@ -7,6 +7,7 @@ same for the adjoint and Cᴴ. The projection then matches twice as many moments
 import numpy as np
 import scipy.linalg
 
+from bignpm._kernels.tall import combine, squared_norms
 from bignpm._lti.dense import DenseModel
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.projection import Remainder
@@ -15,6 +16,7 @@ from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 
 _NEW = 1e-13  # the least part of a unit vector outside a basis that is more than rounding
+_RESERVE = 8  # times the columns in use, so that they are seldom moved
 _EXHAUSTED = 1e-14  # the same within the moments of one shift
 
 
@@ -31,34 +33,50 @@ class _Space:
 
     def extend(self, moments: list[Array], complete: bool) -> None:
         """Add the span of these blocks."""
-        real = self._storage.dtype.kind != "c"
-        if real and np.iscomplexobj(moments[0]):
-            moments = [np.hstack([block.real, block.imag]) for block in moments]
-        block, basis = np.asfortranarray(np.hstack(moments), self._storage.dtype), self.basis
-        along = basis.conj().T @ block
-        new, R, order = scipy.linalg.qr(block - basis @ along, mode="economic", pivoting=True)
-        new = new[:, : min(np.count_nonzero(abs(R.diagonal()) > _NEW), len(new) - self.size)]
-        # The second pass meets a block that is nearly orthonormal.
-        new = new - basis @ (basis.conj().T @ new)
-        if new.shape[1]:
-            new = new @ np.linalg.inv(np.linalg.cholesky(new.conj().T @ new, upper=True))
-        columns = block.shape[1] - (0 if complete else moments[-1].shape[1])
-        coordinates = np.vstack([along, new.conj().T @ block])[:, :columns]
-        self._earlier = np.hstack([np.pad(self._earlier, [(0, new.shape[1]), (0, 0)]), coordinates])
-        self._append(new)
+        dtype, basis = self._storage.dtype, self.basis
+        split = dtype.kind != "c" and np.iscomplexobj(moments[0])
+        parts = [part for M in moments for part in ((M.real, M.imag) if split else (M,))]
+        block = np.empty((len(basis), sum(part.shape[1] for part in parts)), dtype, order="F")
+        along = _project_out(basis, np.concatenate(parts, axis=1, out=block))
+        new, R, order = _pivoted_qr(block)
+        rank = min(np.count_nonzero(abs(R.diagonal()) > _NEW), len(new) - self.size)
+        last = 0 if complete else (1 + split) * moments[-1].shape[1]
+        coordinates = np.vstack([along, R[:rank, np.argsort(order)]])[:, : len(order) - last]
+        self._earlier = np.hstack([np.pad(self._earlier, [(0, rank), (0, 0)]), coordinates])
+        if rank:  # the second pass meets a block that is nearly orthonormal
+            _project_out(basis, new := new[:, :rank])
+            factor = np.linalg.cholesky(new.conj().T @ new, upper=True)
+            combine(new, np.linalg.inv(factor), out=self._room(rank))
 
     def coarser(self) -> Array:
         """Orthonormal coordinates of the space without the last moments."""
         basis, R, _ = scipy.linalg.qr(self._earlier, mode="economic", pivoting=True)
         return basis[:, abs(R.diagonal()) > _NEW]
 
-    def _append(self, new: Array) -> None:
-        end = self.size + new.shape[1]
+    def _room(self, count: int) -> Array:
+        """So many new columns of the basis."""
+        start, end = self.size, self.size + count
         if end > self._storage.shape[1]:  # pages that are never written take no memory
-            wider = np.empty((len(new), 3 * end), self._storage.dtype, order="F")
-            wider[:, : self.size] = self.basis
+            wider = np.empty((len(self._storage), _RESERVE * end), self._storage.dtype, order="F")
+            wider[:, :start] = self.basis
             self._storage = wider
-        self._storage[:, self.size : end], self.size = new, end
+        self.size = end
+        return self._storage[:, start:end]
+
+
+def _project_out(basis: Array, block: Array) -> Array:
+    """Remove a column-major block's part along a basis, in place, and return its coordinates."""
+    if not (basis.size and block.size):
+        return np.zeros((basis.shape[1], block.shape[1]), block.dtype)
+    gemm = scipy.linalg.get_blas_funcs("gemm", (block,))
+    along = gemm(1, basis, block, trans_a=2)
+    gemm(-1, basis, along, 1, block, overwrite_c=True)
+    return along
+
+
+def _pivoted_qr(block: Array) -> tuple[Array, Array, Array]:
+    """It overwrites the block."""
+    return scipy.linalg.qr(block, True, mode="economic", pivoting=True, check_finite=False)
 
 
 class RationalKrylov:
@@ -107,8 +125,10 @@ class RationalKrylov:
         """``basisᴴ (A − origin E) new`` and ``basisᴴ E new``."""
         if not new.size:
             return [np.zeros((basis.shape[1], 0))] * 2
-        masses = E.apply(new)
-        return [basis.conj().T @ block for block in (A.apply(new) - self._origin * masses, masses)]
+        products, masses = A.apply(new), E.apply(new)
+        if self._origin:
+            products -= masses
+        return [(block.conj().T @ basis).conj().T for block in (products, masses)]
 
     def _moments(
         self, resolvent: Resolvent, block: Array, count: int, adjoint: bool
@@ -121,12 +141,12 @@ class RationalKrylov:
             block = self._remainder.deflated(
                 resolvent.step(blocks[-1], adjoint) if blocks else block, adjoint
             )
-            lengths = np.linalg.norm(block, axis=0)
-            block, known = block / np.where(lengths > 0, lengths, 1), basis[:, :size]
+            lengths = np.sqrt(squared_norms(block))
+            block = np.divide(block, np.where(lengths > 0, lengths, 1), order="F")
             for _ in range(2):
-                block = block - known @ (block.conj().T @ known).conj().T
-            block, R, _ = scipy.linalg.qr(block, mode="economic", pivoting=True)
-            block = block[:, abs(R.diagonal()) > _EXHAUSTED]
+                _project_out(basis[:, :size], block)
+            block, R, _ = _pivoted_qr(block)
+            block = block[:, : np.count_nonzero(abs(R.diagonal()) > _EXHAUSTED)]
             blocks.append(block)
             if not block.size:
                 return blocks, True
