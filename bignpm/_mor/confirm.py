@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import scipy.fft
+import scipy.sparse as sp
 
 from bignpm._linalg.floating import EPS
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains, local_maxima
@@ -18,19 +19,32 @@ _log = logging.getLogger("bignpm")
 _CHEAP = 2e5  # multiply-adds of a product, up to which a model is solved with many times
 _SMALL = 1000  # states, likewise
 _SOLVES = {True: 24, False: 3}  # at frequencies that the surrogate has not seen, if cheap or not
+_REFINEMENTS = 2  # each wins as many digits as the first solve had
 _MIN_STEPS, _MAX_STEPS = 256, 4096  # of a simulation
 _MAX_GROWTH = 1e4  # of an unstable mode over a simulation
 _ON_THE_CIRCLE = 100 * EPS
 _SAME_POLE = 0.1  # the relative difference within which a solve shows a pole to be off the circle
 
 
-def direct_response(system: StateSpace, point: complex) -> Array | None:
+def direct_response(system: StateSpace, point: complex, precise: bool = False) -> Array | None:
     """The transfer function by a solve with the caller's matrices, unless that fails."""
     try:
+        if precise:
+            return _precise_response(system, point)
         return system.transfer(point, system.builtin_solver if system.has_entries else None)
     except (LinearSolveError, MemoryError) as error:
         _log.info("no direct solve: %s", error)
         return None
+
+
+def _precise_response(system: StateSpace, point: complex) -> Array:
+    """With residuals in extended precision, as those of a fine mesh are mostly cancellation."""
+    solve = system.resolvent(point, system.builtin_solver)
+    states = solve(system.B.astype(complex)).astype(np.clongdouble)
+    for _ in range(_REFINEMENTS):
+        masses = states if system.E is None else system.E @ states
+        states += solve((system.B + system.A @ states - point * masses).astype(complex))
+    return system.C @ states.astype(complex) + system.D
 
 
 class Confirmation:
@@ -57,6 +71,7 @@ class Confirmation:
         self.unstable_response = FrequencyResponse(self._unstable_part)
         self.measured: dict[float, Array] = {}
         self.slacks: dict[float, float] = {}
+        self._precise = False
         self.mismatch, self._steps, self._failures, self._tried = 0.0, 0, 0, set[float]()
 
     def __str__(self) -> str:
@@ -121,17 +136,27 @@ class Confirmation:
                 continue
             self._tried.add(angle)
             point = self._domain.boundary(at := np.array([angle]))
-            if (response := direct_response(self._system, complex(point[0]))) is None:
+            expected = self._surrogate.D + self.stable_response(at)[0]
+            modal, slack = self.unstable_response.at(point)[0], float(self.slack(at)[0])
+            response = direct_response(self._system, complex(point[0]), self._precise)
+            if response is not None and self._in_doubt(gains(response - modal - expected) - slack):
+                self._precise = True
+                response = direct_response(self._system, complex(point[0]), self._precise)
+            if response is None:
                 self._failures += 1
                 if self._failures > 1 and not self.measured:  # one may have met a pole
                     return
                 continue
-            rest, slack = response - self.unstable_response.at(point)[0], float(self.slack(at)[0])
-            off = float(gains(rest - self._surrogate.D - self.stable_response(at)[0]))
+            off = float(gains((rest := response - modal) - expected))
             if at_poles and off > _SAME_POLE * gains(response):  # it is on the circle after all
                 continue
             self.measured[angle], self.slacks[angle] = rest, 0.0 if at_poles else slack
             self.mismatch = max(self.mismatch, off - self.slacks[angle])
+
+    def _in_doubt(self, off: Array) -> bool:
+        """Whether a mismatch may be the fault of the solve."""
+        sparse = all(M is None or sp.issparse(M) for M in (self._system.A, self._system.E))
+        return sparse and not self._precise and bool(off > self._surrogate.uncertainty)
 
     def _simulate(self) -> None:
         """Compare impulse responses, under a triangular window, which exaggerates no gain."""

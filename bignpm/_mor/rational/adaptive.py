@@ -143,7 +143,7 @@ class Interpolation:
             if not stable.all():
                 dropped = fine.part(~stable).at(points)
                 errors, gain = errors + gains(dropped), gains(values - dropped).max()
-        error, shift = errors.max(), self._shift_for(heights, errors, rates)
+        error, shift = errors.max(), self._shift_for(heights[errors.argmax()], rates, domain.rates(coarse.poles))
         if self._samples and band is None:
             places = np.array([sample.rate for sample in self._samples])
             misses = gains(fine.at(domain.points(places)) - [each.value for each in self._samples])
@@ -165,10 +165,13 @@ class Interpolation:
         heights = np.r_[grid, heights[heights > 0]] if system.real else np.r_[grid, -grid, heights]
         return np.unique(heights[(lowest <= abs(heights)) & (abs(heights) <= high)])
 
-    def _shift_for(self, heights: Array, errors: Array, rates: Array) -> complex:
-        """Real where the poles keep away from the axis, and else right beside the worst error."""
-        system, height = self._system, heights[errors.argmax()]
-        distance = np.partition(np.r_[abs(rates - 1j * height), np.inf, np.inf], 1)[1]
+    def _shift_for(self, height: float, rates: Array, coarser: Array) -> complex:
+        """Real where the poles keep away from the axis, and else right beside this height."""
+        system, distances = self._system, np.r_[abs(rates - 1j * height), np.inf, np.inf]
+        nearest, distance = distances.argmin(), np.partition(distances, 1)[1]
+        # The nearest pole may be an artefact, unless both projections have it.
+        if len(rates) and (abs(coarser - rates[nearest]) < abs(rates[nearest].real)).any():
+            distance = distances[nearest]
         if distance > _WELL_DAMPED * abs(height) and system.domain.nyquist > 2 * abs(height):
             return abs(height)
         return min(distance, 0.05 * abs(height)) + 1j * height

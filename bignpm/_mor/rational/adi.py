@@ -1,10 +1,10 @@
-"""Show that no unknown pole lies beyond a line, by the ADI iteration on a random vector.
+"""Show that no unknown pole lies beyond a line, by the ADI iteration on a random block.
 
-Each step multiplies the vector by a Cayley transform of the pencil, with a shift σ beyond the line
+Each step multiplies the block by a Cayley transform of the pencil, with a shift σ beyond the line
 and its mirror image for a zero. That has modulus 1 on the line, and more beyond it. So the part of
-the vector along the left eigenvector of such a pole never shrinks, however far up the line it is,
-and whatever the ports are. It was Gaussian at the start: if the whole vector falls below `RISK`,
-then such a pole would have been that unlikely. If there is one, it is soon all that is left.
+the block along the left eigenvector of such a pole never shrinks, however far up the line it is,
+and whatever the ports are. It was Gaussian at the start: if the whole block becomes small, then
+such a pole would have been that unlikely. If there is one, it is soon all that is left.
 
 Lines are given in rates, so in discrete time they are circles.
 """
@@ -18,7 +18,7 @@ import scipy.linalg
 
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.verify.completeness import RISK
-from bignpm._kernels.tall import combine
+from bignpm._kernels.tall import combine, squared_norms
 from bignpm._linalg.floating import EPS, TINY
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
@@ -26,15 +26,17 @@ from bignpm._operators.spectrum import arnoldi
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
+_COLUMNS = 4  # they cost little more than one, as a solve is bound by reading the factors
+_SMALL = (2 * RISK) ** (1 / _COLUMNS)  # the part along a unit vector is less with a chance of `RISK`
 _FIRST_RATE = 1e-3  # of the typical one: low, as a shift resolves the poles above it best
-_ARNOLDI_STEPS = 16  # that show where the vector lies in the spectrum
+_ARNOLDI_STEPS = 16  # that show where the block lies in the spectrum
 _COUNTS = 2 ** np.arange(1, 9)  # the steps that a shift may be planned for
 _DISTANCES = np.array([1.0, 3, 10, 30, 100, 300])  # of a shift, over that of the pole it aims at
 _CONVERGED = 1e-7  # the relative residual of a Ritz value that is worth an eigensolve
 _MARGINAL = 1e-12  # of the typical rate: so near the line, rounding may have moved a pole across
 _MULTIPLE = 1e-4  # of its distance from the shift: how far rounding may scatter a multiple pole
 _BESIDE = 0.03  # of the distance to the next pole
-_MAX_GROWTH = 1e6  # of the vector, or of the infinite poles in it, between two looks
+_MAX_GROWTH = 1e6  # of the block, or of the infinite poles in it, between two looks
 _FARTHEST = 5.0  # rate of a shift in discrete time, which removes the poles near z = 0
 
 
@@ -47,12 +49,12 @@ class Sample(NamedTuple):
 
 
 class _Spectrum(NamedTuple):
-    """Where the vector lies: Ritz values as rates from the line, and their errors and weights."""
+    """Where the block lies: Ritz values as rates from the line, and their errors and weights."""
 
     rates: Array
     errors: Array
     converged: Array
-    logs: Array  # of each one's part of the vector, over `RISK`
+    logs: Array  # of each one's part of the block, over the size at which the test passes
 
 
 class StabilityTest:
@@ -66,7 +68,7 @@ class StabilityTest:
         rng: np.random.Generator,
     ) -> None:
         self._system, self._infinite, self.line = system, infinite, line
-        self._vector = system.layout.random(rng, 1, system.dtype)
+        self._block = np.ascontiguousarray(system.layout.random(rng, _COLUMNS, system.dtype))
         self._known = np.zeros((system.n, 0))
         self._marginal = _MARGINAL * system.typical_rate
         self._shift: complex = max(line, 0.0) + _FIRST_RATE * system.typical_rate
@@ -75,7 +77,7 @@ class StabilityTest:
 
     @property
     def passed(self) -> bool:
-        return self._size() < RISK
+        return self._size() < _SMALL
 
     def deflate(self, basis: Array) -> None:
         """Leave out the poles of an orthonormal invariant basis from now on."""
@@ -84,8 +86,8 @@ class StabilityTest:
     def advance(self, monitor: Monitor) -> complex | None:
         """Take the steps of one shift, or else return a point beside a pole that does not decay."""
         if self._infinite is not None:
-            self._vector = self._infinite.purified(self._vector)
-        self._vector = self._deflated(self._vector)
+            self._block = self._infinite.purified(self._block)
+        self._block = self._deflated(self._block)
         if self.passed:
             return None
         resolvent = self._resolvent(self._shift)
@@ -95,8 +97,10 @@ class StabilityTest:
         if beyond.any():
             return self._beside(spectrum, int(np.argmax(np.where(beyond, spectrum.logs, -np.inf))))
         shift, count = self._plan(spectrum, resolvent)
+        if shift in self.samples:  # a long stay needs few looks
+            count = min(max(count, self.samples[shift].steps // 2), int(_COUNTS[-1]))
         del resolvent  # its factors need not outlast the next ones
-        monitor.spend(count)
+        monitor.spend(_COLUMNS * count)
         self._steps(self._resolvent(shift), count)
         monitor.report(min(1.0, self._size() / math.sqrt(self._system.n)), self._known.shape[1])
         return None
@@ -111,7 +115,7 @@ class StabilityTest:
         return self._system.point(self.line + rate + _BESIDE * gap)
 
     def _size(self) -> float:
-        return float(np.linalg.norm(self._vector))
+        return float(np.linalg.norm(self._block))
 
     def _deflated(self, block: Array) -> Array:
         if not self._known.shape[1]:
@@ -129,7 +133,8 @@ class StabilityTest:
 
     def _spectrum(self, resolvent: Resolvent) -> _Spectrum:
         system, size = self._system, self._size()
-        start = self._vector.astype(np.result_type(self._vector, resolvent.point))
+        longest = self._block[:, [squared_norms(self._block).argmax()]]
+        start = longest.astype(np.result_type(longest, resolvent.point))
         H = arnoldi(
             lambda x: self._deflated(resolvent.step(x)), system.layout, start, _ARNOLDI_STEPS
         )
@@ -146,7 +151,7 @@ class StabilityTest:
         finite = abs(poles) < (math.inf if self._infinite is None else self._infinite.limit)
         finite[np.argmin(abs(poles))] = True
         self.slowest = min(self.slowest, (abs(rates) + errors)[finite].min())
-        logs = np.log(np.minimum(parts, 1) * size / RISK + TINY)
+        logs = np.log(np.minimum(parts, 1) * size / _SMALL + TINY)
         return _Spectrum(*(each[finite] for each in (rates - self.line, errors, converged, logs)))
 
     def _plan(self, spectrum: _Spectrum, present: Resolvent) -> tuple[complex, int]:
@@ -197,11 +202,11 @@ class StabilityTest:
             count = math.ceil(math.log(_MAX_GROWTH, kappa))
         first = self._size()
         for step in range(count):
-            change = g * resolvent.step(self._vector)
-            self._vector = self._deflated(
-                kappa * (self._vector - (change.real if paired else change))
+            change = g * resolvent.step(self._block)
+            self._block = self._deflated(
+                kappa * (self._block - (change.real if paired else change))
             )
-            if not RISK <= self._size() <= _MAX_GROWTH * first:
+            if not _SMALL <= self._size() <= _MAX_GROWTH * first:
                 count = step + 1
                 break
         self.work += count * resolvent.step_work

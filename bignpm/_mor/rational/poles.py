@@ -191,7 +191,7 @@ class PoleSearch:
         with np.errstate(divide="ignore", over="ignore"):
             scatter = np.minimum(EPS**0.25, np.sqrt(EPS) * values.max() / values) / values
         last = np.sort(growth)[::-1][:count].min(initial=0.0)
-        keep = whole.finite & (growth + scatter >= last)
+        keep = whole.finite & (growth >= last - np.where(whole.finite, scatter, 0))
         right, left = decouple(whole.T, keep)
         A = whole.centre * np.eye(keep.sum()) - np.linalg.inv(left.conj().T @ whole.T @ right)
         return Invariant(A, whole.right @ right, whole.right @ left)

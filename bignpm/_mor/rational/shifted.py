@@ -101,9 +101,8 @@ class ShiftedSystem:
         """A resolvent that the caller holds."""
         system = self.matrices
         matrix = weighted_sum(self.point(rate), system.E, -1.0, system.A, "this reduction")
-        prepared = linear_solver(
-            matrix, system.solver, "σE − A", ordering=system.ordering, solves=_SOLVES
-        )
+        # The units are settled, so a small pivot is no reason to refine each solve.
+        prepared = linear_solver(matrix, system.solver, "σE − A", True, system.ordering, _SOLVES)
         return Resolvent(self, rate, prepared)
 
     def transfer(self, resolvent: Resolvent) -> Array:
