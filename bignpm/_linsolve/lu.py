@@ -234,7 +234,9 @@ def is_definite(matrix: sp.csr_array, ordering: Ordering) -> bool:
         return True
     try:
         with np.errstate(all="ignore"):
-            factors = SparseLU(matrix) if ordering.order is None else StaticLU(matrix, None, ordering)
+            factors = (
+                SparseLU(matrix) if ordering.order is None else StaticLU(matrix, None, ordering)
+            )
     except (GrowthError, np.linalg.LinAlgError):
         return False
     return bool((factors.pivots.real > 0).all())

@@ -85,7 +85,9 @@ class RationalKrylov:
     def __init__(self, remainder: Remainder) -> None:
         self._remainder, self._system = remainder, remainder.system
         self.right = _Space(self._system.n, self._system.dtype)
-        self.left = self.right if self._system.definite else _Space(self._system.n, self._system.dtype)
+        self.left = (
+            self.right if self._system.definite else _Space(self._system.n, self._system.dtype)
+        )
         # Slow poles of a short step would be lost in the rounding errors of A, but not of A − E.
         self._origin = float(self._system.domain.points(0.0))
         self._A = self._E = np.zeros((0, 0), self._system.dtype)
@@ -97,7 +99,9 @@ class RationalKrylov:
     def extend(self, resolvent: Resolvent, starts: tuple[Array, Array], count: int) -> None:
         """Add `count` moments on each side, of which the first are the solutions `starts`."""
         system, (rows, columns) = self._system, self._A.shape
-        for space, start, adjoint in zip((self.right, self.left), starts, (False, True), strict=True):
+        for space, start, adjoint in zip(
+            (self.right, self.left), starts, (False, True), strict=True
+        ):
             space.extend(*self._moments(resolvent, start, count, adjoint))
         V, W = self.right.basis, self.left.basis
         beside = self._products(system.A, system.E, V[:, columns:], W)

@@ -124,7 +124,8 @@ def _is_stable_and_definite(system: StateSpace) -> bool:
     if not all(sp.issparse(M) and _is_hermitian(M) for M in (A, E)):
         return False
     return prefers_lu(system.ordering, A.nnz + E.nnz) and all(
-        is_definite(sp.csr_array(M), system.ordering) for M in ((E - A, E + A) if system.dt else (-A, E))
+        is_definite(sp.csr_array(M), system.ordering)
+        for M in ((E - A, E + A) if system.dt else (-A, E))
     )
 
 
