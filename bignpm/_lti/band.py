@@ -18,7 +18,7 @@ _INSIDE = 1e-9  # how far from the circle a pole is put that lay on it
 
 
 def band_balancing(model: DenseModel, low: float, high: float) -> tuple[Array, Array, Array]:
-    """`balancing_bases` for the frequency-limited Gramians, by quadrature. Poles may lie anywhere."""
+    """`balancing_bases` for the frequency-limited Gramians, by quadrature, for any poles."""
     real, factors = not any(map(np.iscomplexobj, model)), []
     for side, sign in (model, 1), (model.dual(), -1):
         response = FrequencyResponse(side)
@@ -27,9 +27,12 @@ def band_balancing(model: DenseModel, low: float, high: float) -> tuple[Array, A
         factor = np.zeros((model.order, 0))
         weights = np.sqrt(_weights(angles, low) / (np.pi if real else 2 * np.pi))
         for batch in np.array_split(np.arange(len(angles)), 1 + len(angles) * side.B.size // 2**22):
-            states = np.hstack(response.states(sign * angles[batch]) * weights[batch, None, None])
+            states = np.hstack(
+                [*response.states(sign * angles[batch]) * weights[batch, None, None]]
+            )
             parts = [states.real, states.imag] if real else [states]
-            factor = np.linalg.qr(np.hstack([factor, *parts]).conj().T, mode="r").conj().T
+            stacked = np.hstack([factor, *parts]).conj().T
+            factor = scipy.linalg.qr(stacked, mode="raw")[1].conj().T
         factors.append(factor)
     return square_root_bases(*factors)
 

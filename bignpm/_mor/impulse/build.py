@@ -64,7 +64,7 @@ class ImpulseSurrogate(Surrogate):
         )
 
     def _remainder_share(self, basis: Array, adjoint: bool) -> Array:
-        """The part outside the modes of a basis in balanced states: ``Σ Aʲ B (Σ⁻¹ Âʲ B̂)ᴴ basis``."""
+        """What a basis in balanced states has beside the modes: ``Σ Aʲ B (Σ⁻¹ Âʲ B̂)ᴴ basis``."""
         values, *balancing = self.balancing
         balanced = self.stable_part.project(*balancing)
         A, B, _ = balanced.dual() if adjoint else balanced

@@ -108,7 +108,7 @@ class Interpolation:
         return max(float(gains(value @ inputs - outputs)) for value, (inputs, outputs) in pairs)
 
     def _add(self, shift: complex, model: Interpolant | None, monitor: Monitor) -> None:
-        system, remainder = self._system, self._remainder
+        system = self._system
         resolvent = system.resolvent(shift)
         starts = self._starts(resolvent, model)
         width = starts[0].shape[1] * (2 if system.real and np.iscomplexobj(starts[0]) else 1)
@@ -134,7 +134,7 @@ class Interpolation:
 
     def _examine(self, band: tuple[float, float] | None) -> tuple[Fit, complex]:
         """The present fit, and the shift that would do most for it."""
-        system, domain = self._system, self._system.domain
+        domain = self._system.domain
         moduli = np.abs(self._shifts)
         centre = domain.points(centre_for(domain, moduli.min(), 1.7 * moduli.max()))
         fine, coarse = self.krylov.interpolants(float(centre), self._limit)

@@ -66,7 +66,8 @@ class RationalRoute:
             warn(
                 "stability could not be confirmed: the model has too many poles that are hardly "
                 f"damped, and beside the {modes.model.order} that were found, others may lie "
-                f"{self._system.domain.unstable_region} and be left out; add damping if it has none",
+                f"{self._system.domain.unstable_region} and be left out; add damping if there is "
+                "none",
                 AccuracyWarning,
             )
         return modes

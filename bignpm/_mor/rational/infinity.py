@@ -60,7 +60,7 @@ class InfinitePoles:
         growing = self._u(states)
         for _ in range(_INDEX):
             growing = growing - self._u(growing)
-        if (size := gains(C @ growing)) > _IMPROPER * max(gains(C @ states), gain):
+        if (size := gains(C @ growing)) > _IMPROPER * max(float(gains(C @ states)), gain):
             how = "reacts to inputs that are yet to come"
             if self._system.domain.nyquist == math.inf:
                 how = f"grows without bound with frequency (to {size:.1e} at {10 * self.limit:.0e})"

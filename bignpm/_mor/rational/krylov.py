@@ -39,7 +39,7 @@ class _Space:
         block = np.empty((len(basis), sum(part.shape[1] for part in parts)), dtype, order="F")
         along = _project_out(basis, np.concatenate(parts, axis=1, out=block))
         new, R, order = _pivoted_qr(block)
-        rank = min(np.count_nonzero(abs(R.diagonal()) > _NEW), len(new) - self.size)
+        rank = min(int(np.count_nonzero(abs(R.diagonal()) > _NEW)), len(new) - self.size)
         last = 0 if complete else (1 + split) * moments[-1].shape[1]
         coordinates = np.vstack([along, R[:rank, np.argsort(order)]])[:, : len(order) - last]
         self._earlier = np.hstack([np.pad(self._earlier, [(0, rank), (0, 0)]), coordinates])

@@ -40,7 +40,7 @@ class Resolvent:
         self.setup_work = _CALL + n * min(solver.setup_cost, n * n)
 
     def step(self, block: Array, adjoint: bool = False) -> Array:
-        """``(σE − A)⁻¹E block``, whose eigenvalues are ``θ = 1 / (σ − λ)``, or the left-hand dual."""
+        """``(σE − A)⁻¹E block``, whose eigenvalues are ``θ = 1 / (σ − λ)``, or its dual."""
         return self.solve((self._adjoint_E if adjoint else self._E).apply(block), adjoint)
 
 
