@@ -43,7 +43,7 @@ def unit_triangle(upper: sp.csr_array) -> Triangle:
     indptr = (upper.indptr - np.arange(n + 1)).astype(np.uint32)
     indices, data = np.empty(upper.nnz - n, np.uint32), np.empty(upper.nnz - n, upper.dtype)
     _divide_by_diagonal(upper.indptr, upper.indices, upper.data, indices, data)
-    return Triangle(indptr, indices, data, *bundle(indptr, indices))
+    return Triangle(indptr, indices, data, *find_bundles(indptr, indices))
 
 
 def solve(left: Side, inverse_pivots: Array, right: Side, block: Array) -> Array:
@@ -75,7 +75,7 @@ def _divide_by_diagonal(
 
 
 @kernel()
-def bundle(indptr: Array, indices: Array) -> tuple[Array, Array]:
+def find_bundles(indptr: Array, indices: Array) -> tuple[Array, Array]:
     n = len(indptr) - 1
     bundles, shared = np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
     row = count = 0

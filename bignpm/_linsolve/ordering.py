@@ -94,7 +94,7 @@ class Ordering:
         columns = np.empty(starts[-1], np.uint32)
         graph = _reordered(_graph(self.pattern), order)
         supernodes = elimination.factor_pattern(*graph, parent, starts, columns)
-        return Symbolic(starts, columns, supernodes, triangular.bundle(starts, columns))
+        return Symbolic(starts, columns, supernodes, triangular.find_bundles(starts, columns))
 
     def is_no_wider_than(self, matrix: Matrix) -> bool:
         """Whether one of the matrices, or a combination, has all the links of the others."""
