@@ -125,7 +125,7 @@ class Confirmation:
         error = max(100 * error, 0 if modes.perturbation is None else 10 * modes.perturbation.max())
         with np.errstate(all="ignore"):
             slack = error * self.unstable_response.sensitivity(self._domain.boundary(angles))
-        return np.nan_to_num(slack, nan=np.inf)
+        return np.where(np.isnan(slack), np.inf, slack)
 
     def measure(self, angles: Array, at_poles: bool = False) -> None:
         """Solve with the full model at these angles, as far as time and memory allow."""
@@ -137,7 +137,9 @@ class Confirmation:
             self._tried.add(angle)
             point = self._domain.boundary(at := np.array([angle]))
             expected = self._surrogate.D + self.stable_response(at)[0]
-            modal, slack = self.unstable_response.at(point)[0], float(self.slack(at)[0])
+            if math.isinf(slack := float(self.slack(at)[0])):  # it is a pole
+                continue
+            modal = self.unstable_response.at(point)[0]
             response = direct_response(self._system, complex(point[0]), self._precise)
             if response is not None and self._in_doubt(gains(response - modal - expected) - slack):
                 self._precise = True

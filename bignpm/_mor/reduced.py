@@ -117,6 +117,8 @@ class ReducedSystem(System):
         reduction.warn_if_unsure(report.peak, subject)
         warn_of_a_long_step(reduction.system, report, reduction.max_error)
         self.error_bound = reduction.error_bound(self.n)  # the solve at the peak may raise it
+        if self.error_bound is not None and self.error_bound < report.peak:  # rounding has won
+            self.error_bound = report.peak + report.uncertainty
         return replace(report, bound=self.error_bound)
 
     @functools.cached_property

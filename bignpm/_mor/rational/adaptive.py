@@ -36,6 +36,7 @@ _STALLED = 2  # shifts in a row without progress, at an error that rounding coul
 _NOISE = (
     30  # such an error, over the largest at a shift, where there would be none but for rounding
 )
+_PORTS = 1e-6  # of the gain: what splitting off poles may leave between a sample and the remainder
 
 
 class Target(NamedTuple):
@@ -66,10 +67,12 @@ class Interpolation:
         self._earlier = 0.0  # the estimate before the latest shift
         self._matched: list[tuple[Array, Array]] = []  # at each shift, inputs and their outputs
 
-    def run(self, target: Target, monitor: Monitor) -> Fit:
+    def run(self, target: Target, most: float, monitor: Monitor) -> Fit:
+        """Add shifts until the target is met, or there are `most` states."""
         system, best, stalled, least, greatest = self._system, None, 0, 0.0, math.inf
         bytes_each = 3 * system.n * system.dtype.itemsize
-        most = min(MAX_ORDER, self.krylov.size + available_memory() / 2 / bytes_each)
+        most = min(most, MAX_ORDER, self.krylov.size + available_memory() / 2 / bytes_each)
+        size = -1
         if not self._shifts:
             self._add(self._first_shift(target.band), None, monitor)
         while True:
@@ -91,7 +94,10 @@ class Interpolation:
             monitor.report(min(1.0, fit.error / (fit.gain or 1.0)), 0)
             if stalled >= _STALLED and best.error <= _NOISE * self._noise(fit.interpolant):
                 return best
-            if self.krylov.size >= most or len(self._shifts) >= _MAX_SHIFTS:
+            exhausted = self.krylov.size == size  # so the fit is exact at the latest shift
+            if exhausted and best.error <= _PORTS * best.gain:
+                return best
+            if (size := self.krylov.size) >= most or len(self._shifts) >= _MAX_SHIFTS:
                 return best._replace(limit=self._how_far(best, shift))
             self._add(shift, fit.interpolant, monitor)
 

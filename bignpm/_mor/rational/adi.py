@@ -38,6 +38,8 @@ _CONVERGED = 1e-7  # the relative residual of a Ritz value that is worth an eige
 _MARGINAL = 1e-12  # of the typical rate: so near the line, rounding may have moved a pole across
 _MULTIPLE = 1e-4  # of its distance from the shift: how far rounding may scatter a multiple pole
 _BESIDE = 0.03  # of the distance to the next pole
+_NEARER = 10  # the least factor by which it is worth moving a shift nearer
+_MAX_LOOKS = 3  # from ever nearer, before the eigensolver decides
 _MAX_GROWTH = 1e6  # of the block, or of the infinite poles in it, between two looks
 _FARTHEST = 5.0  # rate of a shift in discrete time, which removes the poles near z = 0
 
@@ -72,14 +74,23 @@ class StabilityTest:
         self._system, self._infinite, self.line = system, infinite, line
         self._block = np.ascontiguousarray(system.layout.random(rng, _COLUMNS, system.dtype))
         self._known = np.zeros((system.n, 0))
-        self._marginal = _MARGINAL * system.typical_rate
+        self._marginal, self._looks = _MARGINAL * system.typical_rate, 0
         self._shift: complex = max(line, 0.0) + _FIRST_RATE * system.typical_rate
         self.samples: dict[complex, Sample] = {}
-        self.slowest, self.work = math.inf, 0.0  # the least rate seen, and the multiply-adds spent
+        self.suspicious = True  # or else the caller knows that no pole lies beyond the line
+        self.work = 0.0  # the multiply-adds spent
+        self._seen = np.zeros((3, 0))  # Ritz values, their errors, and their distances from σ
 
     @property
     def passed(self) -> bool:
         return self._size() < _SMALL
+
+    def slowest(self, known: Array) -> float:
+        """About the least rate of a pole that was seen, and cannot be one of these rates."""
+        rates, errors, reaches = self._seen[0], *self._seen[1:].real
+        apart = abs(rates[:, None] - known).min(axis=1, initial=math.inf)
+        others = apart > _NEARER * errors + _MULTIPLE * reaches
+        return float((abs(rates) + errors)[others].min(initial=self._system.typical_rate))
 
     def deflate(self, basis: Array) -> None:
         """Leave out the poles of an orthonormal invariant basis from now on."""
@@ -96,8 +107,8 @@ class StabilityTest:
         monitor.spend(_ARNOLDI_STEPS)
         spectrum = self._spectrum(resolvent)
         beyond = spectrum.converged & (spectrum.rates.real + spectrum.errors > -self._marginal)
-        if beyond.any():
-            return self._beside(spectrum, int(np.argmax(np.where(beyond, spectrum.logs, -np.inf))))
+        if beyond.any() and self.suspicious:
+            return self._suspect(spectrum, int(np.argmax(np.where(beyond, spectrum.logs, -np.inf))))
         shift, count = self._plan(spectrum, resolvent)
         if shift in self.samples:  # a long stay needs few looks
             count = min(max(count, self.samples[shift].steps // 2), int(_COUNTS[-1]))
@@ -107,13 +118,22 @@ class StabilityTest:
         monitor.report(min(1.0, self._size() / math.sqrt(self._system.n)), self._known.shape[1])
         return None
 
-    def _beside(self, spectrum: _Spectrum, index: int) -> complex:
-        """Near enough to single a Ritz value out, and yet not singular, even if it is multiple."""
+    def _suspect(self, spectrum: _Spectrum, index: int) -> complex | None:
+        """A point that singles a Ritz value out, and yet is not singular, even if it is multiple.
+
+        From afar, many slow poles look like one on the line. Then the shift moves nearer first.
+        """
         rate, error = spectrum.rates[index], spectrum.errors[index]
         reach = abs(self._shift - self.line - rate)
         distances = abs(spectrum.rates - rate)
-        gap = distances[distances > _MULTIPLE * reach].min(initial=reach)
+        gap = distances[distances > _MULTIPLE * reach].min(initial=reach / _BESIDE)
         rate = rate if abs(rate.imag) > max(error, _MULTIPLE * reach) else rate.real
+        if rate.real < _MULTIPLE * reach and reach > _NEARER * _BESIDE * gap:
+            self._shift = complex(self.line + abs(rate.real) + _BESIDE * gap, rate.imag)
+            self._looks += 1
+            if self._looks <= _MAX_LOOKS:
+                return None
+        self._looks = 0
         return self._system.point(self.line + rate + _BESIDE * gap)
 
     def _size(self) -> float:
@@ -152,7 +172,8 @@ class StabilityTest:
         converged = residuals < _CONVERGED * abs(values)
         finite = abs(poles) < (math.inf if self._infinite is None else self._infinite.limit)
         finite[np.argmin(abs(poles))] = True
-        self.slowest = min(self.slowest, (abs(rates) + errors)[finite].min())
+        seen = np.array([rates, errors, abs(rates - resolvent.rate)])
+        self._seen = np.hstack([self._seen, seen[:, finite]])
         logs = np.log(np.minimum(parts, 1) * size / _SMALL + TINY)
         return _Spectrum(*(each[finite] for each in (rates - self.line, errors, converged, logs)))
 

@@ -1,13 +1,16 @@
 """The route by shifted solves: split off the infinite and the unstable poles, and interpolate."""
 
 import functools
+import logging
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from bignpm._eigen.krylov.cost import DENSE_RESCUE
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
+from bignpm._linalg.schur import schur_eigenvalues
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes
@@ -23,8 +26,11 @@ from bignpm._operators.base import Operator
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, warn
 from bignpm._util.types import Array
 
+_log = logging.getLogger("bignpm")
+_UNFINISHED = "the remainder was not resolved"
 _ROUNDING = 4 * EPS
-_CANCELLATION = 1e6  # of a sample against the modes' part in it, beyond which it says nothing
+_BLURRED = 1e-8  # of a sample: the most that the errors of the modes may add, if it is to be used
+_DENSE_FROM = 0.75  # the share of a small system's states at which an interpolant saves nothing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,6 +62,7 @@ class RationalRoute:
         self._limit = math.inf if self._infinite is None else self._infinite.limit
         self.search = PoleSearch(context, self._system, self._infinite)
         self._B, self._C, self.feedthrough = self._system.B, self._system.C, context.system.D
+        self._unresolved = False  # by interpolation
         if self._infinite is not None and context.band is None:
             self._split_off(self._infinite)
 
@@ -100,16 +107,11 @@ class RationalRoute:
             system.domain.step * context.band[0],
             min(system.domain.step * context.band[1], system.domain.nyquist),
         )
-        if self.search.whole is not None:
-            fit, bases = self._whole(), (np.eye(system.n),) * 2
-        else:
-            target = Target(accuracy, order and max(order - modes.model.order, 0), band)
-            with context.monitored(accuracy, None, "the remainder was not resolved") as monitor:
-                fit = self._interpolation.run(target, monitor)
-            bases = self._interpolation.krylov.right.basis, self._interpolation.krylov.left.basis
+        target = Target(accuracy, order and max(order - modes.model.order, 0), band)
+        fit, bases = self._fit(target)
         system.release()
         small = fit.interpolant
-        keep = ~modes.is_unstable(small.poles)
+        keep = ~self._are_split_off(small)
         small = small.part(keep & small.stable(system.domain) if band is None else keep)
         domain, model, D = small.on_circle(system.domain)
         return RationalSurrogate(
@@ -140,9 +142,35 @@ class RationalRoute:
     def _remainder(self) -> Remainder:
         return Remainder(self._system, self.unstable, self._B, self._C)
 
-    def _whole(self) -> Fit:
-        B, C = self._remainder.B, self._remainder.C
-        return Fit(Interpolant.of_whole(self._system, B, C, self._limit), 0.0, 0.0, None)
+    def _fit(self, target: Target) -> tuple[Fit, tuple[Array, Array]]:
+        """With its bases. A small system stands for itself, where an interpolant would be large."""
+        system, remainder = self._system, self._remainder
+        if not self._dense:
+            small = system.n <= DENSE_RESCUE
+            most = _DENSE_FROM * system.n if small else system.n
+            with self._context.monitored(target.accuracy, None, _UNFINISHED) as monitor:
+                fit = self._interpolation.run(target, most, monitor)
+            if not (small and fit.limit):
+                krylov = self._interpolation.krylov
+                return fit, (krylov.right.basis, krylov.left.basis)
+            _log.info("the interpolant grows too large; taking the whole system")
+            self._unresolved = True
+        whole = Interpolant.of_whole(system, remainder.B, remainder.C, self._limit)
+        return Fit(whole, 0.0, 0.0, None), (np.eye(system.n),) * 2
+
+    @property
+    def _dense(self) -> bool:
+        return self.search.whole is not None or self._unresolved
+
+    def _are_split_off(self, small: Interpolant) -> Array:
+        """Which of its poles are unstable modes. The whole system has each of them once."""
+        marked = np.zeros(len(small.poles), bool)
+        if self._dense:
+            for pole in schur_eigenvalues(self.unstable.model.A):
+                marked[np.where(marked, np.inf, abs(small.poles - pole)).argmin()] = True
+        else:
+            marked[small.finite] = self.unstable.is_unstable(small.poles[small.finite])
+        return marked
 
     @functools.cached_property
     def _interpolation(self) -> Interpolation:
@@ -150,10 +178,12 @@ class RationalRoute:
 
     def _samples(self) -> list[Sample]:
         """What the stability test has measured, as values of the remainder."""
-        modal, samples = FrequencyResponse(self.unstable.model), []
+        modes, samples = self.unstable, []
+        modal = FrequencyResponse(modes.model)
+        error = 0.0 if modes.perturbation is None else modes.perturbation.max(initial=0)
         for sample in self.search.samples:
-            part = modal.at(np.array([self._system.point(sample.rate)], complex))[0]
-            rest = sample.value - part - (self.feedthrough - self._context.system.D)
-            if gains(part) <= _CANCELLATION * gains(rest):
+            point = np.array([self._system.point(sample.rate)], complex)
+            rest = sample.value - modal.at(point)[0] - (self.feedthrough - self._context.system.D)
+            if error * modal.sensitivity(point)[0] <= _BLURRED * gains(rest):
                 samples.append(sample._replace(value=rest))
         return samples

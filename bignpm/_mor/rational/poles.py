@@ -4,6 +4,7 @@ The ADI iteration says where a pole is still to be found, and the eigensolver fi
 small system has all its poles from one Schur form.
 """
 
+import functools
 import logging
 import math
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from bignpm._lti.dense import decouple
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, max_modes, no_modes
 from bignpm._mor.rational.adi import Sample, StabilityTest
+from bignpm._mor.rational.definite import is_damped_structure
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.projection import Invariant, modes_of, union
@@ -34,10 +36,13 @@ from bignpm._util.errors import (
 _log = logging.getLogger("bignpm")
 _APART = 0.9  # the ratio of two distances from a shift at which two poles are clearly distinct
 _NEAR_THE_LINE = 1e-3  # of the radius that a solve covered: far more than rounding scatters a pole
+_CUT = 1e-5  # a smaller cosine suggests part of a Jordan block, which rounding has pulled apart
+_MAX_MULTIPLICITY = 16  # for a free body, six double poles
 MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
 _POOL = 2, 8  # times the count, and plus: the slowest poles, among which the rightmost mostly are
 _PATIENCE = 150, 15_000  # shifts and steps of one test, which cover damping ratios down to 0.1%
 _POWER_STEPS = 4  # for the order of magnitude of a pole
+_SCATTER = 100 * EPS**0.5  # of a double pole in a dense Schur form, relative to σ
 _DENSE = 15  # multiply-adds of a dense Schur form, over n³
 
 
@@ -98,6 +103,9 @@ class PoleSearch:
             while not test.passed and known.order <= most and not self._exhausted(test):
                 if (suspect := test.advance(monitor)) is None:
                     continue
+                if not count and self._damped:  # so rounding has misled it; its samples are of use
+                    test.suspicious = False
+                    continue
                 at_once = max(1, (known.order - at_first) // 2) << failures
                 try:
                     self._found.append(self._beyond(suspect, test.line, at_once))
@@ -112,11 +120,18 @@ class PoleSearch:
                 test.line = self._line(count)
         system.release()
         if not count:
-            self.samples, self.slowest = list(test.samples.values()), test.slowest
-        if not test.passed and system.n <= DENSE_RESCUE:
+            self.samples = list(test.samples.values())
+            self.slowest = test.slowest(system.domain.rates(np.linalg.eigvals(known.A)))
+        if test.passed or (not count and self._damped):
+            return True
+        if system.n <= DENSE_RESCUE:
             _log.info("the ADI iteration is slow; finding all poles densely")
             self._go_dense()
-        return test.passed or self.whole is not None
+        return self.whole is not None
+
+    @functools.cached_property
+    def _damped(self) -> bool:
+        return is_damped_structure(self._context.system.unscaled)
 
     def _slowest_rate(self) -> float:
         system = self._system
@@ -148,8 +163,10 @@ class PoleSearch:
             keep = domain.growth(poles) > domain.growth(np.array(domain.points(line))) - margin
             keep |= distances <= distances.min() + margin
             # A multiple pole is whole only if something lies clearly apart from it.
-            if gap < _APART or not keep.all() or found.order < count or count >= MAX_BEYOND:
-                return found.part(keep)
+            apart, kept = gap < _APART or not keep.all(), found.part(keep)
+            whole = apart and (kept.cosine > _CUT or count >= _MAX_MULTIPLICITY)
+            if whole or found.order < count or count >= MAX_BEYOND:
+                return kept
             count *= 2
 
     def _nearest(self, shift: complex, count: int) -> tuple[Invariant, float]:
@@ -189,7 +206,7 @@ class PoleSearch:
         growth = np.where(whole.finite, domain.growth(whole.poles), -np.inf)
         values = abs(schur_eigenvalues(whole.T))
         with np.errstate(divide="ignore", over="ignore"):
-            scatter = np.minimum(EPS**0.25, np.sqrt(EPS) * values.max() / values) / values
+            scatter = np.minimum(EPS**0.25, _SCATTER * values.max() / values) / values
         last = np.sort(growth)[::-1][:count].min(initial=0.0)
         keep = whole.finite & (growth >= last - np.where(whole.finite, scatter, 0))
         right, left = decouple(whole.T, keep)

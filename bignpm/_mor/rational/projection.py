@@ -28,6 +28,12 @@ class Invariant(NamedTuple):
     def order(self) -> int:
         return len(self.A)
 
+    @property
+    def cosine(self) -> float:
+        """That of the largest angle between the two subspaces."""
+        right, left = (np.linalg.qr(basis)[0] for basis in (self.right, self.left))
+        return float(scipy.linalg.svdvals(left.conj().T @ right)[-1])
+
     def part(self, keep: Array) -> "Invariant":
         """That of the marked poles, where A is a Schur form."""
         right, left = decouple(self.A, keep)

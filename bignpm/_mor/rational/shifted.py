@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._eigen.krylov.cost import DENSE_LIMIT
-from bignpm._linalg.floating import EPS, TINY, powers_of_two
+from bignpm._linalg.floating import powers_of_two
 from bignpm._linsolve import equilibrate
-from bignpm._linsolve.lu import is_definite
-from bignpm._linsolve.solvers import LinearSolver, linear_solver, prefers_lu
+from bignpm._linsolve.solvers import LinearSolver, linear_solver
 from bignpm._lti.scaling import ScaledStateSpace
 from bignpm._lti.state_space import StateSpace, weighted_sum
 from bignpm._lti.time import time_domain
+from bignpm._mor.rational.definite import is_definite_pencil
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
 from bignpm._util.errors import LinearSolveError
@@ -25,7 +24,6 @@ _UNEVEN_ROWS = 1e3  # the ratio of row sums from which the equations are scaled
 _SOLVES = 100  # columns for each shift, roughly
 _ATTEMPTS = 4  # shifts, each further from the boundary, until one is no pole
 _RETREAT = 31.7  # from one attempt to the next; not round, as poles often are
-_ASSEMBLY = 4 * EPS  # of the diagonal: the asymmetry that sums in another order leave
 _CALL = 1e5  # multiply-adds that take as long as the Python around a step
 
 
@@ -51,7 +49,7 @@ class ShiftedSystem:
     """
 
     def __init__(self, system: ScaledStateSpace) -> None:
-        self.definite = system.scaling is None and _is_stable_and_definite(system.unscaled)
+        self.definite = system.scaling is None and is_definite_pencil(system.unscaled)
         self.matrices = matrices = system.unscaled if self.definite else _equilibrated(system)
         self.n, self.layout, self.domain = system.n, system.layout, time_domain(system.dt)
         self.B, self.C = matrices.B, matrices.C
@@ -114,26 +112,6 @@ class ShiftedSystem:
     def release(self) -> None:
         """Let go of the latest factors."""
         self._latest = None
-
-
-def _is_stable_and_definite(system: StateSpace) -> bool:
-    """``−A`` and E are positive definite, or in discrete time ``E − A`` and ``E + A``."""
-    A, E = system.A, sp.eye_array(system.n, format="csr") if system.E is None else system.E
-    if system.n <= DENSE_LIMIT or system.solver not in ("auto", "lu"):
-        return False
-    if not all(sp.issparse(M) and _is_hermitian(M) for M in (A, E)):
-        return False
-    return prefers_lu(system.ordering, A.nnz + E.nnz) and all(
-        is_definite(sp.csr_array(M), system.ordering)
-        for M in ((E - A, E + A) if system.dt else (-A, E))
-    )
-
-
-def _is_hermitian(matrix: sp.csr_array) -> bool:
-    """To the rounding errors of an assembly, entry by entry."""
-    roots = sp.diags_array((abs(matrix.diagonal()) + TINY) ** -0.5)
-    with np.errstate(over="ignore"):
-        return bool((roots @ abs(matrix - matrix.conj().T) @ roots).max() <= _ASSEMBLY)
 
 
 def _equilibrated(scaled: ScaledStateSpace) -> StateSpace:

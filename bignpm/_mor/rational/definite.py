@@ -1,0 +1,55 @@
+"""Systems that are stable because some Hermitian matrices are definite, as their pivots show."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bignpm._eigen.krylov.cost import DENSE_LIMIT
+from bignpm._linalg.floating import EPS, TINY
+from bignpm._linsolve.lu import is_definite
+from bignpm._linsolve.ordering import Ordering
+from bignpm._linsolve.solvers import prefers_lu
+from bignpm._lti.state_space import StateSpace
+
+_ASSEMBLY = 4 * EPS  # of the diagonal: the asymmetry that sums in another order leave
+
+
+def is_definite_pencil(system: StateSpace) -> bool:
+    """``−A`` and E are positive definite, or in discrete time ``E − A`` and ``E + A``."""
+    if (pencil := _sparse_pencil(system)) is None or not all(map(_is_hermitian, pencil)):
+        return False
+    A, E = pencil
+    return _all_definite((E - A, E + A) if system.dt else (-A, E), system.ordering)
+
+
+def is_damped_structure(system: StateSpace) -> bool:
+    """It is the first-order form of ``M x'' + D x' + K x``, with all three positive definite."""
+    if system.dt or system.n % 2 or (pencil := _sparse_pencil(system)) is None:
+        return False
+    (A, E), half = pencil, system.n // 2
+    unit = E[:half, :half]  # the first equations say ``unit x' = unit v``
+    rest = A[:half, :half], A[:half, half:] - unit, E[:half, half:], E[half:, :half]
+    if any(block.count_nonzero() for block in rest):
+        return False
+    matrices = unit, E[half:, half:], -A[half:, half:], -A[half:, :half]
+    return all(map(_is_hermitian, matrices)) and _all_definite(matrices, Ordering(*matrices))
+
+
+def _sparse_pencil(system: StateSpace) -> tuple[sp.csr_array, sp.csr_array] | None:
+    """A and E, if they are worth factoring and may be."""
+    A, E = system.A, sp.eye_array(system.n) if system.E is None else system.E
+    if system.n <= DENSE_LIMIT or system.solver not in ("auto", "lu"):
+        return None
+    return (sp.csr_array(A), sp.csr_array(E)) if sp.issparse(A) and sp.issparse(E) else None
+
+
+def _all_definite(matrices: tuple[sp.csr_array, ...], ordering: Ordering) -> bool:
+    return prefers_lu(ordering, sum(matrix.nnz for matrix in matrices)) and all(
+        is_definite(sp.csr_array(matrix), ordering) for matrix in matrices
+    )
+
+
+def _is_hermitian(matrix: sp.csr_array) -> bool:
+    """To the rounding errors of an assembly, entry by entry."""
+    roots = sp.diags_array((abs(matrix.diagonal()) + TINY) ** -0.5)
+    with np.errstate(over="ignore"):
+        return bool((roots @ abs(matrix - matrix.conj().T) @ roots).max() <= _ASSEMBLY)
