@@ -24,3 +24,19 @@ def iterative(caplog):
     caplog.set_level(logging.INFO, logger="bignpm")
     yield caplog
     assert not any("finishing densely" in r.getMessage() for r in caplog.get_records("call"))
+
+
+@pytest.fixture
+def impulse_route(monkeypatch, caplog):
+    """Reduce by the impulse response, as for a matrix too large to factor. Yields the log."""
+    monkeypatch.setattr("bignpm._mor.route.Route._solves_pay", lambda _: False)
+    caplog.set_level(logging.INFO, logger="bignpm")
+    yield caplog
+    assert not any("by shifted solves" in r.getMessage() for r in caplog.get_records("call"))
+
+
+@pytest.fixture(params=["chosen route", "impulse route"])
+def either_route(request):
+    """For a model on which the cost model prefers shifted solves: run the test without them too."""
+    if request.param == "impulse route":
+        request.getfixturevalue("impulse_route")

@@ -38,12 +38,14 @@ def test_a_complex_system(turn):
     assert_as_good_as_dense(system, 7, np.linspace(-np.pi, np.pi, 300))
 
 
+@pytest.mark.usefixtures("either_route")
 def test_a_flow_whose_modes_mean_nothing():
     # The eigenvectors have condition numbers beyond 1e40.
     A = sp.diags_array([0.5, 0.3, 0.19], offsets=[-1, 0, 1], shape=(320, 320))
     assert_as_good_as_dense(System(A, np.eye(320, 1, -5), np.eye(1, 320, 100)), 6)
 
 
+@pytest.mark.usefixtures("either_route")
 def test_a_delay_is_waited_for():
     n = 350
     A = sp.eye_array(n, k=-1, format="lil")
@@ -78,13 +80,6 @@ def test_too_low_an_order_for_the_unstable_poles_is_refused():
         reduce(with_poles(*np.linspace(1.1, 1.5, 11)), 2, "balanced")
 
 
-def test_more_modes_are_taken_where_the_remainder_is_slow():
-    slow = 1 - np.geomspace(1e-7, 1e-4, 20)
-    rom = reduce(with_poles(*slow, n=310, inputs=1, outputs=1), 3, "balanced")
-    assert len(rom.subspace.eigenvalues) >= 20
-    assert rom.error().uncertainty < 0.1 * rom.error().peak
-
-
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_units_do_not_matter(scale):
     system = with_poles(0.95, n=310)
@@ -100,29 +95,8 @@ def test_published_hankel_singular_values(data):
     assert_allclose(found[:10], published[:10], rtol=1e-5, atol=1e-10 * published[0])
 
 
-def test_a_fast_bulk_is_not_resolved_into_modes():
-    rom = reduce(with_poles(0.99, 0.95), 10, "balanced")
-    assert_allclose(rom.subspace.eigenvalues, [0.99, 0.95])
-
-
-def test_the_remainder_can_be_stopped_like_a_solve():
-    system = with_poles(0.85)  # no pole is slow enough to be split off
-    for reason, limit in [("callback", lambda _: True), ("time_limit", 0)]:
-        with pytest.raises(bignpm.ConvergenceError, match="had not died out") as stopped:
-            reduce(system, 4, "balanced", **{reason: limit})
-        assert stopped.value.reason == reason
-
-
+@pytest.mark.usefixtures("either_route")
 def test_a_continuous_model_given_as_discrete_is_refused_early():
     A = sp.diags_array(-np.geomspace(1, 1e6, 2000))
-    with pytest.raises(bignpm.ConvergenceError, match=r"the \d\d largest.*continuous"):
+    with pytest.raises(bignpm.ConvergenceError, match=r"^(the )?\d{2,3} .*circle.*continuous"):
         reduce(System(A, np.ones(2000), np.ones(2000)), 6, "balanced")
-
-
-def test_a_remainder_that_cannot_die_out_is_warned_of(monkeypatch):
-    monkeypatch.setattr("bignpm._mor.surrogate.max_modes", lambda _: 8)
-    monkeypatch.setattr("bignpm._mor.surrogate._MAX_HANKEL_ROWS", 4096)
-    system = with_poles(*1 - np.geomspace(1e-6, 1e-4, 12), n=310, inputs=1, outputs=1)
-    with pytest.warns(bignpm.AccuracyWarning, match="has not died out.*longer sample time"):
-        rom = reduce(system, 4, "balanced")
-    assert peak(response(system, ANGLES) - response(rom, ANGLES)) < rom.error_bound

@@ -12,7 +12,7 @@ import bignpm
 from benchmarks.rescaled import chain
 from bignpm import AccuracyWarning, ConvergenceError, ModelWarning, System, reduce
 from bignpm._cli import main
-from bignpm._mor import surrogate
+from bignpm._mor.impulse import build
 
 ANGLES = np.linspace(0, np.pi, 120)
 
@@ -25,13 +25,13 @@ def true_error(system, rom):
 @pytest.fixture
 def faulty_surrogate(monkeypatch):
     """The model of the remainder comes out 5% too large, and nothing in it knows."""
-    realise = surrogate.realise
+    realise = build.realise
 
     def faulty(*arguments):
         model, misfit = realise(*arguments)
         return model._replace(C=1.05 * model.C), misfit
 
-    monkeypatch.setattr(surrogate, "realise", faulty)
+    monkeypatch.setattr(build, "realise", faulty)
 
 
 def test_the_report_says_how_it_was_confirmed():

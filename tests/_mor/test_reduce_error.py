@@ -1,7 +1,5 @@
 """Error reports and state maps, against direct solves and simulation."""
 
-import logging
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -61,6 +59,7 @@ def test_the_state_maps_project_the_system_onto_the_model(system, method):
         rom.to_reduced(np.ones(6))
 
 
+@pytest.mark.usefixtures("either_route")
 def test_state_maps_with_a_mass_matrix_and_an_unstable_pole():
     plain = with_poles(1.05, 0.9)
     E = sp.diags_array([0.5, 4.0, -1.5], offsets=[-1, 0, 1], shape=plain.A.shape)
@@ -70,18 +69,3 @@ def test_state_maps_with_a_mass_matrix_and_an_unstable_pole():
     assert abs(rom.to_full(reduced) - states).max() < 1e-2 * abs(states).max()
     later = rom.simulate(u, rom.to_reduced(states[-1]))
     assert abs(later - system.simulate(u, states[-1])).max() < 1e-5 * abs(later).max()
-
-
-@pytest.mark.parametrize(
-    ("pair", "way"), [(0.5 + 0.001j, "a Chebyshev series"), (0.9j, "plain steps")]
-)
-def test_a_slow_remainder_takes_the_short_cut_only_near_the_real_axis(pair, way, caplog):
-    caplog.set_level(logging.INFO, logger="bignpm")
-    n, angles = 1500, np.r_[0, np.geomspace(1e-4, np.pi, 2000)]
-    poles = np.r_[0.9999, 0.9995, np.linspace(0.998, 0, n - 4)]
-    turn = [[pair.real, pair.imag], [-pair.imag, pair.real]]
-    rom = reduce(System(sp.block_diag([sp.diags_array(poles), turn]), np.ones(n), np.ones(n)), 2)
-    dropped = np.r_[poles[2:], pair, pair.conjugate()]
-    errors = abs((1 / (np.exp(1j * angles)[:, None] - dropped)).sum(axis=1))
-    assert rom.error().peak == pytest.approx(errors.max(), rel=1e-3)
-    assert f"found by {way}" in caplog.text

@@ -17,6 +17,7 @@ def load(data, name):
     return bignpm.load_system(data / "models" / f"{name}.mat", dt=0)
 
 
+@pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize(
     ("name", "dt", "r"),
     [("heat-cont", 0.01, 6), ("iss", 0.01, 20), ("CDplayer", 1e-4, 12), ("beam", 0.05, 12)],

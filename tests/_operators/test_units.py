@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.signal
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from hypothesis import Phase, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from promises import assert_same_set, opaque
 from small_models import dense_balanced, peak, with_poles
@@ -59,9 +59,19 @@ def test_eigenvalues_and_both_bases(n, seed, grading, pencil, shift):
         assert scipy.linalg.subspace_angles(right, left).max() < 1e-5
 
 
-@pytest.mark.parametrize("n", [40, 290, 330, 1150, 1300])  # both sides of 300, and of 1,200
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize(
+    ("either_route", "n"),  # both sides of 300, and of 1,200 where that is a limit
+    [("chosen route", n) for n in (40, 290, 330, 1300)]
+    + [("impulse route", n) for n in (330, 1150, 1300)],
+    indirect=["either_route"],
+)
 @pytest.mark.parametrize("method", ["balanced", "modal"])
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(
+    max_examples=3,
+    phases=[Phase.generate],
+    suppress_health_check=[HealthCheck.function_scoped_fixture],  # one route serves all examples
+)
 @given(SEEDS, st.sampled_from(GRADINGS), st.booleans())
 def test_transfer_functions_and_error_figures(n, method, seed, grading, pencil):
     natural = heat(n, pencil)[0]
@@ -75,7 +85,10 @@ def test_transfer_functions_and_error_figures(n, method, seed, grading, pencil):
     states = natural.trajectory(np.ones((20, 2)))
     there_and_back = rom.to_full(rom.to_reduced(states @ change.S.T)) @ change.inverse.T
     same = expected.to_full(expected.to_reduced(states))
-    np.testing.assert_allclose(there_and_back, same, atol=1e-5 * abs(same).max())
+    allowed = 1e-5 * abs(same).max()
+    if rom.subspace is None:  # an interpolant is resolved only to a share of what truncation loses
+        allowed = max(allowed, 0.01 * abs(states - same).max())
+    np.testing.assert_allclose(there_and_back, same, atol=allowed)
 
 
 @pytest.mark.parametrize("seed", [249, 375, *range(2000, 2000 + 4 * len(rescaled.EIGEN_KINDS))])
