@@ -123,8 +123,7 @@ def test_continuous_poles_lie_beside_the_imaginary_axis(stiff):
 
 def test_the_step_response_of_a_descriptor_system_begins_with_its_jump():
     system = System(-np.eye(2), [1, 2], [1, 1], E=np.diag([1.0, 0]), dt=0)
-    with np.errstate(invalid="ignore"):
-        rom = reduce(system, 1, "balanced")
+    rom = reduce(system, 1, "balanced")
     for line in plots.step(rom).axes[0].lines:
         times, values = line.get_data()
         assert_allclose(values, 3 - np.exp(-times), atol=1e-6)

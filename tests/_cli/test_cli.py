@@ -186,6 +186,41 @@ def test_a_band_is_fitted_by_balanced_truncation(result):
     assert report["band"] == report["error"]["band"] == [100, 300]
 
 
+def test_a_descriptor_model_is_reduced_to_max_error_and_then_sampled(result):
+    masses = 1.0 * (np.arange(400) % 2)
+    scipy.io.savemat("m.mat", LAGS | {"E": sp.diags_array(masses)})
+    options = "--method balanced --max-error 1e-5 --dt 0.05 --discretize zoh"
+    report = result(f"reduce m.mat --continuous {options} -o rom.mat")
+    A, B, C, D, Ts = map(scipy.io.loadmat("rom.mat").get, [*"ABCD", "Ts"])
+    pulse = [D.item(), *((C @ np.linalg.matrix_power(A, k) @ B).item() for k in range(39))]
+    step = (1 - masses * np.exp(-0.05 * np.outer(np.arange(40), RATES))) @ (1 / RATES)
+    np.testing.assert_allclose(np.cumsum(pulse), step, atol=1e-4 * step[-1])
+    assert report["error"]["relative_peak"] <= 1e-5
+    assert (Ts.item(), report["r"], report["warnings"]) == (0.05, len(A), [])
+
+
+def test_an_unstable_continuous_pole_is_kept_and_listed_first(result):
+    scipy.io.savemat("m.mat", LAGS | {"A": sp.diags_array(np.r_[-RATES[:-1], 3])})
+    report = result("reduce m.mat -r 6 --continuous --method balanced")
+    poles = as_complex(report["poles"])
+    assert poles[0] == pytest.approx(3) and (poles[1:].real < 0).all()
+    assert (report["dt"], report["warnings"]) == (0, [])
+
+
+def test_an_improper_model_needs_a_band(run, result):
+    # Beside the lags, a pair of states that differentiates the input: it adds s / 100.
+    A, E = sp.block_diag([LAGS["A"], np.eye(2)]), sp.block_diag([sp.eye_array(400), np.eye(2, k=1)])
+    ports = {"B": np.r_[LAGS["B"], 0, 1], "C": np.r_[LAGS["C"], -0.01, 0]}
+    scipy.io.savemat("m.mat", {"A": A, "E": E} | ports)
+    command = "reduce m.mat -r 6 --continuous --method balanced"
+    code, _, messages = run(command)
+    assert (code, "improper" in messages, "band" in messages) == (1, True, True)
+    report, omega = result(f"{command} --band 10 100 -o rom.mat"), np.linspace(10, 100, 91)
+    exact = (1 / np.add.outer(1j * omega, RATES)).sum(axis=1) + 0.01j * omega
+    error = abs(bignpm.load_system("rom.mat").frequency_response(omega).ravel() - exact).max()
+    assert error <= report["error"]["bound"] < 1e-3 * abs(exact).max()
+
+
 def test_a_band_is_reported_as_it_was_cut_at_the_nyquist_frequency(run, result):
     command = "reduce small -r 4 --dt 0.5 --band 1 100"
     report = result(command)

@@ -152,6 +152,39 @@ def test_zoh_of_a_reduced_model_follows_the_continuous_step_response():
     assert_allclose(sampled.step(30).ravel(), expected, atol=1e-4 * expected.max())
 
 
+@pytest.mark.parametrize("method", ["modal", "balanced"])
+def test_a_descriptor_model_is_sampled_once_it_is_reduced(method):
+    # Three lags, and 397 algebraic equations that pass the input straight on.
+    rates, masses = np.linspace(1, 40, 400), 1.0 * (np.arange(400) < 3)
+    full = System(sp.diags_array(-rates), rates, np.ones(400), E=sp.diags_array(masses), dt=0)
+    sampled = bignpm.reduce(full, 3, method).discretize(0.2, "zoh")
+    expected = 400 - np.exp(-0.2 * np.outer(np.arange(30), rates[:3])).sum(axis=1)
+    assert_allclose(sampled.step(30).ravel(), expected, atol=1e-6)
+
+
+def test_a_sampled_reduced_model_keeps_an_integrator_and_an_unstable_pole():
+    rates, t = np.geomspace(1, 1e4, 398), 0.1 * np.arange(40)
+    full = System(sp.diags_array(np.r_[0.5, 0, -rates]), np.ones(400), np.ones(400), dt=0)
+    sampled = bignpm.reduce(full, 24, "balanced").discretize(0.1, "zoh")
+    assert_allclose(np.sort(abs(np.linalg.eigvals(sampled.A)))[-2:], [1, np.exp(0.05)])
+    expected = 2 * np.expm1(t / 2) + t - np.expm1(-np.outer(t, rates)) @ (1 / rates)
+    assert_allclose(sampled.step(40).ravel(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("dt", [0.003, 0.7])
+def test_one_reduction_of_a_second_order_model_serves_every_sample_time(dt):
+    rng, n = np.random.default_rng(0), 160
+    K = 100 * sp.diags_array([-1.0, 2.1, -1], offsets=[-1, 0, 1], shape=(n, n)).toarray()
+    B, C, u = rng.normal(size=(n, 2)), rng.normal(size=(3, n)), rng.normal(size=(50, 2))
+    A = np.block([[0 * K, np.eye(n)], [-K, -0.1 * K]])
+    dense = A, np.vstack([0 * B, B]), np.hstack([C, 0 * C]), np.zeros((3, 2))
+    expected = scipy.signal.dlsim(scipy.signal.cont2discrete(dense, dt, "zoh"), u)[1]
+    chain = System.second_order(sp.eye_array(n), sp.csr_array(0.1 * K), sp.csr_array(K), B, C)
+    sampled = bignpm.reduce(chain, method="balanced", max_error=1e-7).discretize(dt, "zoh")
+    assert sampled.n < 80
+    assert_allclose(sampled.simulate(u), expected, atol=1e-5 * abs(expected).max())
+
+
 def test_what_zoh_cannot_sample_is_named():
     with pytest.raises(ValueError, match=r"zoh.*2000 states.*has 2001; reduce it first"):
         rod(2001).discretize(1.0, "zoh")

@@ -131,3 +131,57 @@ def test_a_continuous_model_is_saved_as_one(continuous, tmp_path, name):
     loaded = bignpm.load_system(tmp_path / name)
     assert loaded.dt == 0
     assert_allclose(loaded.frequency_response([0, 3]), continuous.frequency_response([0, 3]))
+
+
+OMEGA = np.array([0.5, 2, 8])
+
+
+@pytest.fixture(scope="module", params=["second order", "descriptor", "unstable", "band"])
+def reduced(request):
+    """A balanced continuous model, and the full model's response at `OMEGA` in closed form."""
+    kind, s = request.param, 1j * OMEGA[:, None]
+    rates, ones = np.geomspace(1, 1e3, 320), np.ones(320)
+    if kind == "second order":
+        damping = sp.diags_array(rates)
+        system = System.second_order(sp.eye_array(320), damping, damping**2, B=ones, C=rates)
+        terms = rates / (s**2 + rates * s + rates**2)
+    else:
+        masses = 1.0 * (np.arange(320) % 3 > 0) if kind == "descriptor" else ones
+        rates[0] = -0.5 if kind == "unstable" else 1
+        system = System(sp.diags_array(-rates), ones, ones, E=sp.diags_array(masses), dt=0)
+        terms = 1 / (masses * s + rates)
+    options = {"r": 6, "band": (0.5, 8)} if kind == "band" else {"r": 16}
+    return bignpm.reduce(system, method="balanced", **options), terms.sum(axis=1)
+
+
+def response_of(A, B, C, D):
+    return [(C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D).item() for s in 1j * OMEGA]
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_the_other_library_finds_the_full_models_response(reduced, library):
+    pytest.importorskip(library)
+    rom, exact = reduced
+    model = getattr(rom, f"to_{library}")()
+    if library == "control":
+        values = model.frequency_response(OMEGA).complex
+    elif library == "scipy":
+        values = response_of(model.A, model.B, model.C, model.D)
+    else:
+        values = model.transfer_function.freq_resp(OMEGA)
+    assert abs(np.ravel(values) - exact).max() <= rom.error_bound < 1e-3 * abs(exact).max()
+    assert getattr(System, f"from_{library}")(model).dt == 0
+
+
+@pytest.mark.parametrize(("name", "read"), [("rom.mat", scipy.io.loadmat), ("rom.npz", np.load)])
+def test_a_file_holds_the_full_models_response_and_its_bound(reduced, tmp_path, name, read):
+    rom, exact = reduced
+    bignpm.save(tmp_path / name, rom)
+    with open(tmp_path / name, "rb") as file:
+        saved = dict(read(file))
+    assert saved["Ts"].item() == 0 and "E" not in saved
+    assert all(saved[matrix].dtype == float for matrix in "ABCD")
+    values = response_of(*(saved[matrix] for matrix in "ABCD"))
+    assert abs(values - exact).max() <= saved["error_bound"].item() == rom.error_bound
+    loaded = bignpm.load_system(tmp_path / name)
+    assert_allclose(loaded.frequency_response(OMEGA).ravel(), values, rtol=1e-10)

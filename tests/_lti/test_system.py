@@ -114,11 +114,12 @@ def test_misuse_is_named():
         System([[-1]], [1], [1], dt=0).step(3)
 
 
-def test_a_singular_mass_matrix_in_discrete_time_is_refused():
+def test_a_singular_mass_matrix_in_discrete_time_is_simulated_only_once_reduced():
+    # x1[k+1] = x1[k] / 2 + u[k], and x2 = −2u.
     system = System(np.eye(2) / 2, [1, 1], [1, 1], E=np.diag([1, 0]))
-    for use in (lambda: system.step(3), lambda: bignpm.reduce(system, 1)):
-        with pytest.raises(ValueError, match=r"E is singular.*discretise"):
-            use()
+    with pytest.raises(ValueError, match=r"E is singular.*discretise"):
+        system.step(3)
+    assert_allclose(bignpm.reduce(system, 1).step(3).ravel(), [-2, -1, -0.5])
 
 
 def second_order_response(M, D, K, B, C, velocity_C, omega):
