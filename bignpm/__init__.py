@@ -1,4 +1,4 @@
-"""Dominant subspaces and reduced models of large sparse discrete-time systems."""
+"""Dominant subspaces and reduced models of large sparse linear systems."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

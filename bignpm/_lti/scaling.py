@@ -30,6 +30,7 @@ _FINE_RATES = np.logspace(-12, 0, 25).tolist()  # for a small model, such as a f
 _STEP = 0.93  # of the typical time constant; not round, as poles often are
 _STEPS = 256  # of the responses in time, where there are no solves
 _ARRIVED = 100  # their overlap grows by less in the second half, if they have met at all
+_STEEP = 0.9  # of the power of 1 / rate with which the overlap grows beside a simple pole
 _EXCESS = 1e3  # of ‖X‖ ‖Y‖ over its least possible value, up to which the units will do
 _WORTHWHILE = 30  # the least fall of ‖X‖ ‖Y‖
 
@@ -70,14 +71,16 @@ def choose_scaling(system: StateSpace) -> Array | None:
     if not system.has_entries and moduli() is None:
         scaling = search.refined(None)
         return scaling if search.needed and search.lowers_norm(scaling) else None
-    rate, most = 1.0, 0.0  # that of the responses which overlap most
+    terms: dict[float, Array] = {}
     for speed, more in _by_solves(system) if system.has_entries else _by_steps(system):
-        ports = np.hypot(ports, more)
-        most, rate = max((most, rate), (_overlap(layout, more), speed))
+        terms[speed], ports = more, np.hypot(ports, more)
         even = _size(layout, ports) <= _EXCESS * _overlap(layout, ports)
         if even and not small and not search.needed:
             return None
 
+    overlaps = _above_marginal({speed: _overlap(layout, more) for speed, more in terms.items()})
+    rate = max(overlaps, key=overlaps.__getitem__, default=1.0)
+    ports = functools.reduce(np.hypot, (terms[speed] for speed in overlaps), 0 * ports)
     scaling = None
     if moduli() is not None:
         scaling = powers_of_two(
@@ -102,6 +105,17 @@ def _scaling_of_a_step(system: StateSpace) -> Array | None:
     step = StateSpace.checked(E, system.B, system.C, None, implicit, 1.0, system.builtin_solver)
     step.ordering = system.ordering
     return choose_scaling(step) if step.regular else None
+
+
+def _above_marginal(overlaps: dict[float, float]) -> dict[float, float]:
+    """Without the lowest rates, as far as a pole on the boundary rules them.
+
+    That pole is split off, and units that suit its response would drown all others.
+    """
+    rates = sorted(overlaps)
+    while rates[1:] and overlaps[rates[0]] > overlaps[rates[1]] * (rates[1] / rates[0]) ** _STEEP:
+        del rates[0]
+    return {rate: overlaps[rate] for rate in rates}
 
 
 def _size(layout: RowLayout, ports: Array) -> float:

@@ -27,7 +27,8 @@ class System:
     D : (outputs, inputs) array, optional
         Zero by default. A number fills every entry.
     E : (n, n) sparse matrix or array, optional
-        The identity by default. It may be singular in continuous time only.
+        The identity by default. A singular one makes a descriptor system, which can be reduced
+        but not simulated.
     dt : float
         The sample time. With 0 the model is continuous: ``E x' = A x + B u``.
     solver : str or callable

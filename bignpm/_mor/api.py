@@ -58,7 +58,10 @@ def reduce(
     solver: Any = None,
     threads: int | None = None,
 ) -> ReducedSystem:
-    """A model with about `r` states that behaves like a large discrete-time system.
+    """A model with about `r` states that behaves like a large system.
+
+    The system may be discrete or continuous, stable or not, and have a singular E. The model has
+    the same kind of time, and no E.
 
     Parameters
     ----------
@@ -67,14 +70,15 @@ def reduce(
         The order. A modal model has more states where `r` would cut a conjugate pair or a
         cluster. A balanced one has fewer where they already match the system to rounding.
     method : {"modal", "balanced"}
-        Modal truncation keeps the dominant poles exactly. Balanced truncation fits the map from
-        inputs to outputs, and keeps only the poles on or outside the unit circle exactly.
+        Modal truncation keeps the dominant poles exactly: the largest, or in continuous time the
+        rightmost. Balanced truncation fits the map from inputs to outputs, and keeps only the
+        unstable and marginal poles exactly.
     max_error : float, optional
         Take the lowest order whose peak error is within this share of the full model's peak
         gain, as `ReducedSystem.error` measures it. Then `r`, if given, is the highest allowed.
     select : {"modulus", "contribution"}
-        Modal only. Keep the largest poles, or those among the `candidates` largest whose
-        residue over ``1 − |λ|`` is largest.
+        Modal only. Keep the dominant poles, or those among `candidates` dominant ones whose
+        residue over their distance from the stability boundary is largest.
     candidates : int, optional
         With ``select="contribution"``; four times the order by default.
     match_dc : bool
@@ -83,12 +87,17 @@ def reduce(
         Modal only. ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)`` or ``(VᴴAV, VᴴB, CU(VᴴU)⁻¹)``, where U and V are
         the right and left bases. Both have the same transfer function. A badly scaled system is
         projected in scaled units; `ReducedSystem.to_full` gives states in the caller's.
+    band : (float, float), optional
+        Balanced only. Fit the frequencies from low to high, in radians per unit of time, and
+        give all errors for those alone. An improper system needs one.
     shift : number, optional
         Modal only. Keep the poles nearest to it instead.
     tol : float
-        The residual of the modes. In balanced truncation, also how far the remainder must die out.
+        The residual of the modes. In balanced truncation, also the highest accuracy that is sought.
     start, rng, callback, progress, checkpoint, checkpoint_every, threads
         As in `dominant_subspace`. Further solves save to the checkpoint's name plus ``.2``, ...
+        Shifted solves are not saved, so a checkpoint selects the impulse response, which is slow
+        for a stiff model, and has no effect on a continuous or descriptor one.
     max_products : int, optional
         The budget of each solve.
     time_limit : float, optional
@@ -103,12 +112,14 @@ def reduce(
     Raises
     ------
     ValueError
-        If the system is continuous, ``VᴴU`` is singular, or `max_error` is out of reach.
+        If the system is improper, ``VᴴU`` is singular, or `max_error` is out of reach.
     ConvergenceError
         If the modes are not found, or rounding leaves it open whether a balanced model is stable.
 
     Warns
     -----
+    AccuracyWarning
+        If the full model could not be resolved, or its stability not be confirmed.
     ModelWarning
         If the system was discretised with a step that hides an instability, or causes most of
         the error. For a modal model, the latter shows at `ReducedSystem.error`.
@@ -123,6 +134,13 @@ def reduce(
     >>> rom = bignpm.reduce(system, method="balanced", max_error=1e-3)
     >>> rom.n, rom.error().relative_peak < 1e-3
     (4, True)
+
+    Reduce a continuous model first, and then sample it exactly:
+
+    >>> lags = bignpm.System(np.diag([-1.0, -2, -50]), B=np.ones(3), C=np.ones(3), dt=0)
+    >>> rom = bignpm.reduce(lags, 2)
+    >>> rom.poles.real.round(6), rom.discretize(0.1, "zoh").dt
+    (array([-1., -2.]), 0.1)
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")

@@ -94,10 +94,13 @@ class Reduction(ABC):
         if estimator.uncertainty <= MATTERS * figure:
             return
         if not cause and confirmation.mismatch > max(MATTERS * figure, _ROUNDING * estimator.gain):
+            remedy = "lower tol, or take a longer sample time"
+            if not self.system.dt:
+                remedy = "take a coarser mesh, or a band that keeps clear of poles on the axis"
             cause = (
                 f"the surrogate of the full model is off by {confirmation.mismatch:.1e} in "
                 f"{confirmation}, and the report gives the measured error. The model is too "
-                "sensitive to rounding for more; lower tol, or take a longer sample time"
+                f"sensitive to rounding for more; {remedy}"
             )
         if cause:
             off = f"may be off by up to {estimator.uncertainty:.1e} in gain"

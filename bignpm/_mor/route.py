@@ -53,7 +53,9 @@ class Route:
         sparse = all(M is None or sp.issparse(M) for M in (system.A, system.E))
         if system.n <= DENSE_LIMIT or not sparse or system.solver not in ("auto", "lu"):
             return False
-        if self.context.saved_rank():  # a run by the other route is to be resumed
+        if (
+            self.context.options.checkpoint is not None
+        ):  # interpolation saves nothing to resume from
             return False
         if system.E is not None and system.E.nnz > system.n:  # each step is a solve as it is
             return system.solver == "lu" or prefers_lu(system.ordering, system.E.nnz)

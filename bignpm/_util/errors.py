@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import importlib
 import os
 import sys
@@ -73,9 +74,10 @@ def warn(message: str, category: type[BignpmWarning]) -> None:
     if issubclass(category, _silenced.get()):
         return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    inside = package, functools.__file__  # a cached property runs from there
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

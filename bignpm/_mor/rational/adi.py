@@ -38,6 +38,7 @@ _CONVERGED = 1e-7  # the relative residual of a Ritz value that is worth an eige
 _MARGINAL = 1e-12  # of the typical rate: so near the line, rounding may have moved a pole across
 _MULTIPLE = 1e-4  # of its distance from the shift: how far rounding may scatter a multiple pole
 _BESIDE = 0.03  # of the distance to the next pole
+_STAGNANT = 0.01  # the change in the block's size, over the longest stay, that is no progress
 _NEARER = 10  # the least factor by which it is worth moving a shift nearer
 _MAX_LOOKS = 3  # from ever nearer, before the eigensolver decides
 _MAX_GROWTH = 1e6  # of the block, or of the infinite poles in it, between two looks
@@ -114,7 +115,12 @@ class StabilityTest:
             count = min(max(count, self.samples[shift].steps // 2), int(_COUNTS[-1]))
         del resolvent  # its factors need not outlast the next ones
         monitor.spend(_COLUMNS * count)
+        before = self._size()
         self._steps(self._resolvent(shift), count)
+        if count == _COUNTS[-1] and abs(self._size() / before - 1) < _STAGNANT:
+            # All that is left lies on the line, as seen from here. Look at some of it closely.
+            height = spectrum.rates[spectrum.logs.argmax()].imag
+            self._shift = complex(self.line + _BESIDE**2 * (shift.real - self.line), height)
         monitor.report(min(1.0, self._size() / math.sqrt(self._system.n)), self._known.shape[1])
         return None
 

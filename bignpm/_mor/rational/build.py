@@ -62,14 +62,15 @@ class RationalRoute:
         self._limit = math.inf if self._infinite is None else self._infinite.limit
         self.search = PoleSearch(context, self._system, self._infinite)
         self._B, self._C, self.feedthrough = self._system.B, self._system.C, context.system.D
+        self._confirmed = True  # that no unstable pole is missing
         self._unresolved = False  # by interpolation
         if self._infinite is not None and context.band is None:
             self._split_off(self._infinite)
 
     @functools.cached_property
     def unstable(self) -> Modes:
-        modes, confirmed = self.search.unstable()
-        if not confirmed:
+        modes, self._confirmed = self.search.unstable()
+        if not self._confirmed and not self._too_many(modes):
             warn(
                 "stability could not be confirmed: the model has too many poles that are hardly "
                 f"damped, and beside the {modes.model.order} that were found, others may lie "
@@ -97,7 +98,7 @@ class RationalRoute:
     def surrogate(self, accuracy: float, order: int | None) -> Surrogate:
         """One within `accuracy` of the peak gain, or good enough for a model of this order."""
         context, system, modes = self._context, self._system, self.unstable
-        if modes.model.order > max(context.max_order, MAX_BEYOND):
+        if self._too_many(modes):
             continuous = ". Is the system continuous (dt=0)?" if context.system.dt else ""
             raise ConvergenceError(
                 f"{modes.model.order} poles or more lie {system.domain.unstable_region}; a reduced "
@@ -128,6 +129,10 @@ class RationalRoute:
             bases=bases,
             adjoint_E=system.adjoint_E,
         )
+
+    def _too_many(self, modes: Modes) -> bool:
+        """Whether no model can keep them. If they were all found, a higher order may be advised."""
+        return modes.model.order > max(self._context.max_order, MAX_BEYOND * self._confirmed)
 
     def _split_off(self, infinite: InfinitePoles) -> None:
         """Leave the strictly proper part to the ports, and put the rest into D."""

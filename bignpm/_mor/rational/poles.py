@@ -62,6 +62,7 @@ class PoleSearch:
         self._context, self._system, self._infinite = context, system, infinite
         self._rng = np.random.default_rng(context.options.rng)
         self._found: list[Invariant] = []
+        self._test: StabilityTest | None = None
         self.samples: list[Sample] = []
         self.slowest = system.typical_rate  # about the least rate of a pole that was not split off
         self.whole: Interpolant | None = None  # the system itself, if it is dense
@@ -72,7 +73,12 @@ class PoleSearch:
         """All poles that lie on or beyond the stability boundary, or may do."""
         confirmed = self._search(0)
         modes = self._modes(0)
-        return Poles(modes.leading(modes.n_unstable), confirmed)
+        modes = modes.leading(modes.n_unstable)
+        if (test := self._test) is not None and self.whole is None:
+            self.samples = list(test.samples.values())
+            self.slowest = test.slowest(self._system.domain.rates(schur_eigenvalues(modes.model.A)))
+        self._test = None
+        return Poles(modes, confirmed)
 
     def rightmost(self, count: int) -> Poles:
         """So many poles of the greatest growth, or all finite ones if they are fewer."""
@@ -119,12 +125,10 @@ class PoleSearch:
                 test.deflate(known.right)
                 test.line = self._line(count)
         system.release()
-        if not count:
-            self.samples = list(test.samples.values())
-            self.slowest = test.slowest(system.domain.rates(np.linalg.eigvals(known.A)))
+        self._test = None if count else test
         if test.passed or (not count and self._damped):
             return True
-        if system.n <= DENSE_RESCUE:
+        if system.n <= DENSE_RESCUE and (count or known.order <= most):
             _log.info("the ADI iteration is slow; finding all poles densely")
             self._go_dense()
         return self.whole is not None
@@ -193,7 +197,6 @@ class PoleSearch:
     def _go_dense(self) -> None:
         limit = math.inf if self._infinite is None else self._infinite.limit
         self.whole = Interpolant.of_whole(self._system, self._system.B, self._system.C, limit)
-        self.samples = []
 
     def _modes(self, count: int) -> Modes:
         """Those that were found: at least `count`, and all that may be unstable."""

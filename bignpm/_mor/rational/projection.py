@@ -15,6 +15,9 @@ from bignpm._util.types import Array
 
 _DISTINCT = 1e-6  # the least angle between two solves' subspaces that is more than their errors
 _ROUNDING = 10 * EPS  # of the terms of a product
+_SECOND_ORDER = (
+    1e-6  # of the correction: what is left even where A has no terms, as at an integrator
+)
 
 
 class Invariant(NamedTuple):
@@ -80,6 +83,7 @@ def modes_of(system: ShiftedSystem, found: Invariant) -> Modes:
     # Rounding errors of either sign add up only as their squares do.
     terms = product_terms(system.A, U) + product_terms(system.E, U @ T)
     perturbation = _ROUNDING * (np.sqrt((abs(W) ** 2).T @ terms**2) + abs(T).max())
+    perturbation += _SECOND_ORDER * (abs(correction).max() + EPS * system.typical_rate)
     model = DenseModel(T, W.conj().T @ system.B, system.C @ U)
     left = V @ np.linalg.inv(overlap @ Z).conj().T
     return Modes(model, U, left, overlap @ Z, EPS, None, system.domain, perturbation)
