@@ -15,6 +15,7 @@ from bignpm._cli.report import Report, counted, pole_table, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._io.save import check_destination
 from bignpm._kernels import threads
+from bignpm._lti.system import state_space
 from bignpm._mor.reduced import reduction_of
 from bignpm._util.atomic import atomic_write
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, import_extra, warn
@@ -62,6 +63,7 @@ def reduce(arguments: Namespace, stopper: Stopper) -> Report:
     with threads.limit(arguments.threads):
         system = sources.system(arguments)
         started = time.perf_counter()
+        stopper.resumable = state_space(system).has_steps
         model = bignpm.reduce(system, arguments.r, arguments.method, **options)
         seconds = time.perf_counter() - started
         sampled = arguments.discretize == "zoh"

@@ -39,13 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             report = getattr(commands, arguments.command)(arguments, stopper)
             print(report.as_json(warned) if arguments.json else report.as_text(), flush=True)
     except KeyboardInterrupt:
-        return _stopped(stopper.signal or signal.SIGINT, checkpoint)
+        return _stopped(stopper.signal or signal.SIGINT, checkpoint, stopper.resumable)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _SIGNALLED + signal.SIGPIPE
     except ConvergenceError as error:
         if error.reason == "callback":
-            return _stopped(stopper.signal, checkpoint)
+            return _stopped(stopper.signal, checkpoint, stopper.resumable)
         _say(f"error: {error}")
         return NOT_CONVERGED
     except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
@@ -54,10 +54,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _stopped(received: signal.Signals | None, checkpoint: Path | None) -> int:
+def _stopped(received: signal.Signals | None, checkpoint: Path | None, resumable: bool) -> int:
     stop = f"stopped by {received.name if received else 'the time limit'}"
-    if checkpoint is None:
-        _say(f"{stop}; with --checkpoint FILE the work would be kept")
+    if checkpoint is None or not resumable:
+        remedy = "with --checkpoint FILE the work would be kept"
+        if not resumable:
+            remedy = "no checkpoint holds the work on a continuous or descriptor model"
+        _say(f"{stop}; {remedy}")
         return _SIGNALLED + received if received else NOT_CONVERGED
     if checkpoint.exists():
         _say(f"{stop}; the same command resumes from {checkpoint}")

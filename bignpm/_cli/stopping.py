@@ -16,6 +16,7 @@ class Stopper(PolledCallback):
 
     def __init__(self, time_limit: float | None, saves: bool) -> None:
         self.signal: signal.Signals | None = None
+        self.resumable = True  # whether the work is of a kind that a checkpoint holds
         self._saves, self._polled = saves, False
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
 

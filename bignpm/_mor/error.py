@@ -62,7 +62,7 @@ class ErrorEstimator:
         modes = self.surrogate.modes
         T, Z = sorted_schur(model.A, modes.n_unstable, self._domain.growth)
         poles, stable = schur_eigenvalues(T), np.arange(model.order) >= modes.n_unstable
-        kept = model.order >= modes.n_unstable and modes.is_unstable(poles[~stable]).all()
+        kept = model.order >= modes.n_unstable and modes.is_unstable(poles)[~stable].all()
         if not kept or (self._domain.growth(poles[stable]) >= 0).any():
             return None
         if not modes.n_unstable:

@@ -31,13 +31,13 @@ class ModalReduction(Reduction):
         super().__init__(route, options.match_dc)
         self.modes, self.parent, self._realization = modes, modes.model, options.realization
         groups = _by_contribution(modes) if options.select == "contribution" else _by_growth(modes)
+        self._rational = None if self.system.unscaled.has_steps else route.rational
         self._preferred = np.concatenate(groups)
         self.orders = np.cumsum([len(group) for group in groups]).tolist()
 
     def truncated(self, order: int) -> tuple[DenseModel, Array]:
         # Without steps there may be infinite poles, whose response goes into D.
-        rational = None if self.system.unscaled.has_steps else self._route.rational
-        D = self.system.D if rational is None else rational.feedthrough
+        D = self.system.D if self._rational is None else self._rational.feedthrough
         return self.parent.project(*self._small_bases(order)), D.copy()
 
     def _small_bases(self, order: int) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class ModalReduction(Reduction):
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
         # One more pole shows an unbounded error, where a surrogate would need all unstable ones.
-        modes = self.modes
+        modes = self.modes if self._rational is None else self._rational.unstable
         if modes.n_unstable == model.order == modes.model.order < self.system.n:
             modes = find_modes(self.context, model.order + 1) if modes.next_modulus > 1 else modes
         if modes.n_unstable > model.order:

@@ -14,7 +14,7 @@ from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
 from bignpm._lti.state_space import StateSpace
 from bignpm._operators.base import Operator
-from bignpm._util.errors import ConvergenceError
+from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, silenced
 
 
 class ReductionContext:
@@ -77,11 +77,14 @@ class ReductionContext:
         self._latest = found.history[-1]
         return found
 
-    def nearest(self, operator: Operator, count: int, shift: complex) -> Subspace:
-        """The same for the poles of a scaled pencil nearest a shift. It is too short to save."""
-        options = replace(self.options, left=True, shift=shift, time_limit=self._time_left)
+    def unsaved_subspace(
+        self, operator: Operator, count: int, shift: complex | None, tol: float
+    ) -> Subspace:
+        """The same for another operator. Only the subspaces matter, and they need no gap."""
+        options = replace(self.options, left=True, shift=shift, tol=tol, time_limit=self._time_left)
         options = replace(options, checkpoint=None, start=None, solver=self.system.solver)
-        return find_subspace(operator, count, options, keep_units=True)
+        with silenced(NoGapWarning), silenced(AccuracyWarning):
+            return find_subspace(operator, count, options)
 
     @contextlib.contextmanager
     def monitored(

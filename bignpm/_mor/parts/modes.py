@@ -26,7 +26,7 @@ from bignpm._util.types import Array
 _WELL_CONDITIONED = 1e3  # the largest norm of (VᴴU)⁻¹ at which residues cancel harmlessly
 _JORDAN_SCATTER = 1e-4  # how far from the circle rounding may scatter a multiple pole
 _SAME_POLE = 1e-7  # of its rate: how far two computations of a simple pole may differ
-_SCHUR_FORM = 10 * EPS  # of the largest pole: the same for a pole at s = 0
+_ITERATED = 1e-9  # of the largest pole: the errors that the eigensolver leaves
 _ALL_MODES = 1200  # up to so many states, every mode may be taken
 _MAX_MODES = 320
 _MAX_BASIS_NUMBERS = 2**25
@@ -62,11 +62,11 @@ class Modes:
         """How many poles lie on or beyond the stability boundary, or may do. They come first."""
         return len(self._unstable[0])
 
-    def is_unstable(self, poles: Array) -> Array:
-        """Which of these poles, as computed in some other way, are among those."""
+    def is_unstable(self, poles: Array, precision: float = _ITERATED) -> Array:
+        """Which of these poles, as computed to this share of the largest, are among those."""
         known, errors = self._unstable
         radii = errors + _SAME_POLE * abs(self.domain.rates(known))
-        radii += _SCHUR_FORM * abs(poles).max(initial=0)
+        radii += precision * abs(poles).max(initial=0)
         return (abs(poles[:, None] - known) <= radii).any(axis=1)
 
     def leading(self, count: int) -> "Modes":

@@ -98,7 +98,7 @@ class StabilityTest:
         self._known = np.asfortranarray(basis)
 
     def advance(self, monitor: Monitor) -> complex | None:
-        """Take the steps of one shift, or else return a point beside a pole that does not decay."""
+        """Take the steps of one shift, or else return a rate beside a pole that does not decay."""
         if self._infinite is not None:
             self._block = self._infinite.purified(self._block)
         self._block = self._deflated(self._block)
@@ -125,7 +125,7 @@ class StabilityTest:
         return None
 
     def _suspect(self, spectrum: _Spectrum, index: int) -> complex | None:
-        """A point that singles a Ritz value out, and yet is not singular, even if it is multiple.
+        """A rate that singles a Ritz value out, and yet is not singular, even if it is multiple.
 
         From afar, many slow poles look like one on the line. Then the shift moves nearer first.
         """
@@ -140,7 +140,7 @@ class StabilityTest:
             if self._looks <= _MAX_LOOKS:
                 return None
         self._looks = 0
-        return self._system.point(self.line + rate + _BESIDE * gap)
+        return complex(self.line + rate + _BESIDE * gap)
 
     def _size(self) -> float:
         return float(np.linalg.norm(self._block))

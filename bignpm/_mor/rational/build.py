@@ -13,7 +13,7 @@ from bignpm._linalg.floating import EPS
 from bignpm._linalg.schur import schur_eigenvalues
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains
 from bignpm._mor.parts.context import ReductionContext
-from bignpm._mor.parts.modes import Modes
+from bignpm._mor.parts.modes import Modes, unknown_stability
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.rational.adaptive import Fit, Interpolation, Target
 from bignpm._mor.rational.adi import Sample
@@ -82,10 +82,14 @@ class RationalRoute:
 
     def modes(self, count: int, shift: complex | None) -> Modes:
         """So many poles of the greatest growth, or else those nearest a shift."""
-        _ = self.unstable
+        unstable = self.unstable
         if shift is not None:
             return self.search.nearest(shift, count)
         modes, confirmed = self.search.rightmost(count)
+        poles = schur_eigenvalues(modes.model.A)
+        growing = poles[(self._system.domain.growth(poles) > 0) & ~unstable.is_unstable(poles)]
+        if growing.size and self._confirmed:
+            raise unknown_stability(f"the pole {growing[0]:.9g}")
         if not confirmed:
             warn(
                 f"it could not be confirmed that the {modes.model.order} poles kept are the least "
@@ -174,7 +178,7 @@ class RationalRoute:
             for pole in schur_eigenvalues(self.unstable.model.A):
                 marked[np.where(marked, np.inf, abs(small.poles - pole)).argmin()] = True
         else:
-            marked[small.finite] = self.unstable.is_unstable(small.poles[small.finite])
+            marked[small.finite] = self.unstable.is_unstable(small.poles[small.finite], _ROUNDING)
         return marked
 
     @functools.cached_property

@@ -12,25 +12,27 @@ from typing import NamedTuple
 import numpy as np
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
-from bignpm._eigen.result import in_solver_units
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.schur import schur_eigenvalues
-from bignpm._linsolve.build import as_operator
 from bignpm._lti.dense import decouple
 from bignpm._mor.parts.context import ReductionContext
-from bignpm._mor.parts.modes import Modes, max_modes, no_modes
+from bignpm._mor.parts.modes import (
+    Modes,
+    SingularOverlapError,
+    max_modes,
+    no_modes,
+    unknown_stability,
+)
 from bignpm._mor.rational.adi import Sample, StabilityTest
 from bignpm._mor.rational.definite import is_damped_structure
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
+from bignpm._mor.rational.nearest import beside_rate, nearest_shift
 from bignpm._mor.rational.projection import Invariant, modes_of, union
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._util.errors import (
-    AccuracyWarning,
     ConvergenceError,
     LinearSolveError,
-    NoGapWarning,
-    silenced,
 )
 
 _log = logging.getLogger("bignpm")
@@ -60,6 +62,7 @@ class PoleSearch:
         self, context: ReductionContext, system: ShiftedSystem, infinite: InfinitePoles | None
     ) -> None:
         self._context, self._system, self._infinite = context, system, infinite
+        self._limit = math.inf if infinite is None else infinite.limit
         self._rng = np.random.default_rng(context.options.rng)
         self._found: list[Invariant] = []
         self._test: StabilityTest | None = None
@@ -72,7 +75,10 @@ class PoleSearch:
     def unstable(self) -> Poles:
         """All poles that lie on or beyond the stability boundary, or may do."""
         confirmed = self._search(0)
-        modes = self._modes(0)
+        try:
+            modes = self._modes(0)
+        except SingularOverlapError as error:
+            raise unknown_stability(f"a pole {self._system.domain.unstable_region}") from error
         modes = modes.leading(modes.n_unstable)
         if (test := self._test) is not None and self.whole is None:
             self.samples = list(test.samples.values())
@@ -83,14 +89,16 @@ class PoleSearch:
     def rightmost(self, count: int) -> Poles:
         """So many poles of the greatest growth, or all finite ones if they are fewer."""
         if self.whole is None:
-            slowest = self._system.point(0.0)
-            self._found.append(self._nearest(slowest, _POOL[0] * count + _POOL[1])[0])
+            rate = min(self.slowest, self._system.domain.nyquist) / 3  # clear of an integrator
+            self._found.append(self._nearest(rate, _POOL[0] * count + _POOL[1])[0])
         confirmed = self._search(count)
-        return Poles(self._modes(count).leading(count), confirmed)
+        modes = self._modes(count).leading(count)
+        enough = modes.model.order >= count or self._infinite is not None
+        return Poles(modes, confirmed and enough)
 
     def nearest(self, shift: complex, count: int) -> Modes:
         """So many poles nearest a point."""
-        return modes_of(self._system, self._nearest(shift, count)[0])
+        return modes_of(self._system, nearest_shift(self._context, self._system, shift, count))
 
     def _search(self, count: int) -> bool:
         """Find all beyond the boundary, or beyond the last of `count`. False if that fails."""
@@ -104,7 +112,7 @@ class PoleSearch:
         most = union(system, self._found).order + max(self._context.max_order, MAX_BEYOND)
         most, failures = min(most, max_modes(self._context.system) + count), 0
         with self._context.monitored(1 / system.n, None, "the poles were not checked") as monitor:
-            test.deflate((known := union(system, self._found)).right)
+            test.deflate((known := union(system, self._found)).orthonormal(1.0).right)
             at_first = known.order
             while not test.passed and known.order <= most and not self._exhausted(test):
                 if (suspect := test.advance(monitor)) is None:
@@ -122,7 +130,7 @@ class PoleSearch:
                 failures += known.order == before.order
                 if 1 << failures > most:
                     break
-                test.deflate(known.right)
+                test.deflate(known.orthonormal(1.0).right)
                 test.line = self._line(count)
         system.release()
         self._test = None if count else test
@@ -156,13 +164,13 @@ class PoleSearch:
         return float(np.sort(self._system.domain.rates(poles).real)[::-1][:count][-1])
 
     def _beyond(self, suspect: complex, line: float, count: int) -> Invariant:
-        """The pole nearest a point, and those near it that are not clearly behind the line."""
+        """The pole nearest a rate, and those near it that are not clearly behind the line."""
         domain = self._system.domain
-        _log.info("a pole near %s does not seem to decay", suspect)
+        _log.info("a pole near %s does not seem to decay", point := self._system.point(suspect))
         while True:
             found, gap = self._nearest(suspect, count)
             poles = schur_eigenvalues(found.A)
-            distances = abs(poles - suspect)
+            distances = abs(poles - point)
             margin = _NEAR_THE_LINE * distances.max()
             keep = domain.growth(poles) > domain.growth(np.array(domain.points(line))) - margin
             keep |= distances <= distances.min() + margin
@@ -173,30 +181,20 @@ class PoleSearch:
                 return kept
             count *= 2
 
-    def _nearest(self, shift: complex, count: int) -> tuple[Invariant, float]:
+    def _nearest(self, rate: complex, count: int) -> tuple[Invariant, float]:
         """Up to `count` poles, as a descriptor system may have fewer, and the gap behind them."""
-        system, matrices = self._system, self._system.matrices
-        system.release()
-        operator = as_operator(
-            matrices.A, matrices.E, solver=matrices.solver, ordering=matrices.ordering
-        )
-        count = min(count, system.n)
+        count = min(count, self._system.n)
         try:
-            with silenced(NoGapWarning), silenced(AccuracyWarning):
-                subspace = self._context.nearest(operator, count, shift)
-        except (LinearSolveError, ConvergenceError) as error:
-            if isinstance(error, ConvergenceError) and error.reason != "stalled":
+            return beside_rate(self._context, self._system, rate, count, self._limit)
+        except ConvergenceError as error:
+            if error.reason != "stalled":
                 raise
             if count == 1:
                 raise LinearSolveError(str(error)) from error
-            return self._nearest(shift, count // 2)
-        found, units = in_solver_units(subspace)
-        assert found.left_basis is not None
-        return Invariant(found.projected, found.basis * units, found.left_basis / units), found.gap
+            return self._nearest(rate, count // 2)
 
     def _go_dense(self) -> None:
-        limit = math.inf if self._infinite is None else self._infinite.limit
-        self.whole = Interpolant.of_whole(self._system, self._system.B, self._system.C, limit)
+        self.whole = Interpolant.of_whole(self._system, self._system.B, self._system.C, self._limit)
 
     def _modes(self, count: int) -> Modes:
         """Those that were found: at least `count`, and all that may be unstable."""

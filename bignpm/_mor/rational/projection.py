@@ -8,7 +8,7 @@ import scipy.linalg
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.schur import sorted_schur
 from bignpm._lti.dense import DenseModel, decouple
-from bignpm._mor.parts.modes import Modes, unknown_stability
+from bignpm._mor.parts.modes import Modes, SingularOverlapError
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._operators.scaling import product_terms
 from bignpm._util.types import Array
@@ -21,11 +21,15 @@ _SECOND_ORDER = (
 
 
 class Invariant(NamedTuple):
-    """``E⁻¹A right = right A``, and a basis of the left subspace of the same poles."""
+    """``E⁻¹A (units right) = (units right) A``, and ``left / units`` is the left subspace's basis.
+
+    The eigensolver chooses the units. In the system's, slow modes can be all but parallel.
+    """
 
     A: Array
     right: Array
     left: Array
+    units: Array | float = 1.0
 
     @property
     def order(self) -> int:
@@ -34,47 +38,55 @@ class Invariant(NamedTuple):
     @property
     def cosine(self) -> float:
         """That of the largest angle between the two subspaces."""
-        right, left = (np.linalg.qr(basis)[0] for basis in (self.right, self.left))
+        _, right, left, _ = self.orthonormal(self.units)
         return float(scipy.linalg.svdvals(left.conj().T @ right)[-1])
+
+    def orthonormal(self, units: Array | float) -> "Invariant":
+        """With bases that are so in these units."""
+        right, turn = np.linalg.qr(self.right * (self.units / units))
+        left = np.linalg.qr(self.left * (units / self.units))[0]
+        return Invariant(turn @ self.A @ np.linalg.inv(turn), right, left, units)
 
     def part(self, keep: Array) -> "Invariant":
         """That of the marked poles, where A is a Schur form."""
         right, left = decouple(self.A, keep)
         dual = scipy.linalg.pinv(self.right.conj().T @ self.left, rtol=0)
-        return Invariant(
-            left.conj().T @ self.A @ right, self.right @ right, self.left @ dual @ left
-        )
+        A = left.conj().T @ self.A @ right
+        return Invariant(A, self.right @ right, self.left @ dual @ left, self.units)
 
 
 def union(system: ShiftedSystem, parts: list[Invariant]) -> Invariant:
     """With orthonormal bases, each pole once, and the conjugates too in a real system."""
-    parts = [_real(part) if system.real else part for part in parts]
     if not parts:
         return Invariant(np.zeros((0, 0)), np.zeros((system.n, 0)), np.zeros((system.n, 0)))
+    units = max(parts, key=lambda part: part.order).units
+    parts = [part.orthonormal(units) for part in parts]
+    parts = [_real(part) if system.real else part for part in parts]
     right, values, mixture = np.linalg.svd(np.hstack([p.right for p in parts]), full_matrices=False)
     kept = slice(np.count_nonzero(values > _DISTINCT * values[0]))
     values, mixture = values[kept], mixture[kept]
     A = mixture @ scipy.linalg.block_diag(*(p.A for p in parts)) @ mixture.conj().T
-    lefts = np.hstack([part.left / np.linalg.norm(part.left, axis=0) for part in parts])
-    left = np.linalg.svd(lefts, full_matrices=False)[0]
-    return Invariant(values[:, None] * A / values, right[:, kept], left[:, kept])
+    left = np.linalg.svd(np.hstack([part.left for part in parts]), full_matrices=False)[0]
+    return Invariant(values[:, None] * A / values, right[:, kept], left[:, kept], units)
 
 
 def _real(part: Invariant) -> Invariant:
-    A, right, left = part
+    A, right, left, units = part
     if not np.iscomplexobj(A):
         return part
-    halves = (np.hstack([basis.real, basis.imag]) for basis in (right, left))
-    return Invariant(np.block([[A.real, A.imag], [-A.imag, A.real]]), *halves)
+    right, left = (np.hstack([basis.real, basis.imag]) for basis in (right, left))
+    return Invariant(np.block([[A.real, A.imag], [-A.imag, A.real]]), right, left, units)
 
 
 def modes_of(system: ShiftedSystem, found: Invariant) -> Modes:
     """The two-sided projection, whose poles are right to second order, with their errors."""
-    U, turn = np.linalg.qr(found.right)
-    V = np.linalg.qr(found.left)[0]
+    A, U, V, units = found.orthonormal(found.units)
+    U, V = U * units, V / units
     if scipy.linalg.svdvals(overlap := V.conj().T @ U)[-1] < len(overlap) * _ROUNDING:
-        raise unknown_stability(f"a pole {system.domain.unstable_region}")
-    A = turn @ found.A @ np.linalg.inv(turn)
+        raise SingularOverlapError(
+            f"VᴴU is singular: the order {len(overlap)} cuts through a multiple pole, or A is too "
+            'non-normal to be truncated by modes; choose another r, or method="balanced"'
+        )
     W = equation_basis(system, A, V @ np.linalg.inv(overlap).conj().T)
     AU, EU = system.A.apply(U), system.E.apply(U)
     correction = W.conj().T @ (AU - EU @ A)

@@ -23,7 +23,7 @@ _log = logging.getLogger("bignpm")
 _UNEVEN_ROWS = 1e3  # the ratio of row sums from which the equations are scaled
 _SOLVES = 100  # columns for each shift, roughly
 _ATTEMPTS = 4  # shifts, each further from the boundary, until one is no pole
-_RETREAT = 31.7  # from one attempt to the next; not round, as poles often are
+_RETREAT = 31.7  # at the first attempt, and ever more; not round, as poles often are
 _CALL = 1e5  # multiply-adds that take as long as the Python around a step
 
 
@@ -32,6 +32,7 @@ class Resolvent:
 
     def __init__(self, system: "ShiftedSystem", rate: complex, solver: LinearSolver) -> None:
         self.rate, self.point, self.solve = rate, system.point(rate), solver.solve
+        self.precision = solver.precision
         self._E, self._adjoint_E = system.E, system.adjoint_E
         n, cost = system.n, min(solver.cost, system.n) + system.E.cost
         self.step_work = _CALL + n * cost
@@ -92,7 +93,9 @@ class ShiftedSystem:
                         f"no shift σ was found at which σE − A can be solved with ({error}); the "
                         "pencil may be singular, as with a state that occurs in no equation"
                     ) from error
-                rate = min(_RETREAT * rate.real, rate.real + self.top_rate) + 1j * rate.imag
+                rate = complex(
+                    min(_RETREAT ** (1 + attempt) * rate.real, rate.real + self.top_rate), rate.imag
+                )
         raise AssertionError
 
     def factored(self, rate: complex) -> Resolvent:
