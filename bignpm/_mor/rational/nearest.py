@@ -1,0 +1,79 @@
+"""The poles nearest a point, from the eigensolver."""
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._eigen.result import Subspace, in_solver_units
+from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
+from bignpm._linsolve.build import as_operator
+from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.rational.projection import Invariant
+from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
+from bignpm._operators.base import Operator
+from bignpm._util.errors import ConvergenceError
+from bignpm._util.types import Array
+
+# For a fine mesh, whose solves leave few digits. The two-sided projection doubles those of a pole.
+_LOOSER = 1e-7, 1e-4
+_PURIFYING_STEPS = 2  # that clear out the stiff and infinite modes, which A would magnify
+
+
+class _ShiftInvert(Operator):
+    """``(σE − A)⁻¹E``, or its adjoint."""
+
+    def __init__(self, system: ShiftedSystem, resolvent: Resolvent, transposed: bool) -> None:
+        self._system, self._resolvent, self._transposed = system, resolvent, transposed
+        self.layout, self.dtype = system.layout, np.result_type(system.dtype, resolvent.point)
+        self.cost, self.precision = resolvent.step_work / system.n, resolvent.precision
+
+    def apply(self, block: Array) -> Array:
+        block = block.astype(np.result_type(block, self.dtype), copy=False)
+        if self._transposed:
+            return self._system.adjoint_E.apply(self._resolvent.solve(block, True))
+        return self._resolvent.step(block)
+
+    def adjoint(self) -> Operator:
+        return _ShiftInvert(self._system, self._resolvent, not self._transposed)
+
+
+def beside_rate(
+    context: ReductionContext, system: ShiftedSystem, rate: complex, count: int, limit: float
+) -> tuple[Invariant, float]:
+    """Those nearest a σ that is clear of all poles, below the modulus `limit`, and the gap."""
+    resolvent = system.resolvent(rate)
+    operator, tol = _ShiftInvert(system, resolvent, False), context.options.tol
+    for looser in [each for each in _LOOSER if each > tol] + [None]:
+        try:
+            subspace = context.unsaved_subspace(operator, count, None, tol)
+            break
+        except ConvergenceError as error:
+            if looser is None or "rounding errors hold" not in str(error):
+                raise
+            tol = looser
+    found = _invariant(subspace)
+    values = abs(schur_eigenvalues(found.A))
+    found = found.part(values * (limit + abs(resolvent.point)) > 1)
+    inverse = inverse_or_pseudoinverse(found.A)
+    units, dual = found.units, scipy.linalg.pinv(found.right.conj().T @ found.left, rtol=0)
+    right, left = found.right * units, found.left @ dual / units
+    for _ in range(_PURIFYING_STEPS):
+        right = operator.apply(right) @ inverse
+        left = operator.adjoint().apply(left) @ inverse.conj().T
+    T, Z = scipy.linalg.schur(resolvent.point * np.eye(found.order) - inverse)
+    return Invariant(T, right @ Z / units, left * units, units), subspace.gap
+
+
+def nearest_shift(
+    context: ReductionContext, system: ShiftedSystem, shift: complex, count: int
+) -> Invariant:
+    """Those nearest the caller's shift, which may be a pole itself."""
+    system.release()
+    matrices = system.matrices
+    pencil = as_operator(matrices.A, matrices.E, solver=matrices.solver, ordering=matrices.ordering)
+    return _invariant(context.unsaved_subspace(pencil, count, shift, context.options.tol))
+
+
+def _invariant(subspace: Subspace) -> Invariant:
+    found, units = in_solver_units(subspace)
+    assert found.left_basis is not None
+    return Invariant(found.projected, found.basis, found.left_basis, units)
