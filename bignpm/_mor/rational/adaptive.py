@@ -29,6 +29,7 @@ _COLUMNS = 16  # that a shift adds at least
 _GROWTH = 0.2  # and as a share of the basis, so that few dense problems are large
 _FOR_A_DECADE = 12
 _WELL_DAMPED = 0.4  # the distance of the nearest pole, over the frequency, at which σ may be real
+_SAME_SHIFT = 0.05  # the relative distance within which a real shift would add hardly anything
 _STEPS_FOR_A_WIDTH = 8  # ADI steps for each half-width by which a shift misses a resonance
 _SHARE = 0.04  # of the first dropped Hankel singular value, as the estimate is a cautious one
 _LEAP = 20  # a greater fall of the estimate in one shift may be luck, so another must bear it out
@@ -97,7 +98,8 @@ class Interpolation:
             exhausted = self.krylov.size == size  # so the fit is exact at the latest shift
             if exhausted and best.error <= _PORTS * best.gain:
                 return best
-            if (size := self.krylov.size) >= most or len(self._shifts) >= _MAX_SHIFTS:
+            stuck = exhausted and shift in self._shifts
+            if (size := self.krylov.size) >= most or stuck or len(self._shifts) >= _MAX_SHIFTS:
                 return best._replace(limit=self._how_far(best, shift))
             self._add(shift, fit.interpolant, monitor)
 
@@ -186,7 +188,9 @@ class Interpolation:
         # The nearest pole may be an artefact, unless both projections have it.
         if len(rates) and (abs(coarser - rates[nearest]) < abs(rates[nearest].real)).any():
             distance = distances[nearest]
-        if distance > _WELL_DAMPED * abs(height) and system.domain.nyquist > 2 * abs(height):
+        tried = (abs(np.array(self._shifts) - abs(height)) < _SAME_SHIFT * abs(height)).any()
+        well_damped = distance > _WELL_DAMPED * abs(height)
+        if well_damped and not tried and system.domain.nyquist > 2 * abs(height):
             return abs(height)
         return min(distance, 0.05 * abs(height)) + 1j * height
 

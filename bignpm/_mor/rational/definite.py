@@ -11,6 +11,7 @@ from bignpm._linsolve.solvers import prefers_lu
 from bignpm._lti.state_space import StateSpace
 
 _ASSEMBLY = 4 * EPS  # of the diagonal: the asymmetry that sums in another order leave
+_SINGULAR = 1e-12  # of the diagonal: what makes a semidefinite matrix definite beyond rounding
 
 
 def is_definite_pencil(system: StateSpace) -> bool:
@@ -32,6 +33,18 @@ def is_damped_structure(system: StateSpace) -> bool:
         return False
     matrices = unit, E[half:, half:], -A[half:, half:], -A[half:, :half]
     return all(map(_is_hermitian, matrices)) and _all_definite(matrices, Ordering(*matrices))
+
+
+def is_dissipative(system: StateSpace) -> bool:
+    """E and ``−(A + Aᴴ)`` are positive semidefinite, as for a circuit, so that no mode grows."""
+    if system.dt or (pencil := _sparse_pencil(system)) is None or not _is_hermitian(pencil[1]):
+        return False
+    A, E = pencil
+    matrices = []
+    for matrix in E, -(A + A.conj().T):
+        diagonal, unused = matrix.diagonal().real, abs(matrix).sum(axis=1) == 0
+        matrices.append(matrix + sp.diags_array(np.where(unused, 1, _SINGULAR * diagonal)))
+    return _all_definite(tuple(matrices), system.ordering)
 
 
 def _sparse_pencil(system: StateSpace) -> tuple[sp.csr_array, sp.csr_array] | None:

@@ -24,7 +24,7 @@ from bignpm._mor.parts.modes import (
     unknown_stability,
 )
 from bignpm._mor.rational.adi import Sample, StabilityTest
-from bignpm._mor.rational.definite import is_damped_structure
+from bignpm._mor.rational.definite import is_damped_structure, is_dissipative
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.nearest import beside_rate, nearest_shift
@@ -43,6 +43,7 @@ _MAX_MULTIPLICITY = 16  # for a free body, six double poles
 MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
 _POOL = 2, 8  # times the count, and plus: the slowest poles, among which the rightmost mostly are
 _PATIENCE = 150, 15_000  # shifts and steps of one test, which cover damping ratios down to 0.1%
+_GLANCE = 500  # steps that show an integrator, where no pole can lie beyond the axis
 _POWER_STEPS = 4  # for the order of magnitude of a pole
 _SCATTER = 100 * EPS**0.5  # of a double pole in a dense Schur form, relative to σ
 _DENSE = 15  # multiply-adds of a dense Schur form, over n³
@@ -134,7 +135,7 @@ class PoleSearch:
                 test.line = self._line(count)
         system.release()
         self._test = None if count else test
-        if test.passed or (not count and self._damped):
+        if test.passed or (not count and not known.order and self._passive):
             return True
         if system.n <= DENSE_RESCUE and (count or known.order <= most):
             _log.info("the ADI iteration is slow; finding all poles densely")
@@ -145,6 +146,10 @@ class PoleSearch:
     def _damped(self) -> bool:
         return is_damped_structure(self._context.system.unscaled)
 
+    @functools.cached_property
+    def _passive(self) -> bool:
+        return self._damped or is_dissipative(self._context.system.unscaled)
+
     def _slowest_rate(self) -> float:
         system = self._system
         resolvent, vector = system.resolvent(0.0), system.layout.random(self._rng, 1, system.dtype)
@@ -154,6 +159,8 @@ class PoleSearch:
 
     def _exhausted(self, test: StabilityTest) -> bool:
         n, steps = self._system.n, sum(sample.steps for sample in test.samples.values())
+        if self._context.band and steps > _GLANCE and self._passive:  # a band needs no samples
+            return True
         dense_is_cheaper = n <= DENSE_RESCUE and test.work > _DENSE * n**3
         return dense_is_cheaper or len(test.samples) > _PATIENCE[0] or steps > _PATIENCE[1]
 
