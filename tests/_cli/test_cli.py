@@ -363,6 +363,16 @@ def test_a_time_limit_that_ends_only_the_error_estimate_keeps_the_model(result):
     assert "time limit" in report["warnings"][-1]
 
 
+def test_work_that_no_checkpoint_holds_does_not_ask_for_another_try(run):
+    rates = scipy.sparse.diags_array(-np.geomspace(1, 1e4, 400))
+    bignpm.save("lags.npz", bignpm.System(rates, np.ones(400), np.ones(400), dt=0))
+    code, _, messages = run(
+        "reduce lags.npz -r 4 --method balanced --checkpoint job --time-limit 0"
+    )
+    assert code == 3
+    assert "no checkpoint holds" in messages
+
+
 @pytest.mark.parametrize("command", ["subspace", "reduce"])
 def test_a_job_cut_by_its_time_limit_finishes_when_repeated(run, command):
     command += " small -r 4 --checkpoint job --time-limit 0 --json"

@@ -38,6 +38,8 @@ _log = logging.getLogger("bignpm")
 
 _FAST = 0.9  # a pole below this dies out within a few hundred steps
 _POWER_STEPS = 80  # with those of Arnoldi, they lift a slow mode 10⁵ times above the fast ones
+_APART = 1e-3  # the residual of a single pole, over its distance from the circle
+_CONVERGED = 1e-13, 1e-6  # the least and the greatest such residual
 _MAX_COUNTED = 64  # unstable poles, where it is clear that they do not fit in the model
 _LONG = 20_000  # products; more modes are cheaper than a longer response
 _MAX_STEP_NUMBERS = 2**34  # entries of the state, over all steps
@@ -97,7 +99,9 @@ def slow_poles(system: StateSpace) -> int:
     """
     values, residuals = estimate_spectrum(system.operator, _POWER_STEPS)
     slow = abs(values) > _FAST
-    return int(slow.sum()) if (residuals[slow] < 1e-6).all() else system.n
+    # The poles of a short step are all so near 1 that they could pass for one.
+    converged = residuals < np.clip(_APART * abs(1 - abs(values)), *_CONVERGED)
+    return int(slow.sum()) if converged[slow].all() else system.n
 
 
 def _max_steps(system: StateSpace) -> int:
