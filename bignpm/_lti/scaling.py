@@ -6,6 +6,7 @@ as it does for a flow. So they are scaled with it, as the row and column of one 
 """
 
 import functools
+import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import fields
@@ -30,7 +31,7 @@ _FINE_RATES = np.logspace(-12, 0, 25).tolist()  # for a small model, such as a f
 _STEP = 0.93  # of the typical time constant; not round, as poles often are
 _STEPS = 256  # of the responses in time, where there are no solves
 _ARRIVED = 100  # their overlap grows by less in the second half, if they have met at all
-_STEEP = 0.9  # of the power of 1 / rate with which the overlap grows beside a simple pole
+_LEEWAY = 0.1  # in the power with which the responses grow beside a simple pole
 _EXCESS = 1e3  # of ‖X‖ ‖Y‖ over its least possible value, up to which the units will do
 _WORTHWHILE = 30  # the least fall of ‖X‖ ‖Y‖
 
@@ -78,9 +79,9 @@ def choose_scaling(system: StateSpace) -> Array | None:
         if even and not small and not search.needed:
             return None
 
-    overlaps = _above_marginal({speed: _overlap(layout, more) for speed, more in terms.items()})
-    rate = max(overlaps, key=overlaps.__getitem__, default=1.0)
-    ports = functools.reduce(np.hypot, (terms[speed] for speed in overlaps), 0 * ports)
+    terms = _above_marginal(layout, terms)
+    rate = max(terms, key=lambda speed: _overlap(layout, terms[speed]), default=1.0)
+    ports = functools.reduce(np.hypot, terms.values(), 0 * ports)
     scaling = None
     if moduli() is not None:
         scaling = powers_of_two(
@@ -107,15 +108,25 @@ def _scaling_of_a_step(system: StateSpace) -> Array | None:
     return choose_scaling(step) if step.regular else None
 
 
-def _above_marginal(overlaps: dict[float, float]) -> dict[float, float]:
-    """Without the lowest rates, as far as a pole on the boundary rules them.
+def _above_marginal(layout: RowLayout, terms: dict[float, Array]) -> dict[float, Array]:
+    """Without the responses at the lowest rates, as far as a pole on the boundary rules them.
 
-    That pole is split off, and units that suit its response would drown all others.
+    That pole is split off, and units that suit it would drown all others. Beside a simple one the
+    overlap grows as 1 / rate. It grows faster beside a multiple one, but also where the responses
+    of a flow meet, and then their size does not.
     """
-    rates = sorted(overlaps)
-    while rates[1:] and overlaps[rates[0]] > overlaps[rates[1]] * (rates[1] / rates[0]) ** _STEEP:
-        del rates[0]
-    return {rate: overlaps[rate] for rate in rates}
+    rates = sorted(terms)
+    for low, high in itertools.pairwise(rates[:]):
+        with np.errstate(all="ignore"):  # the powers of 1 / rate with which these grow
+            overlap, size = (
+                np.log(np.divide(f(layout, terms[low]), f(layout, terms[high])))
+                / np.log(high / low)
+                for f in (_overlap, _size)
+            )
+        if not (abs(overlap - 1) < _LEEWAY or min(overlap, size) > 1):
+            break
+        rates.remove(low)
+    return {rate: terms[rate] for rate in rates}
 
 
 def _size(layout: RowLayout, ports: Array) -> float:

@@ -77,6 +77,15 @@ def test_units_do_not_matter(make):
 
 
 @pytest.mark.usefixtures("interpolated")
+def test_a_flow_in_bad_units_after_a_very_short_step():
+    flow, dt = models.convection(40), 3e-7
+    system = System(sp.eye_array(flow.n), dt * flow.B, flow.C, E=sp.eye_array(flow.n) - dt * flow.A)
+    rom = reduce(models.in_units(system, 6), 8, "balanced")
+    assert rom.error().relative_peak < 0.01
+    assert_error_is_known(system, rom, 1e-4 * dt, 10 * dt)
+
+
+@pytest.mark.usefixtures("interpolated")
 def test_the_unit_of_time_does_not_matter():
     line = models.ladder(300, loss=0.2)
     assert_error_is_known(line, reduce(line, 8, "balanced"), 1e5, 1e11)
