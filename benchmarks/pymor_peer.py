@@ -8,6 +8,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.bindings.scipy import ScipyLyapunovSolverLR, ScipySpSolveSolver
 from pymor.core.logger import set_log_levels
@@ -16,6 +17,7 @@ from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+from scipy.sparse.linalg import splu
 
 from benchmarks.models import Model
 
@@ -63,13 +65,8 @@ def reduce(model: Model, settings: Settings) -> list[np.ndarray]:
     """A, B, C, D and E of the reduced model."""
     set_log_levels({"pymor": "ERROR"})
     solver, dt = ScipySpSolveSolver(permc_spec=settings.ordering), model.system.dt
-    full = model.system.to_pymor().with_(shifted_system_solver=solver)
-    if dt:
-        # ADI and IRKA are for continuous time. Tustin's map keeps the gains and the Hankel values.
-        mapped = full.to_continuous()
-        A, E = (to_matrix(operator, "csc") for operator in (mapped.A, mapped.E))
-        B, C, D = map(_dense, (mapped.B, mapped.C, mapped.D))
-        full = LTIModel.from_matrices(A, B, C, D, E, shifted_system_solver=solver)
+    full = _continuous(model.system) if dt else model.system.to_pymor()
+    full = full.with_(shifted_system_solver=solver)
     if settings.method == "IRKA":
         small = IRKAReductor(full).reduce(model.r, tol=settings.tol, maxit=settings.steps)
     else:
@@ -78,6 +75,18 @@ def reduce(model: Model, settings: Settings) -> list[np.ndarray]:
     if dt:
         small = small.to_discrete(dt)
     return list(map(_dense, (small.A, small.B, small.C, small.D, small.E)))
+
+
+def _continuous(system) -> LTIModel:
+    """By Tustin's map, which keeps the gains, as ADI and IRKA are for continuous time.
+
+    pyMOR's own `to_continuous` gives operators that become dense as matrices.
+    """
+    half, A = system.dt / 2, sp.csc_array(system.A)
+    E = sp.eye_array(system.n, format="csc") if system.E is None else sp.csc_array(system.E)
+    A, E = A - E, half * (A + E)
+    ahead = half * splu(E).solve(system.C.T.copy(), "T").T
+    return LTIModel.from_matrices(A, system.B, system.C - ahead @ A, system.D - ahead @ system.B, E)
 
 
 def _lyapunov_solver(settings, solver):

@@ -30,7 +30,7 @@ from benchmarks.models import (
 )
 from bignpm._linsolve.solvers import linear_solver
 
-CAP, PYMOR_CAP, GROWTH_CAP = 120, 60, 400  # seconds for one run
+CAP, PYMOR_CAP, GROWTH_CAP = 120, 120, 400  # seconds for one run
 RAILS = "rail_dt10", "rail_dt0.01", "rail"
 SIDES = 200, 632  # of the plate, for n and 10 n
 _COSTLY = 15_000  # states, beyond which a direct solve takes a good part of a second

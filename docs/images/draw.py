@@ -28,7 +28,7 @@ def plate():
     heater, sensor = np.zeros((2, 100, 80))
     heater[20:30, 20:30] = sensor[55:65, 45:55] = 1e-2
     A = bignpm.gallery.convection_diffusion((100, 80))
-    return bignpm.System(A, heater.ravel(), sensor.ravel(), dt=0).discretize(2.0)
+    return bignpm.System(A, heater.ravel(), sensor.ravel(), dt=0)
 
 
 def save(figure, name, dpi):
