@@ -17,6 +17,7 @@ from bignpm._util.callbacks import PolledCallback
 _log = logging.getLogger("bignpm")
 _BAR = 24  # characters
 _SECONDS_BETWEEN = {True: 0.1, False: 5.0}  # redraws on a terminal, and lines in a log
+HELD_BY_ROUNDING = "rounding errors hold the residual"
 
 
 class Stop(Exception):
@@ -37,7 +38,7 @@ class Unfinished(Exception):
 def held_by_rounding(residual: float) -> Stop:
     """The stop of a solve whose residual will not fall."""
     return Stop(
-        f"rounding errors hold the residual at {residual:.1e}; raise tol above that, "
+        f"{HELD_BY_ROUNDING} at {residual:.1e}; raise tol above that, "
         "and check that the operator is linear and as accurate as its dtype says"
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, Subspace
+from bignpm._lti.boundary import with_fast_boundary
 from bignpm._lti.discretize import warn_of_artefacts
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
@@ -145,6 +146,7 @@ def reduce(
     if not isinstance(system, System):
         raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")
     full = state_space(system) if solver is None else replace(state_space(system), solver=solver)
+    full = with_fast_boundary(full)
     options = ReductionOptions(
         r=r,
         method=method,

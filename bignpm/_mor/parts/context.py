@@ -3,18 +3,20 @@
 import contextlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from bignpm._eigen.api import find_subspace
 from bignpm._eigen.checkpoint.file_store import saved_rank
-from bignpm._eigen.monitor import Monitor, Stop
+from bignpm._eigen.monitor import HELD_BY_ROUNDING, Monitor, Stop
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
 from bignpm._lti.state_space import StateSpace
 from bignpm._operators.base import Operator
-from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, silenced
+from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, silenced, warn
+
+_LOOSER = 1e-7, 1e-4  # tolerances for a fine mesh, whose solves leave few digits
 
 
 class ReductionContext:
@@ -67,24 +69,53 @@ class ReductionContext:
 
     def subspace(self, count: int, shift: complex | None = None) -> Subspace:
         """The right and left subspaces of so many poles."""
-        options = replace(self.options, left=True, shift=shift, time_limit=self._time_left)
-        self._solves += 1
-        if self._solves > 1:
-            # A file holds one solve. A rerun asks for the same ones, and replays those finished.
-            path = options.checkpoint and f"{os.fspath(options.checkpoint)}.{self._solves}"
-            options = replace(options, checkpoint=path, start=None)
-        found = find_subspace(self.system.operator, count, options, keep_units=True)
+
+        def solve(tol: float) -> Subspace:
+            options = self._solve_options(shift, tol)
+            self._solves += 1
+            if self._solves > 1:
+                # A file holds one solve. A rerun asks for the same ones, and replays them.
+                path = options.checkpoint and f"{os.fspath(options.checkpoint)}.{self._solves}"
+                options = replace(options, checkpoint=path, start=None)
+            return find_subspace(self.system.operator, count, options, keep_units=True)
+
+        solves = self.system.has_entries and self.system.E is not None
+        found, tol = self._as_tight_as_can_be(solve, solves)
+        if tol > self.options.tol:
+            warn(
+                f"the modes have a residual of {found.residual:.1e}, above tol={self.options.tol:g}"
+                ", as solves with so ill-conditioned an E leave no more digits",
+                AccuracyWarning,
+            )
         self._latest = found.history[-1]
         return found
 
-    def unsaved_subspace(
-        self, operator: Operator, count: int, shift: complex | None, tol: float
-    ) -> Subspace:
+    def unsaved_subspace(self, operator: Operator, count: int, shift: complex | None) -> Subspace:
         """The same for another operator. Only the subspaces matter, and they need no gap."""
-        options = replace(self.options, left=True, shift=shift, tol=tol, time_limit=self._time_left)
-        options = replace(options, checkpoint=None, start=None, solver=self.system.solver)
+
+        def solve(tol: float) -> Subspace:
+            options = replace(self._solve_options(shift, tol), checkpoint=None, start=None)
+            return find_subspace(operator, count, replace(options, solver=self.system.solver))
+
         with silenced(NoGapWarning), silenced(AccuracyWarning):
-            return find_subspace(operator, count, options)
+            return self._as_tight_as_can_be(solve, True)[0]
+
+    def _solve_options(self, shift: complex | None, tol: float) -> SolverOptions:
+        return replace(self.options, left=True, shift=shift, tol=tol, time_limit=self._time_left)
+
+    def _as_tight_as_can_be(
+        self, solve: Callable[[float], Subspace], may_loosen: bool
+    ) -> tuple[Subspace, float]:
+        """With the tolerance that rounding has allowed."""
+        tol = self.options.tol
+        for looser in [each for each in _LOOSER if each > tol and may_loosen]:
+            try:
+                return solve(tol), tol
+            except ConvergenceError as error:
+                if HELD_BY_ROUNDING not in str(error):
+                    raise
+                tol = looser
+        return solve(tol), tol
 
     @contextlib.contextmanager
     def monitored(

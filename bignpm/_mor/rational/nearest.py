@@ -10,11 +10,8 @@ from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.rational.projection import Invariant
 from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
 from bignpm._operators.base import Operator
-from bignpm._util.errors import ConvergenceError
 from bignpm._util.types import Array
 
-# For a fine mesh, whose solves leave few digits. The two-sided projection doubles those of a pole.
-_LOOSER = 1e-7, 1e-4
 _PURIFYING_STEPS = 2  # that clear out the stiff and infinite modes, which A would magnify
 
 
@@ -41,15 +38,8 @@ def beside_rate(
 ) -> tuple[Invariant, float]:
     """Those nearest a σ that is clear of all poles, below the modulus `limit`, and the gap."""
     resolvent = system.resolvent(rate)
-    operator, tol = _ShiftInvert(system, resolvent, False), context.options.tol
-    for looser in [each for each in _LOOSER if each > tol] + [None]:
-        try:
-            subspace = context.unsaved_subspace(operator, count, None, tol)
-            break
-        except ConvergenceError as error:
-            if looser is None or "rounding errors hold" not in str(error):
-                raise
-            tol = looser
+    operator = _ShiftInvert(system, resolvent, False)
+    subspace = context.unsaved_subspace(operator, count, None)
     found = _invariant(subspace)
     values = abs(schur_eigenvalues(found.A))
     found = found.part(values * (limit + abs(resolvent.point)) > 1)
@@ -70,7 +60,7 @@ def nearest_shift(
     system.release()
     matrices = system.matrices
     pencil = as_operator(matrices.A, matrices.E, solver=matrices.solver, ordering=matrices.ordering)
-    return _invariant(context.unsaved_subspace(pencil, count, shift, context.options.tol))
+    return _invariant(context.unsaved_subspace(pencil, count, shift))
 
 
 def _invariant(subspace: Subspace) -> Invariant:

@@ -114,6 +114,13 @@ class TestModal:
         assert_allclose(abs(poles[::2]) / abs(poles[0]), (roots / roots[0]) ** 2, rtol=1e-3)
         assert poles.real.max() < 0
 
+    def test_a_discretised_beam_settles_for_the_digits_that_its_solves_leave(self):
+        system = cantilever(1000).system
+        with pytest.warns(AccuracyWarning) as caught:
+            pole = reduce(system.discretize(1e-4), 10).poles[0]
+        assert any("leave no more digits" in str(each.message) for each in caught)
+        assert abs(1 - 1 / pole) / 1e-4 == pytest.approx(52.497, rel=1e-3)
+
     def test_a_flow_is_too_far_from_normal(self):
         with pytest.raises(ValueError, match=r'non-normal.*method="balanced"'):
             reduce(models.convection(50), 12)
