@@ -17,15 +17,16 @@ from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
 from bignpm._mor.balanced import BalancedReduction, BandReduction
 from bignpm._mor.continuous import warn_of_hidden_instability
+from bignpm._mor.error import MATTERS
 from bignpm._mor.modal import ModalReduction
 from bignpm._mor.options import ReductionOptions, checked_band
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import max_modes, project, unknown_stability
-from bignpm._mor.parts.surrogate import FINEST, MARGIN
-from bignpm._mor.reduced import ReducedSystem
+from bignpm._mor.parts.surrogate import FINEST, MARGIN, Surrogate
+from bignpm._mor.reduced import ReducedSystem, reduction_of
 from bignpm._mor.route import Route
 from bignpm._operators.base import Operator
-from bignpm._util.errors import ModelWarning, NoGapWarning, silenced, warn
+from bignpm._util.errors import AccuracyWarning, ModelWarning, NoGapWarning, silenced, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import naming_unknown_options
 
@@ -243,16 +244,31 @@ def _balanced(route: Route, options: ReductionOptions) -> ReducedSystem:
         accuracy = max(FINEST, MARGIN * max_error)
     count = min(context.system.n, _FIRST_SPLIT, max(2 * (r or _FIRST_POOL), _LEAST_SPLIT))
     surrogate = route.surrogate(count, accuracy, order=r if max_error is None else None)
+    rom = _truncated(route, surrogate, options)
+    warn_of_hidden_instability(context, np.linalg.eigvals(surrogate.stable_part.A))
+    # Interpolation stops by an estimate, which the direct solves may show to have been too low.
+    with silenced(AccuracyWarning):
+        report = rom.error()
+    early = route.rational is not None and not surrogate.limit and surrogate.uncertainty > 0
+    if early and surrogate.uncertainty < MATTERS * report.peak < report.uncertainty:
+        accuracy = max(accuracy, MARGIN * report.relative_peak)
+        rom = _truncated(route, route.surrogate(count, accuracy), options)
+        with silenced(AccuracyWarning):
+            report = rom.error()
+    if math.isinf(report.peak):
+        raise unknown_stability("an unstable pole of the balanced model")
+    reduction_of(rom).warn_if_unsure(report.peak, "the balanced model")
+    return rom
+
+
+def _truncated(route: Route, surrogate: Surrogate, options: ReductionOptions) -> ReducedSystem:
+    r, max_error, n = options.r, options.max_error, route.context.system.n
     kind = BalancedReduction if options.band is None else BandReduction
     reduction = kind(route, surrogate, options.match_dc)
-    order = r if max_error is None else reduction.smallest_order(max_error, r or context.system.n)
+    order = r if max_error is None else reduction.smallest_order(max_error, r or n)
     if order is None:
         raise ValueError(
             f"no balanced model of up to {r or reduction.orders[-1]} states meets "
             f"max_error={max_error:g}; raise r or max_error"
         )
-    rom = ReducedSystem(reduction, order)
-    warn_of_hidden_instability(context, np.linalg.eigvals(surrogate.stable_part.A))
-    if math.isinf(rom.error().peak):  # the report also confirms the bound, at its peak
-        raise unknown_stability("an unstable pole of the balanced model")
-    return rom
+    return ReducedSystem(reduction, order)

@@ -97,7 +97,7 @@ def test_random_eigenproblems(seed):
     assert verdict.startswith("right"), said
 
 
-@pytest.mark.parametrize("seed", range(2000, 2000 + 2 * len(rescaled.SYSTEM_KINDS)))
+@pytest.mark.parametrize("seed", [16, 87, *range(2000, 2000 + 2 * len(rescaled.SYSTEM_KINDS))])
 def test_random_systems(seed):
     assert verdicts.judge(verdicts.system_faults, seed) == ("right", "")
 
