@@ -1,7 +1,8 @@
 """pyMOR as an expert would run it, with settings chosen for each model. Needs pyMOR 2026.1.
 
 They are the quickest found that keep the error within 1.5 times the baseline's, on the model
-itself or on a smaller one of its kind. For bips and power_grid none was found that does.
+itself or on a smaller one of its kind. For bips and power_grid none was found that does, and
+those of the smaller rail fall short on the large one.
 """
 
 import functools
