@@ -16,6 +16,7 @@ from benchmarks.measure import table
 VERDICTS = "right", "right, warned", "refused", "crashed", "wrong, warned", "silently wrong"
 _ANGLES = np.r_[0, np.geomspace(1e-5, np.pi, 60)]
 _NOISE = 1e-11  # of the peak gain: what the reference solves themselves may be off by
+_TOL = 1e-10  # the solver's default; rounding excuses no understated residual beyond it
 
 
 def eigenproblem_faults(seed: int) -> list[str]:
@@ -34,7 +35,9 @@ def eigenproblem_faults(seed: int) -> list[str]:
         return (np.linalg.norm(A @ block - massed @ T, axis=0) / lengths).max()
 
     # A rounding error in the last digit of a basis may show in one product and not in another.
-    if (true := residual(U, found.projected)) > 10 * found.residual + 1e-14:
+    terms = np.linalg.norm(abs(A) @ abs(U), axis=0) / abs(values) if E is None else 0
+    noise = np.clip(np.finfo(float).eps * np.max(terms), 1e-14, _TOL)
+    if (true := residual(U, found.projected)) > 10 * found.residual + noise:
         faults.append(f"the residual is {true:.1e}, not {found.residual:.1e}")
     if abs(U.conj().T @ U - np.eye(len(values))).max() > 1e-12:
         faults.append("the basis is not orthonormal")
