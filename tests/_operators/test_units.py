@@ -91,7 +91,9 @@ def test_transfer_functions_and_error_figures(n, method, seed, grading, pencil):
     np.testing.assert_allclose(there_and_back, same, atol=allowed)
 
 
-@pytest.mark.parametrize("seed", [189, 249, 375, *range(2000, 2000 + 4 * len(rescaled.EIGEN_KINDS))])
+@pytest.mark.parametrize(
+    "seed", [189, 249, 375, *range(2000, 2000 + 4 * len(rescaled.EIGEN_KINDS))]
+)
 def test_random_eigenproblems(seed):
     verdict, said = verdicts.judge(verdicts.eigenproblem_faults, seed)
     assert verdict.startswith("right"), said
