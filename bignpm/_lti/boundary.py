@@ -36,9 +36,9 @@ def with_fast_boundary(system: StateSpace) -> StateSpace:
 
 def _boundary_rows(system: StateSpace) -> Array:
     """They have z = 1 for their pole, or in continuous time a mass and s = 0 or ±1."""
-    if not (sp.issparse(system.A) and (sp.issparse(system.E) or (system.E is None and system.dt))):
+    if not system.is_sparse or (system.E is None and not system.dt):
         return np.zeros(0, bool)
-    A, E = system.A, _mass(system)
+    A, E = system.A, system.mass
     a, e = A.diagonal(), E.diagonal()
     rows = (e != 0) & ((a == e) if system.dt else (abs(a) == abs(e)) | (a == 0))
     rows &= ~system.B.any(axis=1)
@@ -54,9 +54,5 @@ def _boundary_rows(system: StateSpace) -> Array:
 def _moved(system: StateSpace, rows: Array) -> StateSpace:
     pole = 0.0 if system.dt else -system.rates[1]
     others = sp.diags_array(1.0 * ~rows) @ system.A
-    moved = sp.diags_array(pole * rows * _mass(system).diagonal())
+    moved = sp.diags_array(pole * rows * system.mass.diagonal())
     return replace(system, A=sp.csr_array(others + moved))
-
-
-def _mass(system: StateSpace) -> sp.csr_array:
-    return sp.eye_array(system.n, format="csr") if system.E is None else system.E

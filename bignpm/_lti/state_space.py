@@ -95,6 +95,16 @@ class StateSpace:
         return not any(isinstance(M, LinearOperator | Operator) for M in (self.A, self.E))
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether A, and E if there is one, are sparse matrices."""
+        return all(M is None or scipy.sparse.issparse(M) for M in (self.A, self.E))
+
+    @property
+    def mass(self) -> Matrix:
+        """E, or the identity that it stands for."""
+        return scipy.sparse.eye_array(self.n, format="csr") if self.E is None else self.E
+
+    @property
     def builtin_solver(self) -> str:
         """For solves that the caller did not ask for. Their function may suit E alone."""
         return self.solver if isinstance(self.solver, str) else "auto"
@@ -141,10 +151,9 @@ class StateSpace:
     @functools.cached_property
     def rates(self) -> tuple[float, float]:
         """A typical rate of a pole, and about the largest modulus of a finite one."""
-        E = scipy.sparse.eye_array(self.n, format="csr") if self.E is None else self.E
         if self.has_steps:
             return 1.0, 1.0
-        typical, top = typical_and_top_rates(wrap(self.A, "A"), wrap(E, "E"))
+        typical, top = typical_and_top_rates(wrap(self.A, "A"), wrap(self.mass, "E"))
         return (1.0, max(top, 1.0)) if self.dt else (typical, top)
 
     @functools.cached_property

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import scipy.fft
-import scipy.sparse as sp
 
 from bignpm._linalg.floating import EPS
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains, local_maxima
@@ -157,8 +156,8 @@ class Confirmation:
 
     def _in_doubt(self, off: Array) -> bool:
         """Whether a mismatch may be the fault of the solve."""
-        sparse = all(M is None or sp.issparse(M) for M in (self._system.A, self._system.E))
-        return sparse and not self._precise and bool(off > self._surrogate.uncertainty)
+        can_refine = self._system.is_sparse and not self._precise
+        return can_refine and bool(off > self._surrogate.uncertainty)
 
     def _simulate(self) -> None:
         """Compare impulse responses, under a triangular window, which exaggerates no gain."""

@@ -26,9 +26,8 @@ from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array
 
 _ZOOMS = 6
-_BEYOND_THE_POLES = (
-    0.01  # in continuous time, sampling ends so near z = −1, beside the nearest pole
-)
+# In continuous time, sampling ends so near z = −1, beside the nearest pole.
+_BEYOND_THE_POLES = 0.01
 MATTERS = 0.1  # the share of an error figure from which an uncertainty in it is worth acting on
 _SAFETY = 3  # on a mismatch, as the frequencies tried need not include the worst
 _MORE_SOLVES = 6  # times as many direct solves, where the surrogate has proved wrong

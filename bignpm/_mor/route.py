@@ -3,8 +3,6 @@
 import functools
 import logging
 
-import scipy.sparse as sp
-
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linsolve.solvers import prefers_lu
 from bignpm._mor.impulse.build import build_surrogate, slow_poles
@@ -50,12 +48,9 @@ class Route:
     def _solves_pay(self) -> bool:
         """The impulse response takes as many steps as the model is stiff, and solves do not."""
         system = self.context.system.unscaled
-        sparse = all(M is None or sp.issparse(M) for M in (system.A, system.E))
-        if system.n <= DENSE_LIMIT or not sparse or system.solver not in ("auto", "lu"):
+        if system.n <= DENSE_LIMIT or not system.is_sparse or system.solver not in ("auto", "lu"):
             return False
-        if (
-            self.context.options.checkpoint is not None
-        ):  # interpolation saves nothing to resume from
+        if self.context.options.checkpoint is not None:  # interpolation saves nothing
             return False
         if system.E is not None and system.E.nnz > system.n:  # each step is a solve as it is
             return system.solver == "lu" or prefers_lu(system.ordering, system.E.nnz)

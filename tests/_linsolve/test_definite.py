@@ -1,5 +1,6 @@
 """The test of definiteness by pivots, against spectra that are known in closed form."""
 
+import field_models as models
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -18,10 +19,8 @@ def definite(matrix):
 
 def laplacian(shape, free=False):
     """That of a grid, and its least eigenvalue."""
-    lines = [sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(m, m)) for m in shape]
-    if free:
-        lines = [line - sp.diags_array(line.sum(axis=1)) for line in lines]
-    return sp.kronsum(*lines), 0 if free else (2 - 2 * np.cos(np.pi / np.add(shape, 1))).sum()
+    least = 0 if free else (2 - 2 * np.cos(np.pi / np.add(shape, 1))).sum()
+    return models.laplacian(*shape, insulated=free), least
 
 
 def shifted(matrix, shift):

@@ -34,9 +34,7 @@ _STEPS_FOR_A_WIDTH = 8  # ADI steps for each half-width by which a shift misses 
 _SHARE = 0.04  # of the first dropped Hankel singular value, as the estimate is a cautious one
 _LEAP = 20  # a greater fall of the estimate in one shift may be luck, so another must bear it out
 _STALLED = 2  # shifts in a row without progress, at an error that rounding could explain
-_NOISE = (
-    30  # such an error, over the largest at a shift, where there would be none but for rounding
-)
+_NOISE = 30  # such an error, over the largest at a shift, where rounding alone leaves any
 _PORTS = 1e-6  # of the gain: what splitting off poles may leave between a sample and the remainder
 
 
@@ -78,10 +76,8 @@ class Interpolation:
             self._add(self._first_shift(target.band), None, monitor)
         while True:
             fit, shift = self._examine(target.band)
-            fit, self._earlier = (
-                fit._replace(error=max(fit.error, self._earlier / _LEAP)),
-                fit.error,
-            )
+            earlier, self._earlier = self._earlier, fit.error
+            fit = fit._replace(error=max(fit.error, earlier / _LEAP))
             stalled = 0 if best is None or fit.error < best.error / 2 else stalled + 1
             best = fit if best is None or fit.error <= best.error else best
             # The first dropped singular value is known to within the error that the fit then had.
@@ -156,10 +152,8 @@ class Interpolation:
             if not stable.all():
                 dropped = fine.part(~stable).at(points)
                 errors, gain = errors + gains(dropped), gains(values - dropped).max()
-        error, shift = (
-            errors.max(),
-            self._shift_for(heights[errors.argmax()], rates, domain.rates(coarse.poles)),
-        )
+        error = errors.max()
+        shift = self._shift_for(heights[errors.argmax()], rates, domain.rates(coarse.poles))
         if self._samples and band is None:
             places = np.array([sample.rate for sample in self._samples])
             misses = gains(fine.at(domain.points(places)) - [each.value for each in self._samples])

@@ -27,9 +27,7 @@ from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 _COLUMNS = 4  # they cost little more than one, as a solve is bound by reading the factors
-_SMALL = (2 * RISK) ** (
-    1 / _COLUMNS
-)  # the part along a unit vector is less with a chance of `RISK`
+_SMALL = (2 * RISK) ** (1 / _COLUMNS)  # the part along a unit vector is less with chance `RISK`
 _FIRST_RATE = 1e-3  # of the typical one: low, as a shift resolves the poles above it best
 _ARNOLDI_STEPS = 16  # that show where the block lies in the spectrum
 _COUNTS = 2 ** np.arange(1, 9)  # the steps that a shift may be planned for

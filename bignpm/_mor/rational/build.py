@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,7 +58,6 @@ class RationalRoute:
     def __init__(self, context: ReductionContext) -> None:
         self._context, self._system = context, ShiftedSystem(context.system)
         self._infinite = None if context.system.unscaled.regular else InfinitePoles(self._system)
-        self._limit = math.inf if self._infinite is None else self._infinite.limit
         self.search = PoleSearch(context, self._system, self._infinite)
         self._B, self._C, self.feedthrough = self._system.B, self._system.C, context.system.D
         self._confirmed = True  # that no unstable pole is missing
@@ -164,7 +162,7 @@ class RationalRoute:
                 return fit, (krylov.right.basis, krylov.left.basis)
             _log.info("the interpolant grows too large; taking the whole system")
             self._unresolved = True
-        whole = Interpolant.of_whole(system, remainder.B, remainder.C, self._limit)
+        whole = Interpolant.of_whole(system, remainder.B, remainder.C, self.search.limit)
         return Fit(whole, 0.0, 0.0, None), (np.eye(system.n),) * 2
 
     @property
@@ -183,7 +181,8 @@ class RationalRoute:
 
     @functools.cached_property
     def _interpolation(self) -> Interpolation:
-        return Interpolation(self._remainder, self._samples(), self.search.slowest, self._limit)
+        search = self.search
+        return Interpolation(self._remainder, self._samples(), search.slowest, search.limit)
 
     def _samples(self) -> list[Sample]:
         """What the stability test has measured, as values of the remainder."""

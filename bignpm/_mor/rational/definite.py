@@ -49,10 +49,9 @@ def is_dissipative(system: StateSpace) -> bool:
 
 def _sparse_pencil(system: StateSpace) -> tuple[sp.csr_array, sp.csr_array] | None:
     """A and E, if they are worth factoring and may be."""
-    A, E = system.A, sp.eye_array(system.n) if system.E is None else system.E
-    if system.n <= DENSE_LIMIT or system.solver not in ("auto", "lu"):
+    if system.n <= DENSE_LIMIT or not system.is_sparse or system.solver not in ("auto", "lu"):
         return None
-    return (sp.csr_array(A), sp.csr_array(E)) if sp.issparse(A) and sp.issparse(E) else None
+    return sp.csr_array(system.A), sp.csr_array(system.mass)
 
 
 def _all_definite(matrices: tuple[sp.csr_array, ...], ordering: Ordering) -> bool:

@@ -63,7 +63,7 @@ class PoleSearch:
         self, context: ReductionContext, system: ShiftedSystem, infinite: InfinitePoles | None
     ) -> None:
         self._context, self._system, self._infinite = context, system, infinite
-        self._limit = math.inf if infinite is None else infinite.limit
+        self.limit = math.inf if infinite is None else infinite.limit  # of finite poles
         self._rng = np.random.default_rng(context.options.rng)
         self._found: list[Invariant] = []
         self._test: StabilityTest | None = None
@@ -192,7 +192,7 @@ class PoleSearch:
         """Up to `count` poles, as a descriptor system may have fewer, and the gap behind them."""
         count = min(count, self._system.n)
         try:
-            return beside_rate(self._context, self._system, rate, count, self._limit)
+            return beside_rate(self._context, self._system, rate, count, self.limit)
         except ConvergenceError as error:
             if error.reason != "stalled":
                 raise
@@ -201,7 +201,7 @@ class PoleSearch:
             return self._nearest(rate, count // 2)
 
     def _go_dense(self) -> None:
-        self.whole = Interpolant.of_whole(self._system, self._system.B, self._system.C, self._limit)
+        self.whole = Interpolant.of_whole(self._system, self._system.B, self._system.C, self.limit)
 
     def _modes(self, count: int) -> Modes:
         """Those that were found: at least `count`, and all that may be unstable."""

@@ -15,9 +15,7 @@ from bignpm._util.types import Array
 
 _DISTINCT = 1e-6  # the least angle between two solves' subspaces that is more than their errors
 _ROUNDING = 10 * EPS  # of the terms of a product
-_SECOND_ORDER = (
-    1e-6  # of the correction: what is left even where A has no terms, as at an integrator
-)
+_SECOND_ORDER = 1e-6  # of the correction: what is left where A has no terms, as at an integrator
 
 
 class Invariant(NamedTuple):

@@ -5,7 +5,6 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from bignpm._linalg.floating import powers_of_two
 from bignpm._linsolve import equilibrate
@@ -55,7 +54,7 @@ class ShiftedSystem:
         self.n, self.layout, self.domain = system.n, system.layout, time_domain(system.dt)
         self.B, self.C = matrices.B, matrices.C
         self.A = wrap(matrices.A, "A")
-        self.E = wrap(sp.eye_array(self.n, format="csr") if matrices.E is None else matrices.E, "E")
+        self.E = wrap(matrices.mass, "E")
         self.real = not any(M.dtype.kind == "c" for M in (self.A, self.E, self.B, self.C))
         self.dtype = np.dtype(float if self.real else complex)
         self.typical_rate, self.top_rate = system.unscaled.rates
@@ -122,7 +121,7 @@ def _equilibrated(scaled: ScaledStateSpace) -> StateSpace:
     system, n = scaled.unscaled, scaled.n
     if not system.has_entries:
         return system
-    E = sp.eye_array(n, format="csr") if system.E is None else system.E
+    E = system.mass
     columns = np.ones(n) if scaled.scaling is None else scaled.scaling[:, 0]
     sums = abs(system.A) @ columns + (1 if system.dt else system.rates[0]) * (abs(E) @ columns)
     if not sums.all() or (scaled.scaling is None and sums.max() < _UNEVEN_ROWS * sums.min()):
