@@ -19,7 +19,7 @@ lint: $(VENV)/.develop
 	$(BIN)/mypy
 
 bench: $(VENV)/.develop
-	$(BIN)/python -m benchmarks.reports.speed $(ARGS)
+	$(BIN)/python -m benchmarks.reports.field $(ARGS)
 
 figures: $(VENV)/.develop
 	$(BIN)/python docs/paper_figures.py

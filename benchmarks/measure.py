@@ -64,15 +64,15 @@ class Run(NamedTuple):
     failure: str | None = None
 
 
-def isolated(job: Callable[..., Generator], *arguments: Any, cap: float) -> Run:
-    """Measure a job in a new process on one BLAS thread, and end it after `cap` seconds.
+def isolated(job: Callable[..., Generator], *arguments: Any, cap: float, threads: int = 1) -> Run:
+    """Measure a job in a new process on `threads` BLAS threads, and end it after `cap` seconds.
 
     The job is a generator function that yields three times: when it has warmed up and built its
     input, when the work to be measured is done, and with a result that can be pickled.
     """
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(sender, job, arguments))
+    process = context.Process(target=_serve, args=(sender, job, arguments, threads))
     process.start()
     sender.close()  # or the death of the process would go unseen
     try:
@@ -91,9 +91,9 @@ def isolated(job: Callable[..., Generator], *arguments: Any, cap: float) -> Run:
         receiver.close()
 
 
-def _serve(sender: Any, job: Callable[..., Generator], arguments: tuple) -> None:
+def _serve(sender: Any, job: Callable[..., Generator], arguments: tuple, threads: int) -> None:
     stages = job(*arguments)
-    with threadpool_limits(1, "blas"), warnings.catch_warnings(record=True) as caught:
+    with threadpool_limits(threads, "blas"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         next(stages)  # a failure here is the benchmark's own, and deserves its traceback
         caught.clear()

@@ -1,5 +1,7 @@
 """The five problems on which speed is compared, at any size, and their true eigenvalues."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -67,5 +69,10 @@ def orthogonal_iteration(A: sp.csr_array, r: int, width: int, stride: int) -> np
     raise RuntimeError("the reference iteration did not converge")
 
 
+def scaled_box(shape: Sequence[int], scale: float) -> tuple[int, ...]:
+    """A grid of the same proportions, with about `scale` times as many points."""
+    return tuple(round(side * scale ** (1 / len(shape))) for side in shape)
+
+
 def _box(name: str, scale: float) -> tuple[int, ...]:
-    return tuple(round(side * scale ** (1 / len(_BOXES[name]))) for side in _BOXES[name])
+    return scaled_box(_BOXES[name], scale)

@@ -5,6 +5,7 @@ That package belongs to the system's Python, which runs this file as a script on
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -26,13 +27,38 @@ def version() -> str | None:
     return run.stdout.strip() or None
 
 
-def solve(A, r: int, ncv: int | None, tol: float, repeats: int, patience: float, ranks: int = 2):
-    """The seconds and the eigenvalues of each run. Start-up and assembly are not timed."""
+def solve(
+    A,
+    r: int,
+    ncv: int | None,
+    tol: float,
+    repeats: int,
+    patience: float,
+    ranks: int = 2,
+    *,
+    E=None,
+    shift: float | None = None,
+    hermitian: bool = False,
+    vectors: bool = False,
+    cap: float | None = None,
+):
+    """The seconds and the eigenvalues of each run, for real CSR matrices.
+
+    Start-up and assembly are not timed. MUMPS's factorisation of E or of ``A − shift·E`` is, and
+    with `vectors` so is forming the eigenvectors. A first run that lasts `cap` seconds raises a
+    TimeoutError, and any other failure a RuntimeError.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "A.npz"), indptr=A.indptr, indices=A.indices, data=A.data)
-        job = json.dumps([folder, r, ncv, tol, repeats, patience])
+        for name, M in ("A", A), ("E", E):
+            if M is not None:
+                np.savez(Path(folder, name), indptr=M.indptr, indices=M.indices, data=M.data)
+        job = json.dumps([folder, r, ncv, tol, repeats, patience, shift, hermitian, vectors, cap])
         command = [_MPIEXEC, "-n", str(ranks), _PYTHON, __file__, job]
-        subprocess.run(command, env=_environment(), check=True, stdout=sys.stderr)
+        run = subprocess.run(command, env=_environment(), capture_output=True, text=True)
+        if run.returncode == 128 + signal.SIGALRM:
+            raise TimeoutError(f"SLEPc took over {cap:g} s")
+        if run.returncode:
+            raise RuntimeError(f"SLEPc failed:\n{run.stdout}{run.stderr}")
         with np.load(Path(folder, "runs.npz")) as runs:
             return runs["seconds"], list(runs["values"])
 
@@ -53,30 +79,64 @@ def _environment() -> dict[str, str]:
     }
 
 
-def _on_each_rank(folder: str, r: int, ncv: int | None, tol: float, repeats: int, patience: float):
+def _distributed(path: Path):
+    """The matrix of a file, with an equal share of its rows on each rank."""
     from petsc4py import PETSc
-    from slepc4py import SLEPc
 
-    world, arrays = PETSc.COMM_WORLD, np.load(Path(folder, "A.npz"))
+    world, arrays = PETSc.COMM_WORLD, np.load(path)
     n = len(arrays["indptr"]) - 1
     first, last = (n * rank // world.size for rank in (world.rank, world.rank + 1))
     indptr = arrays["indptr"][first : last + 1].astype(PETSc.IntType)
     mine = slice(indptr[0], indptr[-1])
     csr = indptr - indptr[0], arrays["indices"][mine].astype(PETSc.IntType), arrays["data"][mine]
-    A = PETSc.Mat().createAIJ(((last - first, n),) * 2, csr=csr)
-    clocks = PETSc.Vec().createMPI(world.size)
+    return PETSc.Mat().createAIJ(((last - first, n),) * 2, csr=csr)
+
+
+def _solver(A, E, shift: float | None, hermitian: bool):
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    solver, kinds = SLEPc.EPS().create(), SLEPc.EPS.ProblemType
+    solver.setOperators(A, E)
+    if E is None:
+        solver.setProblemType(kinds.HEP if hermitian else kinds.NHEP)
+    else:
+        solver.setProblemType(kinds.GHEP if hermitian else kinds.GNHEP)
+    solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
+    if shift is None:
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    else:
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        solver.setTarget(shift)
+        solver.getST().setType(SLEPc.ST.Type.SINVERT)
+    if shift is not None or E is not None:
+        linear = solver.getST().getKSP()
+        linear.setType("preonly")
+        linear.getPC().setType("lu")
+        linear.getPC().setFactorSolverType("mumps")  # PETSc's own LU works on one rank only
+        PETSc.Options()["st_mat_mumps_icntl_14"] = 200  # spare workspace in per cent, for pivoting
+    return solver
+
+
+def _on_each_rank(folder, r, ncv, tol, repeats, patience, shift, hermitian, vectors, cap):
+    from petsc4py import PETSc
+
+    world, paths = PETSc.COMM_WORLD, (Path(folder, "A.npz"), Path(folder, "E.npz"))
+    A, E = (_distributed(path) if path.exists() else None for path in paths)
+    clocks, parts = PETSc.Vec().createMPI(world.size), A.createVecs()
     seconds, values = [], []
     while len(seconds) < repeats and sum(seconds) + max(seconds, default=0) <= patience:
-        solver = SLEPc.EPS().create()
-        solver.setOperators(A)
-        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        solver = _solver(A, E, shift, hermitian)
         solver.setDimensions(r, ncv)
         solver.setTolerances(tol, 100_000)
         world.barrier()
+        if cap and not seconds:
+            signal.setitimer(signal.ITIMER_REAL, cap)  # unhandled, so it ends compiled code too
         began = time.perf_counter()
         solver.solve()
+        for j in range(min(r, solver.getConverged()) if vectors else 0):
+            solver.getEigenvector(j, *parts)
+        signal.setitimer(signal.ITIMER_REAL, 0)
         clocks.array[:] = time.perf_counter() - began
         seconds.append(clocks.max()[1])  # all ranks must agree on when to stop
         found = [solver.getEigenvalue(j) for j in range(min(r, solver.getConverged()))]

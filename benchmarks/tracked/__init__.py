@@ -1,1 +1,4 @@
-"""What asv tracks from commit to commit. It may import bignpm and its dependencies only."""
+"""What asv tracks from commit to commit.
+
+Its environments hold only bignpm, its dependencies and threadpoolctl.
+"""
