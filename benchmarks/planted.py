@@ -27,6 +27,7 @@ class Problem:
     accuracy: float = 1e-8  # the relative error that a residual of 1e-10 leaves room for
     start: np.ndarray | None = None
     kind: str = ""
+    E: sp.csr_array | None = None
 
     @property
     def moduli(self) -> np.ndarray:

@@ -13,16 +13,23 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 import bignpm
-from benchmarks import planted, verdicts
+from benchmarks import crowded, planted, verdicts
 from benchmarks.measure import machine, table
 from benchmarks.verdicts import VERDICTS
 
-_COUNTS = {"spectra": 512, "eigenproblems": 700, "systems": 300}
+_COUNTS = {"spectra": 512, "crowded": 120, "eigenproblems": 700, "systems": 300}
 _RESTARTS = 3000  # SciPy's default of 10 n can take minutes to give up
+_PATHS = {
+    "densely": "finished densely",
+    "filter: shift-invert": "shifted unasked",
+    "the spectrum is real": "proved the spectrum real",
+    "filter: cayley": "checked by a Cayley map",
+}
 
 
 def ours(problem: planted.Problem, A, seed: int) -> np.ndarray:
-    return bignpm.dominant_subspace(A, problem.r, start=problem.start, rng=seed).eigenvalues
+    options = {"E": problem.E, "start": problem.start, "rng": seed}
+    return bignpm.dominant_subspace(A, problem.r, **options).eigenvalues
 
 
 def arpack(problem: planted.Problem, A, seed: int, tol: float) -> np.ndarray:
@@ -39,19 +46,23 @@ SOLVERS = {
 }
 
 
-class DenseFinishes(logging.Handler):
-    """Counts the runs in which bignpm left the iteration for a dense solve."""
+class Paths(logging.Handler):
+    """The runs that have logged each of the paths."""
 
-    count = 0
+    def __init__(self) -> None:
+        super().__init__()
+        self.seed, self.taken = 0, {path: set() for path in _PATHS.values()}
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.count += "densely" in record.getMessage()
+        for words, path in _PATHS.items():
+            if words in record.getMessage():
+                self.taken[path].add(self.seed)
 
 
 def judge(solver: Callable, problem: planted.Problem, seed: int) -> tuple[str, str]:
-    """The verdict, and what the solver said. Every fifth problem is given by its products alone."""
+    """The verdict, and what the solver said. Every fifth planted one is given by its products."""
     A = problem.A
-    if seed % 5 == 4:
+    if seed % 5 == 4 and problem.kind in planted.KINDS:
         A = LinearOperator(A.shape, A.dot, dtype=A.dtype)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -69,15 +80,17 @@ def judge(solver: Callable, problem: planted.Problem, seed: int) -> tuple[str, s
     return "wrong, warned" if excused else "silently wrong", f"found {values}. {said}"
 
 
-def spectra(seeds: range | list[int], options: argparse.Namespace) -> bool:
-    """Planted spectra, beside `eigs`. False if bignpm crashed or was silently wrong."""
-    solvers = {"bignpm": ours} if options.alone else SOLVERS
+def spectra(part: str, seeds: range | list[int], options: argparse.Namespace) -> bool:
+    """Planted or crowded spectra. False if bignpm crashed or was silently wrong."""
+    source = crowded if part == "crowded" else planted
+    solvers = {"bignpm": ours} if options.alone or source is crowded else SOLVERS
     counts = {name: collections.defaultdict(collections.Counter) for name in solvers}
-    seconds, dense = collections.Counter(), DenseFinishes()
-    logging.getLogger("bignpm").addHandler(dense)
+    seconds, paths = collections.Counter(), Paths()
+    logging.getLogger("bignpm").addHandler(paths)
     logging.getLogger("bignpm").setLevel(logging.INFO)
     for seed in seeds:
-        problem = planted.random_problem(seed, options.kind)
+        kind = options.kind if options.kind in source.KINDS else None
+        problem, paths.seed = source.random_problem(seed, kind), seed
         for name, solver in solvers.items():
             began = time.perf_counter()
             verdict, said = judge(solver, problem, seed)
@@ -100,8 +113,10 @@ def spectra(seeds: range | list[int], options: argparse.Namespace) -> bool:
             for kind, tally in counts["bignpm"].items()
         ),
     )
-    limit = "" if options.alone else f"`eigs` counts as refused after {_RESTARTS} restarts. "
-    print(f"bignpm finished {dense.count} of them densely. {limit}\n")
+    logging.getLogger("bignpm").removeHandler(paths)
+    limit = f" `eigs` counts as refused after {_RESTARTS} restarts." * (len(solvers) > 1)
+    taken = ", ".join(f"{path} {len(runs)}" for path, runs in paths.taken.items())
+    print(f"Runs of bignpm that {taken}.{limit}\n")
     return not (totals["bignpm"]["silently wrong"] or totals["bignpm"]["crashed"])
 
 
@@ -112,14 +127,15 @@ def main() -> None:
     add("--count", type=int, help="how many problems in each part")
     add("--first", type=int, default=0, help="the first seed")
     add("--seeds", type=int, nargs="+", help="just these seeds")
-    add("--kind", choices=planted.KINDS, help="draw all spectra from this kind")
+    add("--kind", choices=[*planted.KINDS, *crowded.KINDS], help="draw all spectra from this kind")
     add("--alone", action="store_true", help="leave out eigs")
     add("--verbose", action="store_true", help="print every spectrum, not only bignpm's failures")
     options, sound = parser.parse_args(), True
     for part in options.parts:
         count = options.count or _COUNTS[part]
         seeds = options.seeds or range(options.first, options.first + count)
-        sound &= spectra(seeds, options) if part == "spectra" else verdicts.report(part, seeds)
+        known = part in ("spectra", "crowded")
+        sound &= spectra(part, seeds, options) if known else verdicts.report(part, seeds)
     print(machine())
     if not sound:
         sys.exit("bignpm crashed or was silently wrong")

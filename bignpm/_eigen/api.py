@@ -40,6 +40,7 @@ def dominant_subspace(
     time_limit: float | None = None,
     solver: Any = "auto",
     threads: int | None = None,
+    product_cost: float | None = None,
 ) -> Subspace:
     """The invariant subspace of the r eigenvalues of largest modulus.
 
@@ -78,9 +79,14 @@ def dominant_subspace(
     time_limit : float, optional
         Seconds after which the run is saved, if there is a checkpoint, and stopped.
     solver : {"auto", "lu", "amg"} or callable
-        How to solve with E, or with ``A − σE``.
+        How to solve with E, or with ``A − σE``. Under the first two, a sparse problem is also
+        shifted and factored unasked where that pays; the result is the dominant one all the same.
     threads : int, optional
         For the compiled kernels. The default follows the CPU affinity and ``OMP_NUM_THREADS``.
+    product_cost : float, optional
+        What a product with a LinearOperator costs, in multiply-adds for each row: about 10 for a
+        stencil. The cheaper it is, the more products are taken to save other work. ``inf`` asks
+        for the fewest, and the default takes few more than that.
 
     Returns
     -------
@@ -124,6 +130,7 @@ def dominant_subspace(
         time_limit=time_limit,
         solver=solver,
         threads=threads,
+        product_cost=product_cost,
     )
     return find_subspace(as_operator(A, E, solver=solver), r, options)
 

@@ -25,6 +25,7 @@ from bignpm._eigen.solve import project_start, solve
 from bignpm._eigen.unscale import refine, to_subspace
 from bignpm._eigen.verify.conditioning import inaccuracy_message
 from bignpm._eigen.verify.gap import tie_in_result
+from bignpm._kernels.blas import one_blas_thread
 from bignpm._util.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -50,9 +51,13 @@ def solve_request(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
     """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
-    with contextlib.suppress(Rescaled):  # the second units are final
+    problem.solver = options.solver if options.method == "auto" else None
+    problem.product_cost = options.product_cost
+    dense = problem.operator.uses_blas or CostModel(problem).prefers_dense
+    with contextlib.nullcontext() if dense else one_blas_thread():
+        with contextlib.suppress(Rescaled):  # the second units are final
+            return _transform_and_solve(problem, options, monitor, rng)
         return _transform_and_solve(problem, options, monitor, rng)
-    return _transform_and_solve(problem, options, monitor, rng)
 
 
 def _transform_and_solve(

@@ -1,4 +1,4 @@
-"""The main loop: block Krylov–Schur on a polynomial filter ``p(A)``, verified with A itself.
+"""The main loop: block Krylov–Schur on a filter ``p(A)``, verified with A itself.
 
 Each step multiplies the latest block by ``p(A)`` and takes the polar factor of what is new in it,
 which is the natural power method's step. The checks and the cost model only advise. This class
@@ -17,16 +17,22 @@ from bignpm._eigen.krylov import filters
 from bignpm._eigen.krylov.cost import ARNOLDI_NCV, MAX_DEGREES, CostModel, Plan
 from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
 from bignpm._eigen.krylov.filters import Filter
+from bignpm._eigen.krylov.resolvent import Resolvent
+from bignpm._eigen.krylov.ritz_values import estimate_moduli
+from bignpm._eigen.krylov.shifting import ShiftModel
 from bignpm._eigen.krylov.state import KrylovSchurState, Thresholds
 from bignpm._eigen.monitor import Monitor, Stop, held_by_rounding
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
+from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._eigen.verify.convergence import ConvergenceStatus, estimate_convergence
 from bignpm._eigen.verify.diagnosis import Diagnosis, Remedy, verify
 from bignpm._kernels import tall
 from bignpm._linalg.floating import power_of_two, require_ordinary_scale
 from bignpm._linalg.norms import ProductOverflow
+from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._linalg.schur import include_conjugate_pair
+from bignpm._operators.base import Operator
 from bignpm._operators.spectrum import sampled_norm
 from bignpm._util.types import Array
 
@@ -53,6 +59,9 @@ class KrylovSchur:
     ) -> None:
         self.problem, self.monitor, self.rng = problem, monitor, rng
         self.costs = CostModel(problem)
+        self.resolvent = Resolvent(problem.operator, problem.solver)
+        self.shifts = ShiftModel(self.costs, self.resolvent)
+        self._renumbered: Operator | None = None
         self.state = start if isinstance(start, KrylovSchurState) else self._first_state(start)
 
     def run(self) -> PartialSchur:
@@ -71,12 +80,13 @@ class KrylovSchur:
                     case Remedy.NONE:
                         return diagnosis.ritz
                     case Remedy.LOCK_AND_RESTART:
-                        self._lock_and_restart(schur, ritz)
+                        self._lock_and_restart(krylov.filter, schur.T, ritz)
                     case Remedy.REDUCE_DEGREE:
-                        self._reduce_degree("of its spread", ritz)
+                        if not self._move_sigma(schur, ritz):
+                            self._reduce_degree("of its spread", ritz)
                     case Remedy.RETRY:
                         self._retry(ritz)
-            elif krylov.full:
+            elif not self._lock_nearest(schur, status) and krylov.full:
                 self._restart(schur, status)
             state.reported = False
 
@@ -95,25 +105,29 @@ class KrylovSchur:
 
     def _expand(self) -> None:
         """Take Arnoldi steps until the next convergence test is due."""
-        operator, state, krylov = self.problem.operator, self.state, self.state.krylov
+        state, krylov = self.state, self.state.krylov
         if state.reported:  # a resumed run goes on from the test at which it was saved
             return
-        due = self.costs.next_test(krylov)
+        operator, sigma, resolvent = self._operator_for(krylov.filter), krylov.filter.sigma, None
+        if sigma is not None and (resolvent := self.resolvent.at(sigma)) is None:
+            self._reduce_degree("its factors cannot be had", state.best)
+            return self._expand()
+        due = self.costs.next_test(krylov, self.costs.step_work(krylov, resolvent))
         while not krylov.full and krylov.size < due:
             self._spend(krylov.block_size * krylov.filter.degree)
             try:
-                krylov.expand(operator, self.rng)
+                krylov.expand(operator, self.rng, resolvent)
             except ProductOverflow:
-                if krylov.filter.degree == 1:
+                if krylov.filter.is_identity:
                     raise
                 self._reduce_degree("it overflowed", state.best)
                 return self._expand()
-            state.stagnation.work += self.costs.step_work(krylov)
+            state.stagnation.work += self.costs.step_work(krylov, resolvent)
         state.stagnation.work += self.costs.schur_work(krylov)
 
     def _projected_schur(self) -> ProjectedSchur:
         schur, filter = self.state.krylov.projected_schur(), self.state.krylov.filter
-        if filter.degree == 1:  # then H is a projection of the operator itself
+        if filter.is_identity:  # then H is a projection of the operator itself
             norm = filter.radius(float(abs(schur.T).max()))
             self.problem.update_rounding(norm, filter.scale * schur.values)
         return schur
@@ -135,7 +149,7 @@ class KrylovSchur:
     ) -> tuple[ProjectedSchur, PartialSchur]:
         """Truncate, and project A itself on the converged vectors."""
         self._spend(n_candidates)
-        self.state.best = None  # superseded, and its memory is needed
+        self.state.best = self._renumbered = None  # their memory is needed
         schur = self._truncate(schur, n_candidates)
         return schur, self.problem.rayleigh_ritz(self.state.krylov.basis[:, :n_candidates])
 
@@ -157,8 +171,14 @@ class KrylovSchur:
         self.monitor.count_restart()
         slow, needed = self._is_slow(status), max(status.n_wanted, status.n_converged)
         wants_room = self.costs.wants_room(krylov, needed, slow)
+        if self._move_sigma(schur, state.best):
+            return
+        if krylov.filter.is_blind and (ncv := self.shifts.larger_ncv(krylov)) > krylov.ncv:
+            return krylov.enlarge(self._storage(ncv))
         if fault := self.costs.fault_of_filter(state, schur, slow, wants_room):
             return self._reduce_degree(fault, state.best)
+        if slow and self._try_shift(schur):
+            return
         if slow and (better := self.costs.better_filter(krylov, schur, state.max_degrees)):
             return self._change_filter(better, schur, status)
         self._truncate(schur, needed)
@@ -182,17 +202,18 @@ class KrylovSchur:
         steps = max(2, round((krylov.max_size - needed) / 2 / krylov.block_size))
         keep = min(krylov.max_size - steps * krylov.block_size, krylov.size)
         keep -= include_conjugate_pair(schur.T, keep) > keep
-        return krylov.truncate(schur, max(keep, include_conjugate_pair(schur.T, needed)))
+        keep = max(keep, include_conjugate_pair(schur.T, needed))
+        return krylov.truncate(schur, keep, ROUNDING * self.problem.operator.precision)
 
     # The remedies
 
-    def _lock_and_restart(self, schur: ProjectedSchur, ritz: PartialSchur) -> None:
+    def _lock_and_restart(self, filter: Filter, T: Array, ritz: PartialSchur) -> None:
         """Lock the verified vectors, and look for further eigenvalues from a new random block."""
         n_locked, old = len(ritz.T), self.state.krylov
         _log.info("locking %d vectors, and starting again from a random block", n_locked)
-        operator, locked = self.problem.operator, schur.T[:n_locked, :n_locked]
+        operator, locked = self.problem.operator, T[:n_locked, :n_locked]
         new = KrylovDecomposition.start(
-            operator, old.filter, old.basis, old.block_size, self.rng, locked
+            operator, filter, old.basis, old.block_size, self.rng, locked
         )
         self._adopt(new, ritz)
 
@@ -209,7 +230,10 @@ class KrylovSchur:
         """Go back to the first filter, and allow the one that failed a lower degree."""
         _log.info("leaving the filter, because %s", reason)
         state, failed = self.state, self.state.krylov.filter
-        state.max_degrees[failed.family] = self.costs.reduced_degree(failed)
+        if failed.sigma is None:
+            state.max_degrees[failed.family] = self.costs.reduced_degree(failed)
+        else:
+            state.shifts_left = 0
         self._start_again(self.costs.first_filter(state.scale, state.max_degrees), best)
 
     def _retry(self, ritz: PartialSchur) -> None:
@@ -217,7 +241,7 @@ class KrylovSchur:
         problem, state = self.problem, self.state
         inner_tol = max(state.thresholds.inner_tol, problem.tol / _RETRY_MARGIN)
         state.thresholds, state.best = Thresholds(inner_tol), ritz
-        if state.krylov.filter.degree > 1:
+        if not state.krylov.filter.is_identity:
             return self._reduce_degree("it cannot reach the tolerance", ritz)
         problem.prepare_retry(ritz)
         state.retries += 1
@@ -225,6 +249,57 @@ class KrylovSchur:
             raise held_by_rounding(ritz.residual)
         problem.norm = 2 * max(problem.norm, problem.operator.norm)
         self._start_again(state.krylov.filter, ritz)
+
+    # The automatic shift. Each step returns whether it has started again.
+
+    def _try_shift(self, schur: ProjectedSchur) -> bool:
+        """Go over from a polynomial to shift-invert, if the factors pay."""
+        state, krylov = self.state, self.state.krylov
+        if not state.shifts_left or krylov.filter.sigma is not None:
+            return False
+        spectrum = estimate_moduli(self.problem.r, krylov, schur)
+        state.largest, sigma = spectrum.largest, self.shifts.first_sigma(state, schur, spectrum)
+        return sigma is not None and self._shift_to(sigma, spectrum.unwanted, state.best)
+
+    def _move_sigma(self, schur: ProjectedSchur, best: PartialSchur | None) -> bool:
+        state, filter = self.state, self.state.krylov.filter
+        if not state.shifts_left or filter.family != "shift-invert":
+            return False
+        sigma = self.shifts.moved_sigma(state.krylov, schur)
+        return sigma is not None and self._shift_to(sigma, filter.root_radius, best)
+
+    def _shift_to(self, sigma: complex, far_end: float, best: PartialSchur | None) -> bool:
+        _log.info("shifting to σ = %s", f"{sigma:.12g}")
+        if (filter := self.shifts.shift_invert(sigma, far_end)) is None:
+            self.state.shifts_left = 0
+            return False
+        self.state.shifts_left -= 1
+        self._start_again(filter, best)
+        return True
+
+    def _lock_nearest(self, schur: ProjectedSchur, status: ConvergenceStatus) -> bool:
+        """Lock what a blind filter has found, and look all round the circle for anything larger."""
+        problem, state, old = self.problem, self.state, self.state.krylov
+        sigma = old.filter.sigma if old.filter.is_blind and status.converged else None
+        if sigma is None or (resolvent := self.resolvent.at(sigma)) is None:
+            return False
+        count = include_conjugate_pair(schur.T, min(status.n_converged, old.max_locked))
+        if (filter := self.shifts.checking_filter(state, schur.values[:count])) is None:
+            return False
+        ritz = self._rayleigh_ritz(schur, count)[1]
+        if not problem.is_invariant(ritz):  # one more solve clears out the rounding errors
+            self._spend(2 * count)
+            old.basis[:, :count] = resolvent.apply(old.basis[:, :count])
+            orthonormalise(problem.layout, old.basis[:, :count], 0, self.rng)
+            ritz = problem.rayleigh_ritz(old.basis[:, :count])
+        if not problem.is_invariant(ritz):
+            self._reduce_degree("it cannot reach the tolerance", ritz)
+            return True
+        tall.combine(old.basis[:, :count], ritz.Z, out=old.basis[:, :count])
+        _log.info("filter: %s of degree %d", filter.family, filter.degree)
+        self._lock_and_restart(filter, filter.of_matrix(ritz.T), ritz)
+        state.thresholds, state.shifts_left = Thresholds(state.thresholds.inner_tol), 0
+        return True
 
     # New decompositions
 
@@ -241,7 +316,7 @@ class KrylovSchur:
 
     def _start_again(self, filter: Filter, best: PartialSchur | None) -> None:
         _log.info("filter: %s of degree %d", filter.family, filter.degree)
-        plan, storage = self.costs.plan(filter), self.state.krylov.basis
+        plan, storage = self.costs.plan(filter, self._operator_for(filter)), self.state.krylov.basis
         if plan.ncv > storage.shape[1]:
             storage = self._storage(plan.ncv)
         self._adopt(self._decomposition(plan, storage, best), best)
@@ -289,6 +364,13 @@ class KrylovSchur:
             return latest
         surely = (latest.moduli[:r] - latest.residual_norms[:r]) / (1 + self.problem.resolution)
         return latest if (surely > earlier.moduli[:r]).any() else earlier
+
+    def _operator_for(self, filter: Filter) -> Operator:
+        """Under a long polynomial, a badly numbered matrix is worth renumbering."""
+        if not (room := self.costs.room_to_renumber(self.state, filter)):
+            return self.problem.operator
+        self._renumbered = self._renumbered or self.problem.operator.renumbered(room)
+        return self._renumbered
 
     def _spend(self, products: int) -> None:
         """Book products, and keep enough in hand for a partial result."""

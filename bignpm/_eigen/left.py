@@ -14,6 +14,7 @@ from bignpm._eigen.verify.completeness import match_expected
 from bignpm._eigen.verify.gap import tie_message
 from bignpm._kernels import tall
 from bignpm._linalg import schur
+from bignpm._linsolve.pencil import Pencil
 from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
@@ -34,9 +35,9 @@ def left_basis(
         basis = right.Z @ np.linalg.qr(schur.left_coordinates(right.T, k))[0]
         return np.asfortranarray(basis[layout.first_row : layout.first_row + layout.rows])
     adjoint = problem.for_adjoint(right)
-    start = project_start(adjoint, right.basis, monitor, rng)
+    start = project_start(adjoint, _if_self_adjoint(problem, right.basis), monitor, rng)
     if start.residual <= problem.tol and TYPICAL_ERROR * start.rounding <= right.rounding:
-        return start.basis  # A is normal
+        return start.basis  # A is normal, or the pencil is Hermitian
     found = solve(adjoint, monitor, rng, start, method)
     basis = _matching(adjoint, found)
     if basis is None and len(right.T) > k and tie_message(problem.original_spectrum(right), k):
@@ -50,6 +51,14 @@ def left_basis(
         warn(f"{trouble}, which is far from normal: the left basis is unreliable", AccuracyWarning)
         return found.basis[:, :k]
     raise Unfinished(Stop(f"{trouble}; check that rmatvec is the adjoint of matvec"), right)
+
+
+def _if_self_adjoint(problem: EigenProblem, basis: Array) -> Array:
+    """What spans the left subspace if A and E are Hermitian: ``E U``, in the caller's units."""
+    pencil, units = problem.original, 1.0 if problem.scaling is None else problem.scaling
+    if not (isinstance(pencil, Pencil) and pencil.is_hermitian):
+        return basis
+    return units * pencil.E.apply(units * basis)
 
 
 def _matching(problem: EigenProblem, found: PartialSchur) -> Array | None:

@@ -38,6 +38,7 @@ class SolverOptions:
     time_limit: float | None = None
     solver: Any = "auto"
     threads: int | None = None
+    product_cost: float | None = None
 
     @classmethod
     def from_keywords(cls, function: str, keywords: dict[str, Any]) -> Self:
@@ -60,6 +61,8 @@ class SolverOptions:
                 checked_integer(value, name, 1)
         if self.time_limit not in (None, math.inf):
             checked_number(self.time_limit, "time_limit")
+        if self.product_cost not in (None, math.inf):
+            checked_number(self.product_cost, "product_cost")
         tol = max(checked_number(self.tol, "tol", below=1), FINEST_TOL)
         return replace(self, tol=tol, shift=checked_shift(self.shift, "shift"))
 
@@ -71,6 +74,7 @@ class SolverOptions:
             left=bool(self.left),
             method=self.method,
             max_products=self.max_products,
+            product_cost=self.product_cost,
             checkpoint=self.checkpoint and os.fspath(self.checkpoint),
             **{"whether there is a time_limit": self.time_limit is not None},
         )

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from bignpm._kernels import threads
 from bignpm._kernels.compile import JIT, kernel
-from bignpm._kernels.lanes import aligned_empty, flat, lanes_of, load, store, times_plus
+from bignpm._kernels.lanes import aligned_empty, flat, lanes_of, load, store, times_plus, zeros
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
@@ -16,8 +16,7 @@ def affine(base: Array | None, sign: float, matrix: sp.csr_array, block: Array) 
         return sign * (matrix @ block) + (0 if base is None else base)
     result = aligned_empty(matrix.shape[0], block.shape[1], block.dtype)
     indptr, indices = (v.view(f"u{v.itemsize}") for v in (matrix.indptr, matrix.indices))
-    zero = np.zeros(len(lanes := lanes_of(block)))
-    blocks = zero, flat(block[:0] if base is None else base), flat(block), flat(result), lanes
+    blocks = flat(block[:0] if base is None else base), flat(block), flat(result), lanes_of(block)
     count = threads.count_for(matrix.nnz)
     threads.run(_affine, count, 4 * count, sign, indptr, indices, matrix.data, *blocks)
     return result
@@ -32,7 +31,6 @@ def _affine(
     indptr: Array,
     indices: Array,
     data: Array,
-    zero: Array,
     base: Array,
     block: Array,
     result: Array,
@@ -44,12 +42,12 @@ def _affine(
         if not claim(board, part, 0):
             continue
         for row in range(rows * part // parts, rows * (part + 1) // parts):
-            total = load(zero, 0, lanes)
+            total = zeros(lanes)
             entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
             while entry < end:
                 total = times_plus(data[entry], load(block, indices[entry], lanes), total)
                 entry += np.uint64(1)
-            before = load(base, row, lanes) if len(base) else load(zero, 0, lanes)
+            before = load(base, row, lanes) if len(base) else zeros(lanes)
             store(result, row, times_plus(sign, total, before))
         finish(board)
     wait(board, parts)

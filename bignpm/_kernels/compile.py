@@ -38,10 +38,9 @@ class Kernel:
 
     def compiled_for(self, *args: Any) -> Callable[..., Any]:
         """The machine code for arguments like these."""
-        kind = tuple(map(_kind, args))
-        if kind not in self._compiled:
-            self._compiled[kind] = self._compile(tuple(map(numba.typeof, args)))
-        return self._compiled[kind]
+        if (compiled := self._compiled.get(kind := _kinds(args))) is None:
+            compiled = self._compiled[kind] = self._compile(tuple(map(numba.typeof, args)))
+        return compiled
 
     def _compile(self, signature: tuple) -> Callable[..., Any]:
         source = self._function
@@ -61,10 +60,16 @@ def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Kern
     return lambda function: Kernel(function, reorder_sums)
 
 
-def _kind(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        return argument.dtype, argument.ndim, argument.flags.num & _LAYOUT_FLAGS
-    return tuple(map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
+def _kinds(arguments: tuple) -> tuple:
+    """It runs at every call, so it is one comprehension."""
+    return tuple(
+        [
+            (each.dtype, each.ndim, each.flags.num & _LAYOUT_FLAGS)
+            if isinstance(each, np.ndarray)
+            else (_kinds(each) if isinstance(each, tuple) else type(each))
+            for each in arguments
+        ]
+    )
 
 
 _LAYOUT_FLAGS = 0x1 | 0x2 | 0x400  # row-major, column-major, writeable

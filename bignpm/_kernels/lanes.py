@@ -97,6 +97,32 @@ def store(_: Any, block: Any, row: Any, vector: Any) -> Any:
     return types.void(block, row, vector), emit
 
 
+def _entry_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    vector = ir.VectorType(ir.DoubleType(), signature.args[2].count)
+    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+
+
+@intrinsic
+def load_at(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Consecutive entries of a real or complex vector, from any index on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_entry_pointer(context, builder, signature, args), align=8)
+
+    return _Vector(lanes.count)(array, types.int64, lanes), emit
+
+
+@intrinsic
+def store_at(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Overwrite such entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _entry_pointer(context, builder, signature, args), align=8)
+
+    return types.void(array, types.int64, vector), emit
+
+
 def _prefetch(builder: Any, pointer: Any, locality: int) -> None:
     int32, address = cgutils.int32_t, cgutils.voidptr_t
     kind = ir.FunctionType(ir.VoidType(), [address, int32, int32, int32])
@@ -123,6 +149,16 @@ def prefetch(_: Any, block: Any, row: Any, lanes: Any) -> Any:
         _prefetch(builder, _row_pointer(context, builder, signature, args), locality=3)
 
     return types.void(block, row, lanes), emit
+
+
+@intrinsic
+def zeros(_: Any, lanes: Any) -> Any:
+    """A row of zeros."""
+
+    def emit(*_: Any) -> Any:
+        return ir.VectorType(ir.DoubleType(), lanes.count)(None)
+
+    return _Vector(lanes.count)(lanes), emit
 
 
 @intrinsic

@@ -39,7 +39,8 @@ def polynomial(
     rows, columns = matrix.shape
     steps = np.ascontiguousarray(steps, matrix.dtype)
     schedule = schedule or schedule_for(matrix)
-    result = np.empty_like(block, subok=False)
+    direct = block.flags.c_contiguous and block.shape[1] in (1, 2, 4, _WIDEST)
+    result = np.empty_like(block[: 0 if direct else rows], subok=False)
     for first in range(0, block.shape[1], _WIDEST):
         part = block[:, first : first + _WIDEST]
         used = part.shape[1]
@@ -54,7 +55,7 @@ def polynomial(
             _advance(matrix, schedule, batch, current, previous)
             if len(batch) % 2:
                 current, previous = previous, current
-        if used == width == block.shape[1] and block.flags.c_contiguous:
+        if direct:
             return current[:rows]
         tall.copy(current[:rows], result[:, first : first + used])
     return result

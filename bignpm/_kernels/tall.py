@@ -9,12 +9,14 @@ import numpy as np
 
 from bignpm._kernels import threads
 from bignpm._kernels.compile import JIT, kernel
+from bignpm._kernels.lanes import load_at, store_at, times_plus
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
 _SHORT = 1000  # rows below which a call costs more than it saves
 _BAND = 512  # rows of a few columns that stay in the first-level cache
 _MAX_PARTS = 64
+_LANES = (0,) * 8  # doubles in the widest vector registers, which LLVM would not choose itself
 
 
 def gram(left: Array, right: Array) -> Array:
@@ -43,8 +45,8 @@ def combine(block: Array, small: Array, out: Array | None = None) -> Array:
         return out
     padded = np.zeros((small.shape[0] + 3, small.shape[1] + 1), block.dtype)
     padded[:-3, :-1] = small
-    count = threads.count_for(block.size + out.size)
-    threads.run(_combine, count, _parts(block), len(block), _columns(block), padded, _columns(out))
+    count, arguments = threads.count_for(block.size + out.size), (padded, _columns(out), _LANES)
+    threads.run(_combine, count, _parts(block), len(block), _columns(block), *arguments)
     return out
 
 
@@ -113,11 +115,18 @@ def _gram(
 
 @kernel(reorder_sums=True)
 def _combine(
-    board: Array, first_part: int, parts: int, n: int, block: Array, small: Array, out: Array
+    board: Array,
+    first_part: int,
+    parts: int,
+    n: int,
+    block: Array,
+    small: Array,
+    out: Array,
+    lanes: tuple,
 ) -> None:
     # A band of rows is summed aside before it is stored, so `out` may overlap `block`.
     last, outputs = len(block) // n - 1, len(out) // n
-    band = np.empty((outputs + 1, _BAND), block.dtype)
+    band, stride = np.empty((outputs + 1, _BAND), block.dtype), 8 * len(lanes) // block.itemsize
     for turn in range(parts):
         part = (first_part + turn) % parts
         if not claim(board, part, 0):
@@ -125,6 +134,7 @@ def _combine(
         stop = n * (part + 1) // parts
         for top in range(n * part // parts, stop, _BAND):
             height = min(_BAND, stop - top)
+            whole = height - height % stride
             for j in range(outputs + 1):
                 for row in range(height):
                     band[j, row] = 0
@@ -136,7 +146,14 @@ def _combine(
                     s0, s1, s2, s3 = small[i, j], small[i + 1, j], small[i + 2, j], small[i + 3, j]
                     t0, t1 = small[i, j + 1], small[i + 1, j + 1]
                     t2, t3 = small[i + 2, j + 1], small[i + 3, j + 1]
-                    for row in range(height):
+                    for row in range(0, whole, stride):
+                        p, q = load_at(x0, row, lanes), load_at(x1, row, lanes)
+                        u, v = load_at(x2, row, lanes), load_at(x3, row, lanes)
+                        y = times_plus(s1, q, times_plus(s0, p, load_at(y0, row, lanes)))
+                        z = times_plus(t1, q, times_plus(t0, p, load_at(y1, row, lanes)))
+                        store_at(y0, row, times_plus(s3, v, times_plus(s2, u, y)))
+                        store_at(y1, row, times_plus(t3, v, times_plus(t2, u, z)))
+                    for row in range(whole, height):
                         a, b, c, d = x0[row], x1[row], x2[row], x3[row]
                         y0[row] += s0 * a + s1 * b + s2 * c + s3 * d
                         y1[row] += t0 * a + t1 * b + t2 * c + t3 * d

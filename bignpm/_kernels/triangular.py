@@ -1,31 +1,42 @@
 """Solves with sparse triangular factors, for a block of columns at a time.
 
 A solve is bound by reading the factors, so they are read once for up to eight columns.
-Neighbouring rows of a factor mostly end in the same columns: four such rows form a bundle,
-which reads those indices, and the rows of the block that they name, only once.
+Both substitutions stream through them in one direction, which matters more than any blocking.
+Threads share the subtrees of the elimination tree, and one of them takes the rows above those.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numba.extending import register_jitable
 
-from bignpm._kernels import tall
+from bignpm._kernels import threads
 from bignpm._kernels.compile import kernel
-from bignpm._kernels.lanes import aligned_empty, flat, lanes_of, load, store, times, times_plus
+from bignpm._kernels.lanes import (
+    aligned_empty,
+    flat,
+    lanes_of,
+    load,
+    store,
+    times,
+    times_plus,
+    zeros,
+)
+from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
 WIDEST = 8  # columns of a panel; wider blocks are cut up
 
 
 class Triangle(NamedTuple):
-    """The unit upper triangle ``I − N``, as the CSR arrays of N and its bundles of rows."""
+    """The unit upper triangle ``I − N``, with N by rows. Rows that end alike share indices."""
 
-    indptr: Array
-    indices: Array
+    starts: Array  # of each row in `data`, and its length
+    ends: Array  # of each row in `columns`
+    columns: Array
     data: Array
-    bundles: Array  # the first row of each bundle, of one row or four, and then n
-    shared: Array  # how many last columns the four rows have in common; 0 for a single row
+    subtrees: Array  # the first row of each set of independent rows, and of the rows above all
 
 
 class Side(NamedTuple):
@@ -43,24 +54,24 @@ def unit_triangle(upper: sp.csr_array) -> Triangle:
     indptr = (upper.indptr - np.arange(n + 1)).astype(np.uint32)
     indices, data = np.empty(upper.nnz - n, np.uint32), np.empty(upper.nnz - n, upper.dtype)
     _divide_by_diagonal(upper.indptr, upper.indices, upper.data, indices, data)
-    return Triangle(indptr, indices, data, *find_bundles(indptr, indices))
+    return Triangle(indptr, indptr[1:], indices, data, np.zeros(1, np.int64))
 
 
 def solve(left: Side, inverse_pivots: Array, right: Side, block: Array) -> Array:
     """``(leftᵀ pivots right)⁻¹ block``, in the memory order of `block`."""
-    n, dtype = len(block), block.dtype
-    result = np.empty_like(block, subok=False)
+    block = block if block.flags.c_contiguous else np.asfortranarray(block)
+    n, result = len(block), np.empty_like(block, subok=False)
+    *_, data, subtrees = left.triangle
+    rows = n + (len(subtrees) - 1) * (n - int(subtrees[-1]))
+    strides = (block.shape[1], 1) if block.flags.c_contiguous else (1, n)
+    factors = tuple(left.triangle), *left[1:], inverse_pivots, tuple(right.triangle), *right[1:]
     for first in range(0, block.shape[1], WIDEST):
-        part = block[:, first : first + WIDEST]
-        width = 1 << (part.shape[1] - 1).bit_length()
-        panel, work = aligned_empty(n, width, dtype), aligned_empty(n, width, dtype)
-        tall.copy(part, panel)
-        lanes = lanes_of(panel)
-        _forward(*left.triangle, *left[1:], flat(panel), flat(work), lanes)
-        _backward(*right.triangle, *right[1:], inverse_pivots, flat(work), flat(panel), lanes)
-        if panel.shape == block.shape and block.flags.c_contiguous:
-            return panel
-        tall.copy(panel, result[:, first : first + WIDEST])
+        used = min(WIDEST, block.shape[1] - first)
+        work = aligned_empty(rows, 1 << (used - 1).bit_length(), block.dtype)
+        blocks = (each.ravel("K")[first * strides[1] :] for each in (block, result))
+        arguments = *factors, *blocks, *strides, used, work, flat(work), lanes_of(work)
+        count = threads.count_for(len(data) + 10 * n)
+        threads.run(_solve, count, max(1, len(subtrees) - 1), *arguments)
     return result
 
 
@@ -75,100 +86,97 @@ def _divide_by_diagonal(
 
 
 @kernel()
-def find_bundles(indptr: Array, indices: Array) -> tuple[Array, Array]:
-    n = len(indptr) - 1
-    bundles, shared = np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
-    row = count = 0
-    while row < n:
-        common = 0
-        if row + 4 <= n:
-            end = np.int64(indptr[row + 1])
-            common = length = end - indptr[row]
-            for other in range(row + 1, row + 4):
-                other_end, k = np.int64(indptr[other + 1]), 0
-                common = min(common, other_end - indptr[other])
-                while k < common and indices[end - 1 - k] == indices[other_end - 1 - k]:
-                    k += 1
-                common = k
-            if 2 * common < length:
-                common = 0
-        bundles[count], shared[count] = row, common
-        row, count = row + (4 if common else 1), count + 1
-    bundles[count] = n
-    return bundles[: count + 1], shared[:count]
-
-
-@kernel()
-def _forward(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    bundles: Array,
-    shared: Array,
-    position: Array,
-    inverse_scale: Array,
-    source: Array,
-    x: Array,
-    lanes: tuple,
-) -> None:
-    # All indices are unsigned, which spares Numba the test for a negative one.
-    for i in range(len(position)):
-        store(x, position[i], times(inverse_scale[i], load(source, i, lanes)))
-    for bundle in range(len(shared)):
-        top, common = np.int64(bundles[bundle]), np.uint64(shared[bundle])
-        for row in range(top, bundles[bundle + 1]):
-            known = load(x, row, lanes)
-            for entry in range(np.uint64(indptr[row]), indptr[row + 1] - common):
-                j = indices[entry]
-                store(x, j, times_plus(data[entry], known, load(x, j, lanes)))
-        if common:
-            e0, e1 = indptr[top + 1] - common, indptr[top + 2] - common
-            e2, e3 = indptr[top + 3] - common, indptr[top + 4] - common
-            x0, x1 = load(x, top, lanes), load(x, top + 1, lanes)
-            x2, x3 = load(x, top + 2, lanes), load(x, top + 3, lanes)
-            for k in range(common):
-                j = indices[e3 + k]
-                total = times_plus(data[e0 + k], x0, load(x, j, lanes))
-                total = times_plus(data[e1 + k], x1, total)
-                total = times_plus(data[e2 + k], x2, total)
-                store(x, j, times_plus(data[e3 + k], x3, total))
-
-
-@kernel()
-def _backward(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    bundles: Array,
-    shared: Array,
-    position: Array,
-    inverse_scale: Array,
+def _solve(
+    board: Array,
+    first_part: int,
+    parts: int,
+    lower: tuple,
+    row_position: Array,
+    row_scale: Array,
     inverse_pivots: Array,
-    x: Array,
+    upper: tuple,
+    column_position: Array,
+    column_scale: Array,
+    source: Array,
     target: Array,
+    row_stride: int,
+    column_stride: int,
+    used: int,
+    work: Array,
+    x: Array,
     lanes: tuple,
 ) -> None:
-    for i in range(len(position)):
-        store(x, i, times(inverse_pivots[i], load(x, i, lanes)))
-    for bundle in range(len(shared) - 1, -1, -1):
-        top, common = np.int64(bundles[bundle]), np.uint64(shared[bundle])
-        if common:
-            e0, e1 = indptr[top + 1] - common, indptr[top + 2] - common
-            e2, e3 = indptr[top + 3] - common, indptr[top + 4] - common
-            x0, x1 = load(x, top, lanes), load(x, top + 1, lanes)
-            x2, x3 = load(x, top + 2, lanes), load(x, top + 3, lanes)
-            for k in range(common):
-                known = load(x, indices[e3 + k], lanes)
-                x0, x1 = times_plus(data[e0 + k], known, x0), times_plus(data[e1 + k], known, x1)
-                x2, x3 = times_plus(data[e2 + k], known, x2), times_plus(data[e3 + k], known, x3)
-            store(x, top, x0)
-            store(x, top + 1, x1)
-            store(x, top + 2, x2)
-            store(x, top + 3, x3)
-        for row in range(bundles[bundle + 1] - 1, top - 1, -1):
-            total = load(x, row, lanes)
-            for entry in range(np.uint64(indptr[row]), indptr[row + 1] - common):
-                total = times_plus(data[entry], load(x, indices[entry], lanes), total)
-            store(x, row, total)
-    for i in range(len(position)):
-        store(target, i, times(inverse_scale[i], load(x, position[i], lanes)))
+    # `x` is `work` as flat numbers. Past row n, each subtree sums what it adds to the top rows.
+    n, subtrees, width = len(inverse_pivots), lower[4], 8 * len(lanes) // work.itemsize
+    top, across, down = subtrees[-1], np.uint64(column_stride), np.uint64(row_stride)
+    for step in range(5):
+        for turn in range(parts):
+            part = (first_part + turn) % parts
+            if not claim(board, part, step):
+                continue
+            rows = range(np.uint64(n * part // parts), np.uint64(n * (part + 1) // parts))
+            first, last = subtrees[part], subtrees[min(part + 1, len(subtrees) - 1)]
+            if step == 0:
+                for i in rows:
+                    row, scale = np.uint32(row_position[i]), row_scale[i]
+                    for j in range(np.uint64(width)):
+                        work[row, j] = scale * source[i * down + j * across] if j < used else 0
+            elif step == 1:
+                offset = (part + 1) * (n - top)
+                for i in range(top + offset, min(n + offset, len(work))):
+                    for k in range(width):
+                        work[i, k] = 0
+                _forward(lower, first, last, top, offset, x, lanes)
+            elif step == 2 and part == 0:
+                for i in range(n, len(work)):
+                    k = top + (i - n) % (n - top)
+                    store(x, k, times_plus(1.0, load(x, i, lanes), load(x, k, lanes)))
+                _forward(lower, top, n, n, top, x, lanes)
+                _backward(upper, top, n, inverse_pivots, x, lanes)
+            elif step == 3:
+                _backward(upper, first, last, inverse_pivots, x, lanes)
+            elif step == 4:
+                for i in rows:
+                    row, scale = np.uint32(column_position[i]), column_scale[i]
+                    for j in range(np.uint64(width)):
+                        if j < used:
+                            target[i * down + j * across] = scale * work[row, j]
+            finish(board)
+        wait(board, (step + 1) * parts)
+
+
+@register_jitable(_nrt=False)
+def _forward(
+    triangle: tuple, first: int, last: int, top: int, offset: int, x: Array, lanes: tuple
+) -> None:
+    """Substitute these rows. What goes to the rows from `top` on is put `offset` further."""
+    # Unsigned indices spare Numba the test for a negative one, and LLVM leaves such loops alone.
+    starts, ends, columns, data, _ = triangle
+    one, entry = np.uint64(1), np.uint64(starts[first])
+    for row in range(np.uint64(first), np.uint64(last)):
+        known, stop = load(x, row, lanes), np.uint64(starts[row + one])
+        name = ends[row] - (stop - entry)
+        while entry < stop:
+            j = columns[name] + offset * (columns[name] >= top)
+            store(x, j, times_plus(data[entry], known, load(x, j, lanes)))
+            entry, name = entry + one, name + one
+
+
+@register_jitable(_nrt=False)
+def _backward(
+    triangle: tuple, first: int, last: int, inverse_pivots: Array, x: Array, lanes: tuple
+) -> None:
+    starts, ends, columns, data, _ = triangle
+    one, row, entry = np.uint64(1), np.uint64(last), np.uint64(starts[last])
+    while row > np.uint64(first):
+        row -= one
+        total, other = times(inverse_pivots[row], load(x, row, lanes)), zeros(lanes)
+        stop, name = np.uint64(starts[row]), np.uint64(ends[row])
+        while entry > stop + one:  # two sums, as each addition waits for the one before
+            entry, name = entry - one - one, name - one - one
+            other = times_plus(data[entry + one], load(x, columns[name + one], lanes), other)
+            total = times_plus(data[entry], load(x, columns[name], lanes), total)
+        if entry > stop:
+            entry -= one
+            total = times_plus(data[entry], load(x, columns[name - one], lanes), total)
+        store(x, row, times_plus(1.0, other, total))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bignpm._linalg.floating import power_of_two
+from bignpm._linalg.floating import is_moderate, power_of_two
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array
 
@@ -24,5 +24,9 @@ def largest_entry(layout: RowLayout, block: Array) -> float:
 
 def norms(layout: RowLayout, block: Array) -> Array:
     """The length of each column, free of overflow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        lengths = layout.norms(block)
+    if is_moderate(lengths.min(initial=1.0)) and is_moderate(lengths.max(initial=1.0)):
+        return lengths
     scale = power_of_two(largest_entry(layout, block))
     return scale * layout.norms(block / scale)

@@ -8,10 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from bignpm._linalg.floating import scale_of
+from bignpm._kernels import small
+from bignpm._linalg.floating import EPS, scale_of
 from bignpm._util.types import Array
 
 _DOUBLE_VALUE = 1e-7  # a few times √ε: how far rounding splits a defective double eigenvalue
+_HERMITIAN = 20 * EPS  # of the largest entry: an asymmetry that the QR algorithm would add too
 _SCATTER = 10  # a perturbation δ may give a multiple eigenvalue an imaginary part of 10 δ
 
 
@@ -28,13 +30,29 @@ def sorted_schur(
     scale = scale_of(matrix)
     T, Z = scipy.linalg.schur(matrix / scale, check_finite=False)
     (move,) = scipy.linalg.get_lapack_funcs(("trexc",), (T,))
-    done = 0
+    done, paired = 0, False
+    keys: list[float] = []
     while done < min(order - 1, order if count is None else count):
-        best = done + int(np.argmax(key(scale * schur_eigenvalues(T[done:, done:]))))
-        if best > done:  # LAPACK declines only to swap blocks that it cannot tell apart
-            T, Z, _ = move(T, Z, best + 1, done + 1, overwrite_a=True, overwrite_q=True)
-        done = include_conjugate_pair(T, done + 1)
+        if paired or not keys:  # only a swap with a 2 × 2 block changes eigenvalues
+            keys = key(scale * schur_eigenvalues(T[done:, done:])).tolist()
+        best = max(range(len(keys)), key=keys.__getitem__)
+        paired = bool(best and T.diagonal(-1)[done : done + best + 1].any())
+        if best:  # LAPACK declines only to swap blocks that it cannot tell apart
+            T, Z, _ = move(T, Z, done + best + 1, done + 1, overwrite_a=True, overwrite_q=True)
+        size = include_conjugate_pair(T, done + 1) - done
+        del keys[best : best + size]
+        done += size
     return scale * T, Z
+
+
+def hermitian_schur(matrix: Array) -> tuple[Array, Array] | None:
+    """The same by falling modulus, and far cheaper, if the matrix is Hermitian to rounding."""
+    matrix = matrix / (scale := scale_of(matrix))
+    if not (matrix.size and abs(matrix - matrix.conj().T).max() <= _HERMITIAN):
+        return None
+    values, Z = np.linalg.eigh((matrix + matrix.conj().T) / 2)
+    ranks = np.argsort(-abs(values), kind="stable")
+    return np.diag(scale * values[ranks]).astype(matrix.dtype), Z[:, ranks]
 
 
 def split_false_pairs(T: Array, Z: Array, negligible: Array) -> None:
@@ -108,21 +126,11 @@ def with_eigenvalues(matrix: Array, values: Array) -> tuple[Array, Array]:
 
 
 def apply_resolvent(T: Array, points: Array, blocks: Array) -> Array:
-    """``(z − T)⁻¹ blocks[i]`` for each ``z = points[i]``. It may overflow to Inf or NaN.
-
-    The products are many and small on purpose: a large one would wake the threads of BLAS,
-    which then spin on the cores that the kernels need.
-    """
-    if not len(T):
-        return blocks
-    triangle, Z = triangular(T)
-    differences = np.repeat(points, blocks.shape[2]) - triangle.diagonal()[:, None]
-    with np.errstate(all="ignore"):
-        solution = (Z.conj().T @ blocks).transpose(1, 0, 2).reshape(len(T), -1)
-        for row in reversed(range(len(T))):
-            solution[row] += np.einsum("j,jk", triangle[row, row + 1 :], solution[row + 1 :])
-            solution[row] /= differences[row]
-        return Z @ solution.reshape(len(T), len(points), -1).transpose(1, 0, 2)
+    """``(z − T)⁻¹ blocks[i]`` for each ``z = points[i]``. It may overflow to Inf or NaN."""
+    solution = np.array(blocks.transpose(1, 0, 2), complex, order="C")
+    if solution.size:
+        small.solve_shifted(T, schur_eigenvalues(T), points, solution)
+    return solution.transpose(1, 0, 2)
 
 
 def triangular(T: Array) -> tuple[Array, Array]:

@@ -39,6 +39,7 @@ class Equations:
 
     refined = False  # whether every solution will be refined
     solves: int | None = None  # how many columns are to come, if that is known
+    optional = False  # whether the solves can be done without
 
     def __init__(self, matrix: Matrix | MatrixFreeOperator, name: str) -> None:
         if isinstance(matrix, LinearOperator):
@@ -62,7 +63,7 @@ class Equations:
     def with_matrix(self, matrix: Matrix) -> "Equations":
         """Equations for the same use, with another matrix."""
         other = Equations(matrix, self.name)
-        other.refined, other.solves = self.refined, self.solves
+        other.refined, other.solves, other.optional = self.refined, self.solves, self.optional
         return other
 
     def product(self, x: Array) -> Array:

@@ -23,7 +23,6 @@ _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
 _MOST_GROWTH = 1e7  # one step of refinement makes up for the loss of half of the digits
-_BEYOND_ROUNDING = 1e-13  # of the diagonal: more than the backward error of Cholesky factors
 # Measured times, in multiply-adds of a solve: for each row, entry of the factors and multiply-add.
 _DENSE_TIMES = 0, 50, 0.1
 _STATIC_TIMES = 40, 18, 0.17
@@ -175,24 +174,18 @@ class StaticLU(_CompiledLU):
         n, matrix = matrix.shape[0], matrix if rows is None else matrix[rows]
         if not matrix.diagonal().all():
             raise GrowthError
-        starts, columns, supernodes, bundles = ordering.symbolic
-        both = [(each.indptr, each.indices, each.data) for each in (matrix, matrix.T.tocsr())]
-        sides = both[:1] if all(map(np.array_equal, *both)) else both
-        indptr, indices, data = zip(*sides, strict=True)
-        factors = np.zeros((len(sides), len(columns)), matrix.dtype)
-        pivots = np.zeros(n, matrix.dtype)
-        self.growth = elimination.eliminate(
-            *(starts, columns, supernodes, ordering.order, ordering.position),
-            *(np.array(indptr, np.uint32), np.array(indices, np.uint32), np.array(data)),
-            *(factors, pivots, _MOST_GROWTH),
-        )
+        pattern, subtrees = ordering.symbolic
+        factors, pivots, self.growth = elimination.eliminate(pattern, matrix, _MOST_GROWTH)
         if self.growth == np.inf:
             raise GrowthError
-        upper, lower = (triangular.Triangle(starts, columns, factors[k], *bundles) for k in (0, -1))
-        position, ones = ordering.position, np.ones(n)
+        upper, lower = (
+            triangular.Triangle(pattern.starts, pattern.ends, pattern.columns, factors[k], subtrees)
+            for k in (0, -1)
+        )
+        position, ones = pattern.position, np.ones(n)
         left = triangular.Side(lower, position if rows is None else position[rows.argsort()], ones)
         cost, work = (total / n for total in ordering.fill)
-        setup_cost = _setup_cost(_STATIC_TIMES, cost, work * len(sides) / 2)
+        setup_cost = _setup_cost(_STATIC_TIMES, cost, work * len(factors) / 2)
         super().__init__(left, 1 / pivots, triangular.Side(upper, position, ones), cost, setup_cost)
         self.pivots = pivots
         if self.growth > _SLIGHT_GROWTH:
@@ -223,23 +216,6 @@ class RefinedLU(Inverse):
 
 def _setup_cost(times: tuple[float, float, float], entries: float, work: float) -> float:
     return times[0] + times[1] * entries + times[2] * work
-
-
-def is_definite(matrix: sp.csr_array, ordering: Ordering) -> bool:
-    """Whether a Hermitian matrix is positive definite beyond rounding, by its pivots' signs."""
-    if not (diagonal := matrix.diagonal().real).min() > 0:
-        return False
-    matrix = sp.csr_array(matrix - sp.diags_array(_BEYOND_ROUNDING * diagonal))
-    if (2 * matrix.diagonal().real > abs(matrix).sum(axis=1)).all():  # by Gershgorin's theorem
-        return True
-    try:
-        with np.errstate(all="ignore"):
-            factors = (
-                SparseLU(matrix) if ordering.order is None else StaticLU(matrix, None, ordering)
-            )
-    except (GrowthError, np.linalg.LinAlgError):
-        return False
-    return bool((factors.pivots.real > 0).all())
 
 
 def seems_definite(matrix: sp.csr_array, row_sums: Array) -> bool:

@@ -19,6 +19,7 @@ from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array, Matrix
 
 _CALLS = 4e5  # multiply-adds that take as long as the Python around a product and a solve
+_ASSEMBLY = 1e-12  # the asymmetry that rounding leaves in an assembled matrix
 
 
 class Pencil(Operator):
@@ -31,7 +32,7 @@ class Pencil(Operator):
     def __init__(
         self, A: Operator, E: Matrix, solver: Any, name: str = "E", ordering: Ordering | None = None
     ) -> None:
-        self.A, self.E, self.choice, self._mass, self._name = A, wrap(E, name), solver, E, name
+        self.A, self.E, self.choice, self.mass, self._name = A, wrap(E, name), solver, E, name
         if type(A.layout) is not RowLayout or type(self.E.layout) is not RowLayout:
             raise ValueError(
                 "E and shift need a linear solver, such as sparse LU, and none is distributed; "
@@ -44,15 +45,16 @@ class Pencil(Operator):
             )
         self.layout, self._units = A.layout, np.zeros(0)
         self.dtype = np.result_type(A.dtype, self.E.dtype)
+        self.uses_blas = A.uses_blas or self.E.uses_blas or callable(solver)
         self.ordering = ordering or Ordering(A.matrix if isinstance(A, SparseOperator) else None, E)
 
     @functools.cached_property
     def solver(self) -> LinearSolver:
         # The links of A could fill factors that E alone would leave sparse.
-        shared = self.choice in ("auto", "lu") and self.ordering.is_no_wider_than(self._mass)
+        shared = self.choice in ("auto", "lu") and self.ordering.is_no_wider_than(self.mass)
         ordering = self.ordering if shared else None
         try:
-            return linear_solver(self._mass, self.choice, self._name, ordering=ordering)
+            return linear_solver(self.mass, self.choice, self._name, ordering=ordering)
         except SingularError as error:
             if self._name != "E":
                 raise
@@ -73,15 +75,24 @@ class Pencil(Operator):
     def precision(self) -> float:  # type: ignore[override]
         return max(self.A.precision, self.solver.precision)
 
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether A and E have entries, and a random vector shows both to be Hermitian."""
+        x = np.random.default_rng(0).standard_normal(self.layout.n)
+        matrices = as_matrix(self.A), as_matrix(self.E)
+        return not any(isinstance(M, LinearOperator) for M in matrices) and all(
+            abs(M @ x - (x @ M).conj()).max() <= _ASSEMBLY * abs(M @ x).max() for M in matrices
+        )
+
     def apply(self, block: Array) -> Array:
         block = block.astype(np.result_type(block, self.dtype), copy=False)
         return self.solver.solve(self.A.apply(block))
 
     def solve_mass(self, block: Array, adjoint: bool = False) -> Array:
-        return self.solver.solve_and_refine(self._mass, block, adjoint)
+        return self.solver.solve_and_refine(self.mass, block, adjoint)
 
     def adjoint(self) -> Operator:
-        return _AdjointPencil(self)
+        return AdjointPencil(self)
 
     def suited_to(self, scaling: Array) -> Operator:
         if scaling is self._units or not self.solver.pivoted:
@@ -89,7 +100,7 @@ class Pencil(Operator):
         suited = copy.copy(self)
         suited._units = scaling
         with contextlib.suppress(LinearSolveError):  # the first factors are still good
-            suited.solver = with_pivots_for(self._mass, scaling[:, 0], self._name)
+            suited.solver = with_pivots_for(self.mass, scaling[:, 0], self._name)
         return suited
 
     def moduli(self) -> scipy.sparse.csr_array | None:
@@ -110,7 +121,9 @@ class Pencil(Operator):
         return scipy.sparse.diags_array(1 / both.diagonal()) @ both
 
 
-class _AdjointPencil(Operator):
+class AdjointPencil(Operator):
+    """``Aᴴ E⁻ᴴ``, on the factors of the pencil."""
+
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._A = pencil, pencil.A.adjoint()
         self.layout, self.dtype = pencil.layout, pencil.dtype

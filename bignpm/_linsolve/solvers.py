@@ -37,6 +37,7 @@ _UNSTABLE = 1e-11  # and that at which even the best pivots have failed
 _OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
 _REFINEMENTS = 2  # pivots that are misled by twelve decades gain four digits in each
 _NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
+_OPTIONAL = 3  # times its factors must fit: half the memory, with a half more for its workspace
 SOLVERS = "auto", "lu", "amg"
 
 
@@ -144,6 +145,16 @@ def linear_solver(
     return LinearSolver(inverse, equations.dtype)
 
 
+def optional_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> LinearSolver:
+    """Sparse LU that can be done without, and so takes only a known fill and half of the memory."""
+    equations = Equations(matrix, name)
+    equations.optional = True
+    if not equations.row_sums.all():
+        raise _singular(name, "it has a row of zeros")
+    _require_room(ordering, matrix.nnz, equations.dtype, name, optional=True)
+    return LinearSolver(_sparse_lu(equations, ordering), equations.dtype)
+
+
 def prefers_lu(
     ordering: Ordering, nnz: int, solves: int | None = None, dtype: DTypeLike = float
 ) -> bool:
@@ -185,13 +196,19 @@ def _obstacle(ordering: Ordering, nnz: int, dtype: np.dtype, name: str) -> str |
 
 
 def _require_room(
-    ordering: Ordering, nnz: int, dtype: np.dtype, name: str, pivoted: bool = False
+    ordering: Ordering,
+    nnz: int,
+    dtype: np.dtype,
+    name: str,
+    pivoted: bool = False,
+    optional: bool = False,
 ) -> None:
     """Raise MemoryError unless the factors keep within the limits and the memory."""
     if nnz > _MAX_INPUT:
         raise _past_limit(f"{name} has", nnz, _MAX_INPUT)
     # At their peak SuperLU's factors exist three times: its own, SciPy's copy and ours.
     copies = 1 if JIT and metis.installed() and not pivoted else 3
+    copies *= _OPTIONAL if optional else 1
     remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
     for fill in ordering.least_fills():
         if fill.entries >= _MAX_ENTRIES:
@@ -263,6 +280,7 @@ def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:
 def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     """The first stable factors, as the pivots are given more and more freedom."""
     matrix, scale, order = equations.matrix, 1 / equations.row_sums, ordering.order
+    request = matrix.nnz, equations.dtype, equations.name
     if order is None:
         if lu.seems_definite(matrix, equations.row_sums):
             with contextlib.suppress(_UnstableError):
@@ -271,11 +289,11 @@ def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     rows, matched = ordering.with_strong_diagonal(equations.moduli, scale)
     if matched.order is not None:
         if rows is not None:
-            _require_room(matched, matrix.nnz, equations.dtype, equations.name)
+            _require_room(matched, *request, optional=equations.optional)
         with contextlib.suppress(lu.GrowthError, _UnstableError):
             return _static_lu(equations, rows, matched)
     _log.info("factoring %s with pivoting", equations.name)
-    _require_room(ordering, matrix.nnz, equations.dtype, equations.name, pivoted=True)
+    _require_room(ordering, *request, pivoted=True, optional=equations.optional)
     if rows is None:  # or else most pivots would leave the diagonal, and ruin the order
         with contextlib.suppress(_UnstableError):
             factor = functools.partial(lu.SparseLU, matrix, scale, order, equations.refined)
@@ -303,6 +321,8 @@ def _refined_if_need_be(
 
 
 def _pivoted_lu(equations: Equations) -> Inverse:
+    if equations.optional:
+        raise LinearSolveError(f"{equations.name} needs pivots whose fill cannot be foreseen")
     matrix, scale, refined = equations.matrix, 1 / equations.row_sums, equations.refined
     return _tested_inverse(equations, lambda: lu.SparseLU(matrix, scale, refined=refined))
 

@@ -25,6 +25,7 @@ from bignpm._util.types import Array, Matrix
 from bignpm._util.validation import checked_block, checked_number
 
 _SAME_PATTERN = 0.9  # the entries of E, over those of A, from which one ordering serves both
+_SHIFTS = 20  # real factorisations that a reduction or a frequency response usually comes to
 
 
 class Origin(NamedTuple):
@@ -122,7 +123,7 @@ class StateSpace:
     @functools.cached_property
     def ordering(self) -> Ordering:
         """That of ``zE − A``, for every z."""
-        return Ordering(self.A, self.E)
+        return Ordering(self.A, self.E, factorisations=_SHIFTS)
 
     @property
     def _ordering_for_E(self) -> Ordering | None:

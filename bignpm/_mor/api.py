@@ -59,6 +59,7 @@ def reduce(
     time_limit: float | None = None,
     solver: Any = None,
     threads: int | None = None,
+    product_cost: float | None = None,
 ) -> ReducedSystem:
     """A model with about `r` states that behaves like a large system.
 
@@ -96,7 +97,7 @@ def reduce(
         Modal only. Keep the poles nearest to it instead.
     tol : float
         The residual of the modes. In balanced truncation, also the highest accuracy that is sought.
-    start, rng, callback, progress, checkpoint, checkpoint_every, threads
+    start, rng, callback, progress, checkpoint, checkpoint_every, threads, product_cost
         As in `dominant_subspace`. Further solves save to the checkpoint's name plus ``.2``, ...
         Shifted solves are not saved, so a checkpoint selects the impulse response, which is slow
         for a stiff model, and has no effect on a continuous or descriptor one.
@@ -171,6 +172,7 @@ def reduce(
         time_limit=time_limit,
         solver="auto" if solver is None else solver,
         threads=threads,
+        product_cost=product_cost,
     )
     with full.layout.collective():
         options.check(full.n, shift)

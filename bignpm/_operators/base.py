@@ -23,6 +23,7 @@ class Operator(ABC):
     dtype: np.dtype  # float64 or complex128
     cost: float = math.inf  # multiply-adds for each row of a product; unknown counts as costly
     block_size: int = 1  # columns that a product handles for little more than the price of one
+    uses_blas: bool = True  # whether its products may want the threads of BLAS
     norm: float = 0.0  # roughly the norm, which sets the rounding level; 0 if unknown
     precision: float = float(np.finfo(float).eps)  # relative error of a product
 
@@ -57,6 +58,10 @@ class Operator(ABC):
         None if there are no entries to see, or more than `MAX_MODULI`.
         """
         return None
+
+    def renumbered(self, room: float) -> "Operator":
+        """The same operator for long polynomials. It may take a copy of up to `room` bytes."""
+        return self
 
     def suited_to(self, scaling: Array) -> "Operator":
         """The same operator, with errors that stay small when the state is divided by `scaling`."""

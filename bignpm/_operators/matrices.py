@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import sparse
@@ -25,7 +26,12 @@ def wrap(matrix: Matrix, name: str) -> Operator:
         return matrix
     if isinstance(matrix, LinearOperator):
         return MatrixFreeOperator(matrix, name)
-    return SparseOperator(matrix) if scipy.sparse.issparse(matrix) else DenseOperator(matrix)
+    if not scipy.sparse.issparse(matrix):
+        return DenseOperator(matrix)
+    rows = np.arange(matrix.shape[0] + 1) if matrix.nnz == matrix.shape[0] else None
+    if rows is not None and (matrix.indptr == rows).all() and (matrix.indices == rows[:-1]).all():
+        return DiagonalOperator(matrix)
+    return SparseOperator(matrix)
 
 
 def by_parts(real_map: Callable[[Array], Array], block: Array) -> Array:
@@ -38,6 +44,7 @@ class SparseOperator(Operator):
     """A checked CSR matrix, on the compiled kernels."""
 
     fill_halo: Callable[[Array], None] | None = None  # fetches the rows that others hold
+    uses_blas = False
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         self.matrix = matrix
@@ -69,11 +76,44 @@ class SparseOperator(Operator):
         block = block.astype(self.dtype, copy=False)
         return sparse.polynomial(self.matrix, steps, block, self.fill_halo, self.schedule)
 
+    def renumbered(self, room: float) -> Operator:
+        matrix = self.matrix
+        fits = matrix.data.nbytes + matrix.indices.nbytes <= room
+        if not (fits and self.schedule.scattered and type(self.layout) is RowLayout):
+            return self
+        other = _RenumberedOperator(matrix, reverse_cuthill_mckee(matrix, symmetric_mode=True))
+        return self if other.schedule.scattered else other
+
     def adjoint(self) -> Operator:
         return SparseOperator(self.matrix.T.conj(copy=False).tocsr())
 
     def moduli(self) -> scipy.sparse.csr_array | None:
         return abs(self.matrix) if self.cost * self.layout.n <= MAX_MODULI else None
+
+
+class _RenumberedOperator(SparseOperator):
+    """It works in another order of the states, in which neighbours lie near each other in memory.
+
+    Each row keeps the order of its entries, so that not a bit of a product changes.
+    """
+
+    def __init__(self, matrix: scipy.sparse.csr_array, order: Array) -> None:
+        self._order, self._position = order, np.argsort(order).astype(matrix.indices.dtype)
+        super().__init__(matrix[order])
+        self._position.take(self.matrix.indices, out=self.matrix.indices, mode="clip")
+
+    def polynomial(self, steps: Array, block: Array) -> Array:
+        inner = np.ascontiguousarray(block).take(self._order, axis=0)
+        inner = sparse.polynomial(self.matrix, steps, inner, schedule=self.schedule)
+        return inner.take(self._position, axis=0)
+
+
+class DiagonalOperator(SparseOperator):
+    """A lumped mass matrix or the identity, whose product needs no change of memory order."""
+
+    def apply(self, block: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
+            return self.matrix.data[:, None] * block
 
 
 class DenseOperator(Operator):

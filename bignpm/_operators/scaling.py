@@ -33,6 +33,7 @@ class ScaledOperator(Operator):
         self.unscaled, self.scaling = operator, scaling
         self.layout, self.dtype, self.cost = operator.layout, operator.dtype, operator.cost
         self.block_size, self.precision = operator.block_size, operator.precision
+        self.uses_blas = operator.uses_blas
 
     @functools.cached_property
     def norm(self) -> float:  # type: ignore[override]
@@ -43,6 +44,10 @@ class ScaledOperator(Operator):
 
     def polynomial(self, steps: Array, block: Array) -> Array:
         return self.unscaled.polynomial(steps, block * self.scaling) / self.scaling
+
+    def renumbered(self, room: float) -> Operator:
+        other = self.unscaled.renumbered(room)
+        return self if other is self.unscaled else ScaledOperator(other, self.scaling)
 
     def adjoint(self) -> Operator:
         return ScaledOperator(self.unscaled.adjoint(), 1 / self.scaling)
@@ -129,5 +134,5 @@ def bits_apart(layout: RowLayout, scaling: Array | None, other: Array | None = N
 
 def product_terms(A: Operator, block: Array) -> Array:
     """About ``|A| |block|``, from products alone: under random factors nothing cancels."""
-    factors = A.layout.random(np.random.default_rng(1), block.shape[1], np.dtype(float))
+    factors = A.layout.random(np.random.default_rng(1), 1, np.dtype(float))
     return abs(A.apply((np.sign(factors) + np.tanh(factors)) / 1.5 * block))

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels import threads
+from bignpm._kernels.blas import one_blas_thread
 from bignpm._parallel import node
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import import_extra
@@ -129,7 +130,7 @@ class MPIRowLayout(RowLayout):
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.own_cores(thread_count))
             if not self._working:
-                stack.enter_context(node.one_blas_thread())
+                stack.enter_context(one_blas_thread())  # BLAS rounds by its number of threads
                 stack.enter_context(self._deferring_interrupts())
                 stack.callback(setattr, self, "_working", False)
                 self._working = True

@@ -1,6 +1,5 @@
 """What a rank must know of the machine under it: whom it shares cores with, and how it rounds."""
 
-import contextlib
 import functools
 import hashlib
 import os
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from bignpm._kernels.blas import one_blas_thread
 from bignpm._kernels.threads import cores
 
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")  # set by MPICH and Open MPI
@@ -32,21 +32,6 @@ def share_of_cores(mine: set[int], masks: list[set[int]]) -> int:
     launched = [int(value) for name in _RANKS_ON_NODE if (value := os.getenv(name, "")).isdecimal()]
     unseen = max([len(masks), *launched]) - len(masks)
     return max(1, len(mine) // (unseen + sum(bool(mine & mask) for mask in masks)))
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager:
-    """BLAS would start a thread for each core on each rank, and round by their number."""
-    controller = _blas_controller()
-    return controller.limit(limits=1, user_api="blas") if controller else contextlib.nullcontext()
-
-
-@functools.cache
-def _blas_controller() -> Any:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:  # a cluster's own mpi4py comes without the rest of the extra
-        return None
-    return ThreadpoolController()
 
 
 @functools.cache

@@ -135,7 +135,7 @@ def test_an_automatic_shift_that_stalls_is_given_up_at_once(iterative, monkeypat
     )
     problem, E = clustered(SLOW, 3)
     assert problem.is_right(dominant_subspace(E @ problem.A, 3, E=E).eigenvalues)
-    assert iterative.text.count("solving with A − σE") == 1
+    assert iterative.text.partition("solving with E")[0].count("solving with A − σE") == 1
 
 
 def test_short_steps_of_a_lightly_damped_structure():

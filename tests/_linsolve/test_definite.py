@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from bignpm._linsolve.lu import is_definite
+from bignpm._linsolve.definite import is_definite
 from bignpm._linsolve.ordering import Ordering
 
 # SuperLU orders the first. The others have an order of ours: a narrow band, and a dissection.

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from bignpm import LinearSolveError
+from bignpm._kernels import threads
 from bignpm._linsolve import equilibrate, lu, metis, ordering, solvers
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.ordering import Ordering
@@ -90,20 +91,55 @@ GRAPHS = {
 }
 
 
-@needs_metis
+def thorough(matrix):
+    """An ordering that is used so often that METIS is worth its time."""
+    return Ordering(matrix, factorisations=10**6)
+
+
 @pytest.mark.parametrize("name", GRAPHS)
-def test_the_fill_is_that_of_a_dense_cholesky_factor(name):
+@pytest.mark.parametrize("make", [Ordering, thorough])
+def test_the_fill_is_that_of_a_dense_cholesky_factor(name, make):
     matrix = GRAPHS[name]()
-    found, n = Ordering(matrix), matrix.shape[0]
-    assert_array_equal(np.sort(found.order), np.arange(n))
-    links = (abs(matrix) + abs(matrix.T)).toarray()[np.ix_(found.order, found.order)]
+    found, n = make(matrix), matrix.shape[0]
+    pattern = found.symbolic.pattern
+    assert_array_equal(np.sort(pattern.order), np.arange(n))
+    links = (abs(matrix) + abs(matrix.T)).toarray()[np.ix_(pattern.order, pattern.order)]
     factor = scipy.linalg.cholesky(np.diag(1.001 * links.sum(axis=1)) - links)  # nothing cancels
     lengths = np.count_nonzero(factor, axis=1) - 1
     assert found.fill == (2 * lengths.sum() + n, lengths @ lengths)
-    assert_array_equal(found.symbolic.columns, np.triu(factor, 1).nonzero()[1])
+    rows = [
+        pattern.columns[end - size : end] for end, size in zip(pattern.ends, lengths, strict=True)
+    ]
+    assert_array_equal(np.concatenate(rows), np.triu(factor, 1).nonzero()[1])
+
+
+@pytest.mark.parametrize("shape", [(220, 200), (26, 24, 22)])
+@pytest.mark.parametrize("shift", [0.5, 0.1 + 2j])
+def test_factors_and_solves_do_not_depend_on_the_threads(shape, shift):
+    matrix = laplacian(*shape, drift=0.2) + shift * eye(np.prod(shape))
+    b, solutions = np.random.default_rng(0).standard_normal((matrix.shape[0], 11)), []
+    for count in (1, 2, 5):
+        with threads.limit(count):
+            shared = Ordering(matrix)
+            solutions.append(linear_solver(matrix, "lu", ordering=shared).solve(b))
+        assert_array_equal(solutions[-1], solutions[0])
+    assert len(shared.symbolic.subtrees) > 2
+    assert_allclose(matrix @ solutions[0], b, atol=1e-13)
 
 
 @needs_metis
+def test_metis_is_called_where_it_repays_its_time(monkeypatch):
+    calls = calls_of(monkeypatch, metis, "nested_dissection")
+    children = np.arange(1, 2**14)
+    tree = sp.csr_array((np.ones(len(children)), (children, (children - 1) // 2)), (2**14,) * 2)
+    links = sp.csr_array(sp.kron(tree, np.ones((2, 2))))
+    grid = Ordering(laplacian(150, 140))
+    assert grid.fill == grid.quick_fill
+    assert not calls
+    assert thorough(links).fill.entries <= Ordering(links).quick_fill.entries
+    assert calls
+
+
 @pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.parametrize("shift", [0.5, 0.1 + 2j])
 def test_factors_without_pivoting_agree_with_superlu(name, shift):
@@ -115,16 +151,14 @@ def test_factors_without_pivoting_agree_with_superlu(name, shift):
     assert_allclose(ours.solve(b, adjoint=True), theirs.solve(b, "H"), atol=1e-12)
 
 
-@needs_metis
 def test_dissection_fills_less_than_minimum_degree_in_three_dimensions():
     matrix = laplacian(20, 19, 18)
     options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
     assert Ordering(matrix).fill.entries < splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).nnz
 
 
-@needs_metis
 def test_one_order_serves_every_shift_and_is_found_only_when_needed(monkeypatch):
-    calls = calls_of(monkeypatch, metis, "nested_dissection")
+    calls = calls_of(monkeypatch, ordering, "level_set_dissection")
     A, E = laplacian(60, 50, drift=0.2), eye(3000) + 0.1 * laplacian(60, 50)
     pencil = as_operator(A, E)
     as_operator(A, E, solver="amg").solver  # noqa: B018
@@ -207,7 +241,7 @@ def test_tiny_banded_and_hopeless_matrices_are_not_dissected(monkeypatch):
 
 @needs_metis
 def test_more_solves_repay_a_costlier_factorisation():
-    box = laplacian(44, 42, 40)
+    box = laplacian(52, 50, 48)
     shared = Ordering(box)
     assert not prefers_lu(shared, box.nnz, 10)
     assert prefers_lu(shared, box.nnz, 1000)
@@ -218,9 +252,9 @@ def test_without_pymetis(monkeypatch, name):
     monkeypatch.setitem(sys.modules, "pymetis", None)
     monkeypatch.setattr(metis, "installed", metis.installed.__wrapped__)
     matrix = (GRAPHS | HARD)[name]()
-    own = Ordering(matrix)
+    own = thorough(matrix)
     assert backward_error(linear_solver(matrix, ordering=own), matrix) < 1e-14
-    assert name == "band" or (own.order is None and own.fill == own.predicted_fill)
+    assert own.fill == (own.predicted_fill if own.order is None else own.quick_fill)
 
 
 @needs_metis
@@ -239,7 +273,7 @@ def test_metis_leaves_the_random_state_and_the_signal_handlers_alone():
         expected, before = [libc.rand(), libc.rand()], handler_and_flags()
         libc.srand(5)
         first = libc.rand()
-        assert Ordering(laplacian(60, 50)).order is not None
+        assert thorough(laplacian(60, 50)).order is not None
         assert [first, libc.rand()] == expected
         assert handler_and_flags() == before
     finally:
@@ -263,10 +297,10 @@ def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
     monkeypatch.setattr(pymetis, "nested_dissection", interrupted)
     monkeypatch.setattr(signal, "raise_signal", raised.append)
     if failures == 1:
-        assert Ordering(laplacian(60, 50)).order is not None
+        assert thorough(laplacian(60, 50)).order is not None
     else:
         with pytest.raises(MemoryError, match="METIS"):
-            Ordering(laplacian(60, 50)).order  # noqa: B018
+            thorough(laplacian(60, 50)).order  # noqa: B018
     assert raised == [signal.SIGTERM] * (failures == 1)
     assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 

@@ -6,7 +6,10 @@ those of such files, and stay as they are whatever the code comes to call things
 
 from typing import Any
 
+import numpy as np
+
 from bignpm._eigen.checkpoint.schema import VERSION, Document
+from bignpm._eigen.krylov.state import MAX_SHIFTS
 
 _OPERATORS = {
     "Question": "plain",
@@ -57,7 +60,16 @@ def _from_version_2(document: Document) -> Document:
     }
 
 
-_STEPS = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(document: Document) -> Document:
+    """There, every filter was a polynomial in the solve's operator."""
+    for solve in document["solves"]:
+        if state := solve.get("krylov_schur"):
+            state |= {"shifts_left": MAX_SHIFTS, "largest": 0.0}
+            state["decomposition"]["filter"] |= {"sigma": None, "solves": np.zeros((0, 3))}
+    return document
+
+
+_STEPS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 
 
 def _stage(record: Document) -> Document:

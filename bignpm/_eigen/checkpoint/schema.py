@@ -1,4 +1,4 @@
-"""Version 3 of a checkpoint's document, which ``docs/checkpoint-format.md`` describes.
+"""Version 4 of a checkpoint's document, which ``docs/checkpoint-format.md`` describes.
 
 Every key is spelt out here, so that no class or field name reaches a file. To change a key or its
 meaning, raise `VERSION` and add a step to `migrate`.
@@ -6,6 +6,8 @@ meaning, raise `VERSION` and add a step to `migrate`.
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from bignpm._eigen.checkpoint.document import Block
 from bignpm._eigen.checkpoint.store import Scaling, ShiftAttempt
@@ -18,7 +20,7 @@ from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.transformed import TransformedProblem
 from bignpm._operators.deflated import DeflatedOperator
 
-VERSION = 3
+VERSION = 4
 Document: TypeAlias = dict[str, Any]
 
 
@@ -153,6 +155,8 @@ def _dump_krylov_schur(state: KrylovSchurState) -> Document:
         "threshold_ratio": state.thresholds.threshold_ratio,
         "retries": state.retries,
         "reported": state.reported,
+        "shifts_left": state.shifts_left,
+        "largest": state.largest,
         "reviewed_residual": state.reviewed_residual,
         "stagnation": _dump_stagnation(state.stagnation),
     }
@@ -167,6 +171,8 @@ def _load_krylov_schur(saved: Document) -> KrylovSchurState:
         thresholds=Thresholds(saved["inner_tol"], saved["threshold_ratio"]),
         retries=saved["retries"],
         reported=saved["reported"],
+        shifts_left=saved["shifts_left"],
+        largest=saved["largest"],
         reviewed_residual=saved["reviewed_residual"],
         stagnation=_load_stagnation(saved["stagnation"]),
     )
@@ -179,6 +185,8 @@ def _dump_decomposition(krylov: KrylovDecomposition) -> Document:
             "steps": krylov.filter.steps,
             "root_radius": krylov.filter.root_radius,
             "directions": krylov.filter.directions,
+            "sigma": None if krylov.filter.sigma is None else np.array([krylov.filter.sigma]),
+            "solves": krylov.filter.solves,
         },
         "basis": Block(krylov.basis, krylov.size + krylov.block_size),
         "H": krylov.H,
@@ -201,6 +209,8 @@ def _load_decomposition(saved: Document) -> KrylovDecomposition:
             steps=filter["steps"],
             root_radius=filter["root_radius"],
             directions=filter["directions"],
+            sigma=None if filter["sigma"] is None else filter["sigma"].item(),
+            solves=filter["solves"],
         ),
         basis=saved["basis"],
         H=saved["H"],

@@ -7,7 +7,7 @@ speed and correctness reports. None of them bears on whether a result is right.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +17,7 @@ from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSch
 from bignpm._eigen.krylov.filters import Filter
 from bignpm._eigen.krylov.ritz_values import (
     SpectrumEstimate,
+    estimate_gap,
     estimate_moduli,
     seems_real,
     unwanted_values,
@@ -24,6 +25,8 @@ from bignpm._eigen.krylov.ritz_values import (
 from bignpm._eigen.krylov.state import KrylovSchurState
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.transform import IDENTITY
+from bignpm._linalg.floating import EPS
+from bignpm._operators.base import Operator
 
 # What things cost, in multiply-adds.
 _STEP_OVERHEAD = 8e5  # the Python around one block step
@@ -45,6 +48,7 @@ _SHIFT_FILL = 1.1  # the most entries of A − σE, over those of E, at which bo
 _NCV = 2.4, 16  # times r, and plus: room for the wanted vectors, and for as many to iterate with
 _LARGE_NCV = 3, 28  # the same where products are the main cost, as more columns save some
 _LEAST_R = 10  # a smaller r gets the basis for this one
+_MEMORY, _PANELS = 8, 16  # columns: of a run, times r; and those of them that a product takes
 _MAX_GROWTH = 4  # of the basis, in a run that stays slow
 _CYCLES_BEFORE_GROWTH = 32  # in which a slow run may yet speed up, as Ritz values converge
 _WIDE_BLOCK = 4  # columns: what a vector register holds
@@ -55,6 +59,10 @@ _FIRST_DEGREE = 5  # of the first power, as it stands: safe on an unknown spectr
 _LEAST_BREAK_EVEN = 1.5  # below it, products are so costly that no filter pays
 _CHEBYSHEV_DEGREE, _POWER_DEGREE = 3, 5  # times break-even: 3/4 and 5/6 of a step go to products
 MAX_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}  # a step must stay interruptible
+_RATE = 0.4  # for each product, over the root of the estimated gap of a real spectrum
+_OFF_AXIS = 0.8  # the power of the gap that takes the place of its root in other spectra
+_SPARING_DEGREE = 9  # of a Chebyshev filter for products of unknown cost: it takes a fifth more
+_SPARING_WORK = 2e9  # so it is kept for runs that would spend some seconds on their basis
 _HIGH_POWER = 30  # a degree from which progress comes from the size of the basis, not the block
 ARNOLDI_NCV = 40  # of the run whose Ritz values become the roots of a filter
 _ARNOLDI_DEGREE = 25  # of the power to be beaten: below it, that run costs more than it can save
@@ -67,6 +75,7 @@ _CLUSTER_SHARE = 0.3  # of a cluster's width: how far below its top the wanted e
 
 # When to change course.
 _SLOW = 1.7  # the cycles that lie ahead, over those behind, from which a run is slow
+_COLUMNS_ON_A_SHIFT = 640  # over all cycles: then a slow run on an automatic shift gives it up
 _NEARLY_DONE = 30  # tolerances: so small a residual is not worth a new start
 _GAIN = 1.5  # how much faster a new filter must be, as it loses the basis
 # A failed degree is divided by this. Where a Chebyshev filter fails, half its degree mostly does.
@@ -92,10 +101,28 @@ class CostModel:
 
     # Work
 
-    def step_work(self, krylov: KrylovDecomposition) -> float:
+    def step_work(self, krylov: KrylovDecomposition, resolvent: Operator | None = None) -> float:
         """One block Arnoldi step."""
-        each_row = krylov.filter.degree * self._product_work + _ORTHOGONALISATION * krylov.size
+        work = len(krylov.filter.steps) * self.work_of(self.problem.operator)
+        work += 0 if resolvent is None else len(krylov.filter.solves) * self.work_of(resolvent)
+        return _STEP_OVERHEAD + work + self.problem.layout.n * _ORTHOGONALISATION * krylov.size
+
+    def work_of(self, operator: Operator) -> float:
+        """One product with a block."""
+        cost = operator.cost if math.isfinite(operator.cost) else self._stated_cost
+        return self.problem.layout.n * (max(cost, 1) if math.isfinite(cost) else _UNKNOWN_PRODUCT)
+
+    @property
+    def orthogonalisation_work(self) -> float:
+        """All but the products of an average step."""
+        each_row = _MEAN_FILL * _ORTHOGONALISATION * self._least_ncv
         return _STEP_OVERHEAD + self.problem.layout.n * each_row
+
+    def polynomial_work(self, gap: float, real: bool) -> float:
+        """A whole run on the best polynomial, if the wanted eigenvalues lead by this gap."""
+        steps = -math.log(self.problem.tol) / _RATE / (math.sqrt(gap) if real else gap**_OFF_AXIS)
+        blocks = math.sqrt(1 + self.problem.r / _WIDE_BLOCK)
+        return steps * blocks * self.work_of(self.problem.operator)
 
     def schur_work(self, krylov: KrylovDecomposition) -> float:
         """One convergence test."""
@@ -103,8 +130,10 @@ class CostModel:
 
     def power_step_work(self, columns: int) -> float:
         """One step of the natural power method."""
-        each_entry = self._product_work / self.problem.operator.block_size + _POLAR
-        return _STEP_OVERHEAD + self.problem.layout.n * columns * each_entry
+        operator, n = self.problem.operator, self.problem.layout.n
+        return _STEP_OVERHEAD + columns * (
+            self.work_of(operator) / operator.block_size + n * _POLAR
+        )
 
     def filter_work(self, filter: Filter, modulus: float, real: bool) -> float:
         """The work for each digit at this modulus, up to a factor that all filters share.
@@ -116,15 +145,9 @@ class CostModel:
         return (filter.degree + self._break_even) / (math.sqrt(gap) if real else gap)
 
     @property
-    def _product_work(self) -> float:
-        cost = self.problem.operator.cost
-        return cost if math.isfinite(cost) else _UNKNOWN_PRODUCT
-
-    @property
     def _break_even(self) -> float:
-        """The degree at which a step's products cost as much as the rest of it. 0 if unknown."""
-        rest = _MEAN_FILL * _ORTHOGONALISATION * self._least_ncv
-        return (rest + _STEP_OVERHEAD / self.problem.layout.n) / self.problem.operator.cost
+        """The degree at which a step's products cost as much as the rest of it."""
+        return self.orthogonalisation_work / self.work_of(self.problem.operator)
 
     # Dense or iterative
 
@@ -144,34 +167,53 @@ class CostModel:
 
     # The plan
 
-    def plan(self, filter: Filter) -> Plan:
+    def plan(self, filter: Filter, operator: Operator | None = None) -> Plan:
         """The basis for a filter. One column would need a second start to see a double value."""
-        operator = self.problem.operator
+        operator = operator or self.problem.operator
         high_power = filter.family == "power" and filter.degree >= _HIGH_POWER
-        block_size = 2 if high_power or operator.block_size < _WIDE_BLOCK else _WIDE_BLOCK
+        narrow = high_power or operator.block_size < _WIDE_BLOCK
+        block_size = 2 if narrow and filter.sigma is None else _WIDE_BLOCK
         ncv = self._least_ncv
-        if high_power or not math.isfinite(operator.cost):
+        if high_power or self._spares_products:
             ncv = max(ncv, _LARGE_NCV[0] * max(self.problem.r, _LEAST_R) + _LARGE_NCV[1])
         return Plan(filter, block_size, ncv)
 
+    def room_to_renumber(self, state: KrylovSchurState, filter: Filter) -> float:
+        """The bytes that a copy of the matrix in a better order may take, under this filter."""
+        if len(filter.steps) <= _FIRST_DEGREE:
+            return 0
+        held = self.plan(filter).ncv + _PANELS + (state.best.k if state.best else 0)
+        columns = _MEMORY * max(self.problem.r, _LEAST_R) - held
+        return max(0, columns * self.problem.layout.rows * self.problem.operator.dtype.itemsize)
+
     def first_filter(self, scale: float, max_degrees: dict[str, int]) -> Filter:
         """The filter while nothing is known of the spectrum."""
-        degree = _FIRST_DEGREE if self._allows_filters else 1
+        degree = _FIRST_DEGREE if self._allows_filters and not self._spares_products else 1
         return filters.power(_prime(min(degree, max_degrees["power"])), scale)
+
+    def power(self, wish: float, scale: float) -> Filter:
+        """The power whose degree is the nearest allowed."""
+        return filters.power(_prime(min(wish, MAX_DEGREES["power"])), scale)
 
     def better_filter(
         self, krylov: KrylovDecomposition, schur: ProjectedSchur, max_degrees: dict[str, int]
     ) -> Filter | None:
         """A Chebyshev filter or else a power, if it saves enough work to start again."""
-        if not self._allows_filters:
+        if not self._allows_filters or krylov.filter.sigma is not None:
             return None
         spectrum = estimate_moduli(self.problem.r, krylov, schur)
         if not 0 < spectrum.unwanted < spectrum.wanted:
             return None
+        if self._spares_products:
+            work = self.polynomial_work(estimate_gap(self.problem.r, krylov, schur, spectrum), True)
+            if work * self._break_even < _SPARING_WORK:
+                return None
         old = krylov.filter
         gain = _GAIN**2 if old.family == "chebyshev" else _GAIN  # its cycles were well spent
         candidates = [self._chebyshev(spectrum, max_degrees["chebyshev"])] if spectrum.real else []
-        for new in [*candidates, self._power(spectrum, max_degrees["power"])]:
+        if not self._spares_products:
+            candidates.append(self._power(spectrum, max_degrees["power"]))
+        for new in candidates:
             real = new.family == "chebyshev"
             before, after = (self.filter_work(each, spectrum.wanted, real) for each in (old, new))
             if before >= gain * after and new.degree >= old.degree:
@@ -204,23 +246,35 @@ class CostModel:
 
     def _chebyshev(self, spectrum: SpectrumEstimate, max_degree: int) -> Filter:
         growth = math.acosh(max(spectrum.largest, spectrum.wanted) / spectrum.unwanted)
-        degree = min(_CHEBYSHEV_DEGREE * self._break_even, self._safe_degree(growth), max_degree)
+        degree = min(_CHEBYSHEV_DEGREE * self._break_even, self.safe_degree(growth), max_degree)
+        degree = min(degree, _SPARING_DEGREE) if self._spares_products else degree
         return filters.chebyshev(_odd(degree), spectrum.unwanted)
 
     def _power(self, spectrum: SpectrumEstimate, max_degree: int) -> Filter:
-        largest, wanted, unwanted, _, located = spectrum
+        largest, wanted, unwanted, _, located, *_ = spectrum
         growth = math.log(wanted / unwanted) * (1 if located else _CLUSTER_SHARE)
         growth += math.log(max(largest / wanted, 1))
-        degree = min(_POWER_DEGREE * self._break_even, self._safe_degree(growth), max_degree)
+        degree = min(_POWER_DEGREE * self._break_even, self.safe_degree(growth), max_degree)
         return filters.power(_prime(degree), largest)
 
-    def _safe_degree(self, growth: float) -> float:
+    def safe_degree(self, growth: Any) -> Any:
         """For a filter in which the logarithm of the spread grows by so much for each degree."""
-        return _SPREAD_MARGIN * math.log(self.problem.max_spread) / growth
+        return _SPREAD_MARGIN * math.log(self.problem.max_spread) / np.maximum(growth, EPS)
 
     @property
     def _allows_filters(self) -> bool:
+        if self.problem.operator.cost == self.problem.product_cost == math.inf:
+            return False
         return self.problem.transform is IDENTITY and self._break_even >= _LEAST_BREAK_EVEN
+
+    @property
+    def _stated_cost(self) -> float:
+        return math.inf if self.problem.product_cost is None else self.problem.product_cost
+
+    @property
+    def _spares_products(self) -> bool:
+        """Whether their cost is unknown. Only a Chebyshev filter then takes few enough more."""
+        return min(self.problem.operator.cost, self._stated_cost) == math.inf
 
     @property
     def _least_ncv(self) -> int:
@@ -229,9 +283,9 @@ class CostModel:
 
     # In the course of a run
 
-    def next_test(self, krylov: KrylovDecomposition) -> int:
+    def next_test(self, krylov: KrylovDecomposition, step_work: float) -> int:
         """The size of the basis at which convergence is next tested."""
-        steps = math.ceil(_STEPS_PER_TEST * self.schur_work(krylov) / self.step_work(krylov))
+        steps = math.ceil(_STEPS_PER_TEST * self.schur_work(krylov) / step_work)
         return max(krylov.size + steps * krylov.block_size, self.problem.r + 1)
 
     def is_slow(self, cycle: int, earlier: float, residual: float) -> bool:
@@ -254,10 +308,15 @@ class CostModel:
         """Why further cycles on this filter would be wasted, if they would."""
         krylov, r, family = state.krylov, self.problem.r, state.krylov.filter.family
         limit = self.problem.max_spread ** (_FIRST_SPREAD if krylov.cycle == 1 else 1)
-        if krylov.filter.degree > 1 and abs(schur.values[0]) / limit > abs(schur.values[r - 1]):
+        if not krylov.filter.is_identity and abs(schur.values[0]) / limit > abs(
+            schur.values[r - 1]
+        ):
             return "of its spread"
         if family == "chebyshev" and slow and krylov.cycle > 1 and not seems_real(r, krylov, schur):
             return "the spectrum is not real"
+        if krylov.filter.sigma is not None:
+            fruitless = slow and krylov.cycle * krylov.ncv >= _COLUMNS_ON_A_SHIFT
+            return "it gains too little" if fruitless else None
         misorders = family != "power" and state.thresholds.threshold_ratio < _MIN_THRESHOLD_RATIO
         if wants_room and (misorders or family == "roots"):
             return "it lifts too many unwanted eigenvalues"

@@ -7,15 +7,17 @@ See Zhou and Saad, "Block Krylov–Schur method for large symmetric eigenvalue p
 """
 
 import functools
+import math
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from bignpm._eigen.krylov.filters import Filter
-from bignpm._kernels import tall
+from bignpm._kernels import small, tall
+from bignpm._kernels.blas import one_blas_thread
 from bignpm._linalg.orthogonalise import orthonormalise
-from bignpm._linalg.schur import apply_resolvent, schur_eigenvalues, sorted_schur
+from bignpm._linalg.schur import hermitian_schur, schur_eigenvalues, sorted_schur
 from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 
@@ -110,36 +112,73 @@ class KrylovDecomposition:
         """Whether a second copy of an eigenvalue would show, which takes a second random start."""
         return self.start_coordinates.shape[1] >= 2 or bool(self.locked_values.size)
 
+    @property
+    def _n_locked(self) -> int:
+        """The leading columns without a residual. Schur forms and restarts pass them by."""
+        below = np.tril(self.H[: self.size + self.block_size, : self.size], -2).any(axis=0)
+        count = int(np.argmax(np.append(below, True)))
+        return count - bool(count and self.H[count, count - 1]) if self.restarts else 0
+
+    @property
+    def max_locked(self) -> int:
+        """So many columns leave a third of the basis to look for others."""
+        return 2 * self.max_size // 3
+
     def max_candidates(self, r: int) -> int:
         """Beyond so many converged columns, too few would be left to iterate with."""
         return (self.max_size + r) // 2
 
-    def expand(self, operator: Operator, rng: np.random.Generator) -> None:
-        """One block Arnoldi step."""
+    def expand(
+        self, operator: Operator, rng: np.random.Generator, resolvent: Operator | None = None
+    ) -> None:
+        """One block Arnoldi step. A filter with a pole needs the `resolvent` there."""
         old, new, end = (self.size + j * self.block_size for j in (0, 1, 2))
-        self.basis[:, new:end] = operator.polynomial(self.filter.steps, self.basis[:, old:new])
+        block = self.basis[:, old:new]
+        if resolvent is not None:
+            block = resolvent.polynomial(self.filter.solves, block)
+        if len(self.filter.steps):
+            block = operator.polynomial(self.filter.steps, block)
+        self.basis[:, new:end] = block
         extended, recent = self.basis[:, :end], 2 * self.block_size
         self.H[:end, old:new] = orthonormalise(operator.layout, extended, new, rng, recent)
         self.size = new
 
     def projected_schur(self) -> ProjectedSchur:
         """The Schur form of H, by falling modulus."""
-        T, Z = sorted_schur(self.H[: self.size, : self.size])
+        H, locked = self.H[: self.size, : self.size], self._n_locked
+        active, Z = H[locked:, locked:], np.eye(self.size, dtype=H.dtype)
+        T = H.copy()
+        T[locked:, locked:], Z[locked:, locked:] = hermitian_schur(active) or sorted_schur(active)
+        T[:locked, locked:] = H[:locked, locked:] @ Z[locked:, locked:]
+        if locked and (np.diff(abs(schur_eigenvalues(T))[: locked + 1]) > 0).any():
+            T, turn = sorted_schur(T)
+            Z = Z @ turn
         return ProjectedSchur(
             T, Z, self.H[self.size : self.size + self.block_size, : self.size] @ Z
         )
 
-    def truncate(self, schur: ProjectedSchur, keep: int) -> ProjectedSchur:
-        """The Krylov–Schur restart: shrink to the leading Schur vectors, and return their form."""
+    def truncate(self, schur: ProjectedSchur, keep: int, lock_tol: float) -> ProjectedSchur:
+        """The Krylov–Schur restart: shrink to the leading Schur vectors, and return their form.
+
+        Those whose relative residual is below `lock_tol` are locked.
+        """
         size, block_size, basis = self.size, self.block_size, self.basis
-        tall.combine(basis[:, :size], schur.Z[:, :keep], out=basis[:, :keep])
+        same = (schur.Z[:, :keep] == np.eye(size, keep)).all(axis=0)
+        locked = int(np.argmin(np.append(same, False)))
+        tall.combine(
+            basis[:, locked:size], schur.Z[locked:, locked:keep], out=basis[:, locked:keep]
+        )
         basis[:, keep : keep + block_size] = basis[:, size : size + block_size]
         self.H[...] = 0
         self.H[:keep, :keep] = schur.T[:keep, :keep]
         self.H[keep : keep + block_size, :keep] = schur.S[:, :keep]
+        exact = schur.residual_norms[:keep] <= lock_tol * abs(schur.values[:keep])
+        self.H[keep:, : np.argmin(np.append(exact, False))] = 0
         self.size = keep
         self.restarts.append((schur, keep))
-        return ProjectedSchur(schur.T[:keep, :keep], np.eye(keep), schur.S[:, :keep])
+        return ProjectedSchur(
+            schur.T[:keep, :keep], np.eye(keep, dtype=schur.Z.dtype), schur.S[:, :keep]
+        )
 
     def enlarge(self, storage: Array) -> None:
         """Move into wider storage."""
@@ -165,14 +204,22 @@ class KrylovDecomposition:
         for some W that is not needed. A left eigenvector for ζ annihilates the last term. Y is
         found by replaying the restarts, and is indexed by point, coordinate and column.
         """
-        block = np.tile(self.start_coordinates.astype(complex), (len(points), 1, 1))
-        with np.errstate(all="ignore"):
+        coordinates = self.start_coordinates.astype(complex)
+        block = np.repeat(coordinates[:, None], len(points), axis=1)
+        with np.errstate(all="ignore"), one_blas_thread():
             for form, kept in [*self.restarts, (schur, keep)]:
-                known, beyond = block[:, : len(form.T)], block[:, len(form.T) :]
-                turned = form.Z[: known.shape[1]].conj().T @ known
+                known, beyond = block[: len(form.T)], block[len(form.T) :]
+                turned = _times(form.Z[: len(known)].conj().T, known)
                 # Purged columns D satisfy (ζ − p(A)) D = D (ζ − T₂₂) − kept T₁₂ − next_block S₂.
-                solved = apply_resolvent(form.T[kept:, kept:], points, turned[:, kept:])
-                block = np.concatenate([form.T[:kept, kept:], form.S[:, kept:]]) @ solved
-                block[:, :kept] += turned[:, :kept]
-                block[:, kept : kept + beyond.shape[1]] += beyond
-        return block
+                if (purged := turned[kept:]).size:
+                    small.solve_shifted(form.T[kept:, kept:], form.values[kept:], points, purged)
+                block = _times(np.concatenate([form.T[:kept, kept:], form.S[:, kept:]]), purged)
+                block[:kept] += turned[:kept]
+                block[kept : kept + len(beyond)] += beyond
+        return block.transpose(1, 0, 2)
+
+
+def _times(matrix: Array, blocks: Array) -> Array:
+    """The product along the first axis of complex blocks, in the arithmetic of the matrix."""
+    rows = blocks.reshape(len(blocks), math.prod(blocks.shape[1:])).view(matrix.dtype)
+    return (matrix @ rows).view(complex).reshape(len(matrix), *blocks.shape[1:])

@@ -1,4 +1,4 @@
-"""Polynomials p on which the iteration runs in place of A, to orthogonalise less often.
+"""Functions p on which the iteration runs in place of A: polynomials, perhaps with a pole σ.
 
 For Chebyshev filters see Ho, Chatelin and Bennani, "Arnoldi-Tchebychev procedure for large scale
 nonsymmetric matrices"; for polynomials given by their roots, Henson and Morgan, "Polynomial
@@ -6,53 +6,74 @@ Preconditioning for Indefinite Matrices".
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from bignpm._linalg.floating import ENORMOUS
+from bignpm._kernels import small
+from bignpm._linalg.floating import ENORMOUS, power_of_two
+from bignpm._linalg.schur import inverse_or_pseudoinverse
 from bignpm._util.types import Array
 
 _DIFFERENCE = 1e-9  # the relative step of the difference quotient in `slope`
 _OUTSIDE = 1.001  # times the radius of the roots: where the direction of least growth is sought
 _RADII = 1 + np.geomspace(1e-8, 10, 300)  # the same: where `radius` tabulates |p|
+_TOWARDS_SIGMA = np.geomspace(1e-15, 1, 1000)  # and the same for a pole: relative distances
 _HALF_CIRCLE = 64  # intervals at whose ends |p| is sampled
 _BESIDE_A_ROOT = np.linspace(-0.02, 0.02, 9)  # radians: between two roots, the least is off either
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """A polynomial as the recurrence ``X[j+1] = a (A X[j] + b X[j]) + c X[j-1]``."""
+    """A polynomial in A times one in ``(A − σ)⁻¹``, which is mostly absent.
+
+    Each is the recurrence ``X[j+1] = a (A X[j] + b X[j]) + c X[j-1]``, with a row (a, b, c) for
+    each degree.
+    """
 
     family: str
-    steps: Array  # one row (a, b, c) for each degree
-    root_radius: float  # all roots lie within it
+    steps: Array
+    root_radius: float  # no root lies beyond it, or none where there may be eigenvalues
     directions: Array  # points of the unit circle that include those where |p| is least
+    sigma: complex | None = None
+    solves: Array = field(default_factory=lambda: np.zeros((0, 3)))
 
     @property
     def degree(self) -> int:
-        return len(self.steps)
+        """The products and the solves that it takes."""
+        return len(self.steps) + len(self.solves)
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether ``p(A) = A / scale``."""
+        return self.degree == 1 and self.sigma is None
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether eigenvalues of any modulus could hide from it."""
+        return self.root_radius == math.inf
 
     @property
     def scale(self) -> float:
-        """The number by which A is divided. At degree 1, ``p(A) = A / scale``."""
-        return 1 / abs(self.steps[0, 0])
+        """The number by which the first step divides."""
+        return 1 / abs((self.steps if self.sigma is None else self.solves)[0, 0])
 
     def __call__(self, points: Array) -> Array:
-        """The polynomial's values."""
-        previous = current = np.ones_like(points)
+        """The function's values."""
+        values = small.recurrence(self.steps, points, np.ones_like(points))
+        if self.sigma is None:
+            return values
         with np.errstate(all="ignore"):
-            for a, b, c in self.steps.tolist():
-                previous, current = current, a * (points + b) * current + c * previous
-        return current
+            return small.recurrence(self.solves, 1 / (points - self.sigma), values)
 
     def of_matrix(self, matrix: Array) -> Array:
-        """The polynomial of a small matrix."""
-        previous = current = np.eye(len(matrix), dtype=matrix.dtype)
-        with np.errstate(all="ignore"):
-            for a, b, c in self.steps:
-                previous, current = current, a * (matrix @ current + b * current) + c * previous
-        return current
+        """The function of a small matrix."""
+        identity = np.eye(len(matrix), dtype=matrix.dtype)
+        image = _recurrence(self.steps, matrix, identity)
+        if self.sigma is None:
+            return image
+        resolvent = inverse_or_pseudoinverse(matrix - self.sigma * identity)
+        return _recurrence(self.solves, resolvent, image)
 
     def min_modulus_beyond(self, radii: Array | float) -> Array:
         """The least ``|p(z)|`` for ``|z| ≥ radius``: no eigenvalue out there can hide below it.
@@ -60,6 +81,8 @@ class Filter:
         With no roots outside the circle, the least value lies on it.
         """
         radii = np.asarray(radii)
+        if self.family == "shift-invert":  # unless it is blind, the spectrum ends before σ
+            radii = np.minimum(radii, abs(self.sigma or 0) * (1 - _TOWARDS_SIGMA[0]))
         least = np.nan_to_num(abs(self(radii[..., None] * self.directions)), nan=np.inf).min(-1)
         return np.where(radii > self.root_radius, least, 0.0)
 
@@ -68,6 +91,10 @@ class Filter:
         scale = self.scale
         if self.family == "power":
             return scale * level ** (1 / self.degree)
+        if self.sigma is not None:
+            radii = abs(self.sigma) * (1 - _TOWARDS_SIGMA)
+            moduli = np.nan_to_num(abs(self(radii * self.directions[0])), posinf=ENORMOUS)
+            return float(np.interp(level, np.minimum.accumulate(moduli)[::-1], radii[::-1]))
         if self.family == "chebyshev":
             return scale * math.cosh(math.acosh(max(level, 1.0)) / self.degree)
         lowest = self.directions[abs(self(_OUTSIDE * scale * self.directions)).argmin()]
@@ -92,6 +119,26 @@ def chebyshev(degree: int, bound: float) -> Filter:
     return Filter("chebyshev", steps, bound * math.cos(math.pi / (2 * degree)), np.ones(1))
 
 
+def shift_invert(sigma: complex, far_end: float = math.inf) -> Filter:
+    """``1 / (z − σ)``, for a spectrum that is real and lies between σ and ``−far_end σ / |σ|``.
+
+    Without such an end, it is blind.
+    """
+    solves, direction = np.array([[power_of_two(abs(sigma)), 0.0, 0.0]]), sigma / abs(sigma)
+    return Filter("shift-invert", solves[:0], far_end, np.array([direction]), sigma, solves)
+
+
+def cayley(solves: int, products: int, sigma: complex, radius: float) -> Filter:
+    """Powers of ``z / radius`` and of a Cayley map with its pole σ just outside that circle.
+
+    Both have modulus 1 on the circle, and more outside. The second widens the gaps near σ.
+    """
+    residue = (abs(sigma) - radius) * (abs(sigma) / radius + 1)
+    steps = np.tile([residue, sigma.conjugate() / radius / residue, 0.0], (solves, 1))
+    root, directions = radius / abs(sigma) * radius, np.array([1, -1]) * sigma / abs(sigma)
+    return Filter("cayley", power(products, radius).steps, root, directions, sigma, steps)
+
+
 def with_roots(roots: Array, real: bool) -> Filter:
     """The polynomial with these roots. If it is `real`, they come in conjugate pairs."""
     scale = float(abs(roots).max())
@@ -103,6 +150,14 @@ def with_roots(roots: Array, real: bool) -> Filter:
     angles = np.linspace(0 if real else -np.pi, np.pi, (1 if real else 2) * _HALF_CIRCLE + 1)
     near_roots = np.angle(roots[roots != 0])[:, None] + _BESIDE_A_ROOT
     return Filter("roots", np.array(steps), scale, np.exp(1j * np.append(angles, near_roots)))
+
+
+def _recurrence(steps: Array, matrix: Array, first: Array) -> Array:
+    previous = current = first
+    with np.errstate(all="ignore"):
+        for a, b, c in steps.tolist():
+            previous, current = current, a * (matrix @ current + b * current) + c * previous
+    return current
 
 
 def _leja_order(roots: Array, real: bool) -> list[complex]:

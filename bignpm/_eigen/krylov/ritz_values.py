@@ -30,6 +30,8 @@ class SpectrumEstimate(NamedTuple):
     unwanted: float  # from here down, a filter may damp
     real: bool  # whether the leading eigenvalues seem to be real
     located: bool  # whether `wanted` is near the r-th, and not just above it
+    n_resolved: int  # the Ritz values above the one that gives `wanted`
+    n_wanted: int  # and above the one that gives `unwanted`
 
 
 def estimate_moduli(r: int, krylov: KrylovDecomposition, schur: ProjectedSchur) -> SpectrumEstimate:
@@ -37,13 +39,27 @@ def estimate_moduli(r: int, krylov: KrylovDecomposition, schur: ProjectedSchur) 
     radius, moduli, norms = krylov.filter.radius, abs(schur.values), schur.residual_norms
     # The first unresolved Ritz value stands for a cluster, which probably holds the r-th.
     last = min(int(np.argmax(norms > _RESOLVED * moduli)), r - 1)
+    first = _first_unwanted(r, krylov, schur)
     return SpectrumEstimate(
         largest=radius(moduli[0]),
         wanted=radius(moduli[last] + norms[last]),
-        unwanted=radius(moduli[_first_unwanted(r, krylov, schur)]),
+        unwanted=radius(moduli[first]),
         real=seems_real(r, krylov, schur),
         located=bool(norms[r - 1] <= _UNLOCATED * moduli[r - 1]),
+        n_resolved=last,
+        n_wanted=first,
     )
+
+
+def estimate_gap(
+    r: int, krylov: KrylovDecomposition, schur: ProjectedSchur, spectrum: SpectrumEstimate
+) -> float:
+    """The relative width of the outermost few times r eigenvalues, if they lie evenly."""
+    width = 1 - spectrum.unwanted / spectrum.wanted
+    if krylov.restarts or not krylov.start_coordinates.size:
+        return width
+    count = _counts(krylov, schur)[spectrum.n_wanted]
+    return width / max(1.0, count / (_GUARD_COUNT[0] * r + _GUARD_COUNT[1]))
 
 
 def seems_real(r: int, krylov: KrylovDecomposition, schur: ProjectedSchur) -> bool:
@@ -74,17 +90,20 @@ def _first_unwanted(r: int, krylov: KrylovDecomposition, schur: ProjectedSchur) 
     if not krylov.start_coordinates.size:
         return first
     if not krylov.restarts:
-        weights = (
-            abs(schur.Z[: len(krylov.start_coordinates)].conj().T @ krylov.start_coordinates) ** 2
-        )
-        counts = weights.mean(axis=1).cumsum()
-        first = min(first, int(np.searchsorted(counts, _GUARD_COUNT[0] * r + _GUARD_COUNT[1])))
+        guard = _GUARD_COUNT[0] * r + _GUARD_COUNT[1]
+        first = min(first, int(np.searchsorted(_counts(krylov, schur), guard)))
     # A Krylov space splits an isolated cluster sooner than any filter, so none is cut through.
     moduli, last = abs(schur.values), min(first, r - 1)
     widths = moduli[last] - moduli[:-1] + schur.residual_norms[last]
     (ends,) = (-np.diff(moduli) > _ISOLATED * widths).nonzero()
     behind = (end + 1 for end in reversed(ends[ends >= first].tolist()))
     return next((count for count in behind if _is_isolated(krylov, schur, count)), first)
+
+
+def _counts(krylov: KrylovDecomposition, schur: ProjectedSchur) -> Array:
+    """Before any restart: about how many eigenvalues the leading Ritz values stand for."""
+    coordinates = krylov.start_coordinates
+    return (abs(schur.Z[: len(coordinates)].conj().T @ coordinates) ** 2).mean(axis=1).cumsum()
 
 
 def _is_isolated(krylov: KrylovDecomposition, schur: ProjectedSchur, count: int) -> bool:

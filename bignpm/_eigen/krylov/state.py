@@ -8,6 +8,8 @@ from bignpm._eigen.krylov.stagnation import StagnationTest
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._util.types import Array
 
+MAX_SHIFTS = 5  # each move of σ gains a digit or two of its distance, at a factorisation
+
 
 class Thresholds(NamedTuple):
     """What the Ritz pairs of ``p(A)`` must meet before they are verified with A."""
@@ -27,6 +29,8 @@ class KrylovSchurState:
     reviewed_residual: float = 1.0  # at the latest review of the plan, or at the start block
     retries: int = 0  # times that rounding has kept an unfiltered run from the tolerance
     reported: bool = False  # whether the monitor has seen the basis as it stands
+    shifts_left: int = MAX_SHIFTS  # values of σ that may still be tried unasked
+    largest: float = 0.0  # the estimate of the spectral radius when the first was tried
 
 
 @dataclass(eq=False)

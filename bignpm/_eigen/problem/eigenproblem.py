@@ -59,6 +59,8 @@ class EigenProblem:
     _: KW_ONLY
     criterion: Criterion = LARGEST_MODULUS
     transform: Transform = IDENTITY
+    solver: object = None  # the caller's option, which says whether to factor unasked
+    product_cost: float | None = None  # likewise, for an operator whose own cost is unknown
     min_ncv: int = 0  # the least size of the Krylov basis
     fallback_tol: float = 0.0  # the caller's tolerance, where `tol` is tighter than it has to be
     componentwise: bool = True  # whether tiny eigenvalues, and tiny entries of vectors, need digits
@@ -159,6 +161,11 @@ class EigenProblem:
         """The error that each wanted θ may have unmentioned. A zero has no digits."""
         zero = is_zero(ritz.moduli, ritz.residual_norms, ritz.rounding)
         return self.resolution * ritz.moduli + zero * ILL_CONDITIONED * ritz.rounding
+
+    def is_invariant(self, ritz: PartialSchur) -> bool:
+        """Whether all columns of T have converged, and not just the wanted ones."""
+        worst = relative_residual(ritz.residual_norms, abs(ritz.values), ritz.rounding, self.tol)
+        return max(worst, ritz.residual) <= self.tol
 
     def can_relax(self, ritz: PartialSchur) -> bool:
         """Whether a result that rounding keeps from `tol` may stand, as it meets `fallback_tol`."""

@@ -56,6 +56,8 @@ def estimate_convergence(
     n_wanted = include_conjugate_pair(schur.T, max(r, int(np.count_nonzero(moduli > threshold))))
     n_converged = int(np.argmax(np.append(residuals, np.inf) > thresholds.inner_tol))
     n_near = int(np.count_nonzero(moduli >= _NEAR * threshold - 2 * tie))  # zeros tie too
+    if krylov.filter.family == "cayley":  # its moduli say little of the gap, so A must show it
+        n_near = max(n_near, n_wanted + 1)
     n_candidates = max(r, min(n_converged, n_near, krylov.max_candidates(r)))
     n_candidates = include_conjugate_pair(schur.T, n_candidates)
     bound = math.inf
@@ -69,7 +71,7 @@ def filtered_rounding(
     problem: EigenProblem, krylov: KrylovDecomposition, schur: ProjectedSchur
 ) -> float:
     """The residual of ``p(A)`` that is as good as zero."""
-    if krylov.filter.degree == 1:
+    if krylov.filter.is_identity:
         return TYPICAL_ERROR * problem.rounding / krylov.filter.scale
     precision = TYPICAL_ERROR * ROUNDING * problem.operator.precision
     return max(precision * float(abs(schur.T).max()), _LEAST_ROUNDING)
@@ -82,6 +84,8 @@ def _miss_bound(
     n_candidates: int,
     threshold: float,
 ) -> float:
+    if krylov.filter.is_blind:
+        return math.inf
     if not krylov.sees_multiplicity:  # nothing is to be learnt before a second start block
         return 0.0
     spacing = 1 << max(0, (krylov.cycle // _CHECKS_PER_DOUBLING).bit_length() - 1)

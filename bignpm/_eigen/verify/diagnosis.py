@@ -64,7 +64,7 @@ def verify(
     # 1. Could the filter have rounded a wanted eigenvalue away?
     radius = _past_ties(problem, ritz, problem.min_modulus_above(values[k - 1]))
     threshold = float(filter.min_modulus_beyond(radius))
-    if filter.degree > 1 and not threshold * problem.max_spread > moduli[0]:
+    if not filter.is_identity and not threshold * problem.max_spread > moduli[0]:
         return Diagnosis(Remedy.REDUCE_DEGREE, ritz, thresholds)
 
     # 2. Is the subspace invariant? Eigenvalues that p maps alike can mix into one that is not.
@@ -101,6 +101,8 @@ def verify(
         return Diagnosis(Remedy.LOCK_AND_RESTART, ritz, thresholds)
 
     following = [*abs(values[k:]), *map(filter.radius, moduli[n_candidates : n_candidates + 1])]
+    if filter.family == "cayley" and len(values) > k:
+        following = [*abs(values[k:])]
     result = replace(
         ritz,
         gap=min(1.0, ratio(max(following, default=0.0), ritz.moduli[-1])),

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linalg.floating import EPS, TINY
-from bignpm._linsolve.lu import is_definite
+from bignpm._linsolve.definite import is_definite
 from bignpm._linsolve.ordering import Ordering
 from bignpm._linsolve.solvers import prefers_lu
 from bignpm._lti.state_space import StateSpace

@@ -65,11 +65,20 @@ def test_a_run_whose_shift_was_moved_keeps_its_progress(name, tmp_path):
     np.testing.assert_allclose(found.eigenvalues, SLOPE[8:11], atol=1e-9)
     assert len(found.history) > len(later) + 1
     assert later[0].products > found.history[1].products
-    assert read(path)[0] == 3
+    assert read(path)[0] == 4
+
+
+def test_a_run_on_an_automatic_shift_keeps_its_progress(tmp_path):
+    path, later = tmp_path / "run", []
+    shutil.copy(FORMATS / "checkpoint-4", path)
+    assert read(path)[1]["solves"][0]["krylov_schur"]["decomposition"]["filter"]["sigma"]
+    found = dominant_subspace(gallery.heat((2100,)), 1, checkpoint=path, callback=later.append)
+    np.testing.assert_allclose(found.eigenvalues, gallery.heat_eigenvalues((2100,))[:1], rtol=1e-11)
+    assert len(found.history) > len(later) + 1
 
 
 def test_a_newer_version_is_refused_by_name(tmp_path):
     path = tmp_path / "run"
-    path.write_bytes((FORMATS / "checkpoint-3").read_bytes().replace(b" 3\n", b" 4\n", 1))
+    path.write_bytes((FORMATS / "checkpoint-4").read_bytes().replace(b" 4\n", b" 5\n", 1))
     with pytest.raises(ValueError, match="newer version"):
         dominant_subspace(bidiagonal(SLOPE), 3, checkpoint=path)

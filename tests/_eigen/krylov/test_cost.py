@@ -19,7 +19,7 @@ def solve(caplog):
 
     def solve(A, r):
         with caplog.at_level(logging.INFO, "bignpm"):
-            found = dominant_subspace(A, r)
+            found = dominant_subspace(A, r, solver="amg")  # so that nothing is factored
         lines = [line.split() for line in caplog.messages]
         return found, [words[1] for words in lines if words[0] == "filter:"]
 

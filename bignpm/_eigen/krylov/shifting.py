@@ -1,0 +1,207 @@
+"""When the iteration should factor ``A − σE`` unasked, where σ should lie, and what follows.
+
+Shift-invert is then one more filter. It finds the eigenvalues nearest σ in a few steps, but is
+blind to larger ones elsewhere unless the spectrum is known to be real. So those that it has found
+are locked, and the run ends on a filter that is large all round the circle.
+
+Like the cost model, this only advises, and bears on no result's being right.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bignpm._eigen.krylov import filters
+from bignpm._eigen.krylov.cost import CostModel
+from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
+from bignpm._eigen.krylov.filters import Filter
+from bignpm._eigen.krylov.resolvent import Resolvent
+from bignpm._eigen.krylov.ritz_values import SpectrumEstimate, estimate_gap
+from bignpm._eigen.krylov.state import KrylovSchurState
+from bignpm._eigen.problem.tolerances import TIE
+from bignpm._eigen.problem.transform import IDENTITY
+from bignpm._kernels import tall
+from bignpm._linalg.floating import EPS
+from bignpm._linsolve.fill import Fill
+from bignpm._util.memory import available_memory
+from bignpm._util.types import Array
+
+_log = logging.getLogger("bignpm")
+
+# What things cost, in the multiply-adds of the cost model.
+_LEAST_WORK = 1e8  # a shorter run is not worth the loading, or the compiling, of further kernels
+_ORDERING = 100  # for each entry of the matrix
+_FACTORING = 40, 0.1  # for each entry of the factors, and for each of their multiply-adds
+_SOLVE = 1.5  # for each entry of the factors
+_SOLVES = 1, 12  # block steps that converge r eigenvalues: times r, and plus
+_STAKE = 0.1  # of the predicted work: what may be spent on an ordering, to learn the fill
+_GAIN = 1.2  # how much faster a shift must promise to be
+
+# Where σ lies.
+_NEAR_THE_AXIS = 2  # residuals within which a Ritz value may stand for a real eigenvalue
+_LEAST_QUOTIENT = 0.7  # of the modulus sought: a smaller Rayleigh quotient says nothing of it
+_ISOLATED = 10  # times their spacing: how far eigenvalues must stand out for σ to pass them by
+_MARGIN = 0.1  # of the width of the wanted eigenvalues: how far σ lies beyond them
+_CROWDED = 0.25  # the relative residual below which a Ritz value shows that σ is too far away
+_CLOSEST = 1e-12  # of |σ|: no move brings it nearer to an eigenvalue
+
+# The filter that looks all round the circle.
+_FRONTIER = 4  # one in so many converged eigenvalues, the furthest, stand for those not yet found
+_CHECK_GAIN = 6  # the logarithm of the factor by which it must damp those
+_OFFSETS = np.geomspace(1e-8, 1, 49)  # of its pole from the circle, over the radius
+_PRODUCT_SHARES = 0, 0.3, 1, 3  # the work of its products, over that of its solves
+_FURTHER = np.geomspace(1, 1e6, 49)  # times the frontier's distance: where eigenvalues are assumed
+_STEEPEST = 0.5  # the depth inside the circle, over the distance, up to which they bend inwards
+_FILTER_SHARE = 3  # the work of the filter in a step, over that of the orthogonalisation
+_YIELD = 0.2  # of its work, times the number locked: what one more column of the basis saves
+_MEMORY_SHARE = 4  # times the basis must be free: it is copied, and gets half the memory
+_MAX_NCV = 320  # columns, or ten for each eigenvalue, beyond which Schur forms take most time
+
+
+@dataclass(frozen=True)
+class ShiftModel:
+    """It predicts and advises, and changes nothing but the factors that `resolvent` holds."""
+
+    costs: CostModel
+    resolvent: Resolvent
+
+    def first_sigma(
+        self, state: KrylovSchurState, schur: ProjectedSchur, spectrum: SpectrumEstimate
+    ) -> complex | None:
+        """For a slow run on a polynomial: where to factor, if that pays."""
+        problem, krylov = self.costs.problem, state.krylov
+        if problem.transform is not IDENTITY or not self.resolvent.available:
+            return None
+        misled = krylov.filter.family == "chebyshev" and not spectrum.real
+        if misled or not 0 < spectrum.unwanted < spectrum.wanted:
+            return None
+        gap = estimate_gap(problem.r, krylov, schur, spectrum)
+        left = self.costs.polynomial_work(gap, spectrum.real) * (
+            1 - spectrum.n_resolved / problem.r
+        )
+        work = max(left, state.stagnation.work)  # a run that outlasts it is taken to be half done
+        if work < _LEAST_WORK or not (direction := self._direction(krylov, schur, spectrum)):
+            return None
+        if not self._pays(work):
+            return None
+        doubt = spectrum.wanted - spectrum.unwanted
+        outliers = spectrum.largest - spectrum.wanted > _ISOLATED * spectrum.n_resolved * doubt
+        sigma = direction * (spectrum.wanted if outliers else max(spectrum[:2]))
+        # Short steps of a slow process crowd at 1, more closely than Ritz values can tell.
+        exact = (end for end in (1.0, -1.0) if abs(sigma - end) < _NEAR_THE_AXIS * doubt)
+        return np.multiply(next(exact, sigma), 1 + _MARGIN * gap).item()
+
+    def moved_sigma(self, krylov: KrylovDecomposition, schur: ProjectedSchur) -> complex | None:
+        """Under shift-invert: a better σ, if this one is too near an eigenvalue or too far."""
+        problem, sigma, scale = self.costs.problem, krylov.filter.sigma, krylov.filter.scale
+        assert sigma is not None
+        r, moduli, doubts = problem.r, abs(schur.values), schur.residual_norms / abs(schur.values)
+        if moduli[0] > max(_MARGIN * problem.max_spread, 1 / _MARGIN) * moduli[r - 1]:
+            return sigma * (1 + _MARGIN / float(scale * moduli[r - 1] * abs(sigma)))
+        # A crowd is approached, unless it goes on from eigenvalues that have converged.
+        first = int(np.argmax(doubts[:r] > math.sqrt(problem.tol)))
+        doubt, apart = doubts[first:r].max(), not first or moduli[first - 1] > 2 * moduli[first]
+        crowded = moduli[r] > (1 - _CROWDED) * moduli[first]
+        if not (apart and crowded and math.sqrt(problem.tol) < doubt < _CROWDED):
+            return None
+        doubt = max(doubt, moduli[first] / moduli[r] - 1)  # which keeps σ clear of the nearest
+        step = 1 / (scale * schur.values[first] * (1 + doubt))
+        real = np.isrealobj(krylov.H) or not krylov.filter.is_blind
+        step = step.real if real else step
+        return (sigma + step).item() if doubt * abs(step) > _CLOSEST * abs(sigma) else None
+
+    def shift_invert(self, sigma: complex, far_end: float) -> Filter | None:
+        """The filter, if it can be had. `far_end` is a modulus that may bound a real spectrum."""
+        if self.resolvent.at(sigma) is None:
+            return None
+        other = -math.copysign(far_end, sigma.real)
+        if sigma.imag or far_end == math.inf or not self.resolvent.is_real_up_to(other):
+            return filters.shift_invert(sigma)
+        _log.info("the spectrum is real, and lies between σ and %.6g", other)
+        return filters.shift_invert(sigma, far_end)
+
+    def larger_ncv(self, krylov: KrylovDecomposition) -> int:
+        """The basis for a blind filter, under which more than r eigenvalues must converge."""
+        problem = self.costs.problem
+        fitting = available_memory() / _MEMORY_SHARE / krylov.basis[:, 0].nbytes
+        most = min(max(_MAX_NCV, 10 * problem.r), problem.layout.n / 2, fitting)
+        return int(min(2 * krylov.ncv, most))
+
+    def checking_filter(self, state: KrylovSchurState, values: Array) -> Filter | None:
+        """The filter to go on with once these θ are locked. None if more should converge first."""
+        costs, krylov, sigma = self.costs, state.krylov, state.krylov.filter.sigma
+        assert sigma is not None
+        eigenvalues = sigma + 1 / (krylov.filter.scale * values)
+        radius, direction = float(np.sort(abs(eigenvalues))[-costs.problem.r]), sigma / abs(sigma)
+        frontier = eigenvalues[-1 - len(values) // _FRONTIER :] / (radius * direction)
+        if not 0 < abs(frontier).min() <= abs(frontier).max() < 1 - TIE * costs.problem.tol:
+            return None
+        depths, distances = _beyond(frontier)
+        fill, product = self.resolvent.pencil.ordering.fill, costs.work_of(costs.problem.operator)
+        solve, step, offsets = _SOLVE * fill.entries, costs.step_work(krylov), _OFFSETS[:, None]
+        # For each offset: how one solve, and one product, damp the others and lift those found.
+        found, poles = np.append(eigenvalues / direction, state.largest) / radius, 1 + offsets
+        damping = 2 * offsets * depths / (offsets**2 + distances**2), depths
+        lifting = np.log(abs(poles * found - 1) / abs(found - poles) + EPS), np.log(abs(found))
+        degree = min(_FILTER_SHARE * step / product, costs.safe_degree(lifting[1].max()))
+        power = costs.power(degree, radius)
+        plans = [(_CHECK_GAIN / depths.min() * (product + step / power.degree), 0, 0, 0.0)]
+        for share in _PRODUCT_SHARES:
+            ratio, unit = share * solve / product, (1 + share) * solve
+            safe = costs.safe_degree((lifting[0] + ratio * lifting[1]).max(axis=1))
+            solves = np.minimum(math.ceil(_FILTER_SHARE * step / unit), np.floor(safe))
+            with np.errstate(divide="ignore"):
+                works = (unit + step / solves) / (damping[0] + ratio * damping[1]).min(axis=1)
+            count, offset = int(solves[works.argmin()]), float(_OFFSETS[works.argmin()])
+            work = _factoring_work(fill) + _CHECK_GAIN * works.min()
+            plans.append((work, count, round(count * ratio), offset))
+        work, count, products, offset = min(plans)
+        may_go_on = not krylov.full or self.larger_ncv(krylov) > krylov.ncv
+        if may_go_on and _YIELD * krylov.block_size * work / len(values) > step + solve:
+            return None
+        sigma = direction * radius * (1 + offset)
+        return filters.cayley(count, products, sigma, radius) if count else power
+
+    def _direction(
+        self, krylov: KrylovDecomposition, schur: ProjectedSchur, spectrum: SpectrumEstimate
+    ) -> complex | None:
+        """The point of the unit circle towards which the wanted eigenvalues may crowd."""
+        operator, first = self.costs.problem.operator, spectrum.n_resolved
+        values, norms = schur.values[first:], schur.residual_norms[first:]
+        outer = abs(values) + norms >= abs(values[0])
+        signs = set(np.sign(values.real[outer & (abs(values.imag) <= _NEAR_THE_AXIS * norms)]))
+        if operator.dtype.kind != "c" and (not signs or (spectrum.real and len(signs) > 1)):
+            return None  # one real σ would not serve
+        # A filter hides the phase. One product shows it, for a vector that is behind any outliers.
+        vector = tall.combine(krylov.basis[:, : len(schur.Z)], schur.Z[:, [spectrum.n_wanted]])
+        quotient = operator.layout.inner(vector, operator.apply(vector)).item()
+        strays = abs(quotient) < _LEAST_QUOTIENT * spectrum.unwanted
+        return None if strays else quotient / abs(quotient)
+
+    def _pays(self, work: float) -> bool:
+        ordering = self.resolvent.pencil.ordering
+        entries = self.costs.problem.layout.n * self.resolvent.pencil.A.cost
+        if _ORDERING * entries > _STAKE * work or (fill := ordering.quick_fill) is None:
+            return False
+        steps = _SOLVES[0] * self.costs.problem.r + _SOLVES[1]
+        step = _SOLVE * fill.entries + self.costs.orthogonalisation_work
+        return _GAIN * (_factoring_work(fill) + steps * step) < work
+
+
+def _beyond(frontier: Array) -> tuple[Array, Array]:
+    """Depths inside the unit circle, and distances from 1, for the eigenvalues beyond these.
+
+    Those of lightly damped modes follow a parabola, and those of diffusion a ray.
+    """
+    depths, distances = -np.log(abs(frontier)), abs(frontier - 1)
+    ends = [depths.argmin(), (depths / distances**2).argmin()]
+    depths, distances = depths[ends, None], distances[ends, None]
+    further = np.minimum(_FURTHER, np.maximum(1, 2 / distances))
+    bend = np.minimum(further, np.maximum(1, _STEEPEST * distances / depths))
+    return (depths * further * bend).ravel(), (distances * further).ravel()
+
+
+def _factoring_work(fill: Fill) -> float:
+    return _FACTORING[0] * fill.entries + _FACTORING[1] * fill.work

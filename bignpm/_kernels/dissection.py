@@ -1,0 +1,135 @@
+"""Nested dissection of a graph by the levels of breadth-first searches.
+
+It takes a tenth of the time of multilevel dissection or less. On grids its separators are as good,
+and on unstructured meshes they are up to twice as long.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numba.extending import register_jitable
+
+from bignpm._kernels import threads
+from bignpm._kernels.compile import kernel
+from bignpm._kernels.threads import claim, finish, wait
+from bignpm._util.types import Array
+
+_LEAF = 6  # vertices that are left in the order of the search
+_PIECES = 8  # into which one thread cuts the graph, before all threads cut those
+_PLACED = np.iinfo(np.int32).max  # the mark of a vertex in a separator, which no search enters
+
+
+def level_set_dissection(graph: sp.csr_array) -> Array:
+    """The vertices of a symmetric graph, in the order of their elimination."""
+    n = graph.shape[0]
+    links = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32)
+    order, queue = np.arange(n, dtype=np.uint32), np.empty(n, np.uint32)
+    marks, ends = np.zeros(n, np.int32), np.zeros(n, np.int64)
+    starts, ends[:1] = np.zeros(1, np.int64), n
+    for leaf in (max(n // _PIECES, _LEAF), _LEAF):
+        count, arrays = threads.count_for(10 * graph.nnz), (order, queue, marks, ends)
+        threads.run(_dissect, count, min(len(starts), 8 * count), starts, leaf, *links, *arrays)
+        starts = np.flatnonzero(ends)
+    return order.astype(np.int64)
+
+
+@kernel()
+def _dissect(
+    board: Array,
+    first_part: int,
+    parts: int,
+    starts: Array,
+    leaf: int,
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    queue: Array,
+    marks: Array,
+    ends: Array,
+) -> None:
+    # A piece is order[low:ends[low]]. Only separators border on it, and its marks are below `mark`.
+    for turn in range(parts):
+        part = (first_part + turn) % parts
+        if not claim(board, part, 0):
+            continue
+        for piece in range(part, len(starts), parts):
+            low = starts[piece]
+            stop = ends[low]
+            levels, mark = np.empty(stop - low + 2, np.int64), 0
+            for i in range(low, stop):
+                marks[order[i]] = 0
+            while low < stop:
+                high = ends[low]
+                if high - low <= leaf:
+                    low = max(high, low + 1)
+                    continue
+                mark += 2
+                reached = low
+                for i in range(low, high):  # each component becomes a piece
+                    if marks[order[i]] < mark - 1:
+                        count = _search(
+                            indptr, indices, marks, mark - 1, order[i], queue, reached, levels
+                        )
+                        ends[reached], reached = levels[count], levels[count]
+                if ends[low] < high:
+                    order[low:high] = queue[low:high]
+                    continue
+                count = _search(indptr, indices, marks, mark, queue[high - 1], order, low, levels)
+                best, least = 0, np.inf
+                for k in range(1, count - 1):
+                    size = levels[k + 1] - levels[k]
+                    ratio = size / ((levels[k] - low) * (high - levels[k + 1]))
+                    if ratio < least:
+                        best, least = k, ratio
+                if not best:  # nearly a clique
+                    low = high
+                    continue
+                mark += 1
+                for i in range(levels[best + 1], levels[best + 2]):
+                    marks[order[i]] = mark
+                middle, size = levels[best], 0
+                for i in range(levels[best], levels[best + 1]):
+                    v, separates = order[i], False
+                    for entry in range(indptr[v], indptr[v + 1]):
+                        separates |= marks[indices[entry]] == mark
+                    if separates:
+                        queue[low + size], marks[v] = v, _PLACED
+                        size += 1
+                    else:
+                        order[middle] = v
+                        middle += 1
+                for i in range(middle, high - size):
+                    order[i] = order[i + size]
+                for i in range(size):
+                    order[high - size + i] = queue[low + i]
+                ends[low], ends[middle] = middle, high - size
+        finish(board)
+    wait(board, parts)
+
+
+@register_jitable(_nrt=False)
+def _search(
+    indptr: Array,
+    indices: Array,
+    marks: Array,
+    mark: int,
+    root: int,
+    queue: Array,
+    first: int,
+    levels: Array,
+) -> int:
+    """Queue what `root` reaches from place `first` on. Returns the number of `levels`."""
+    queue[first], marks[root] = root, mark
+    head, tail, count = np.uint64(first), np.uint64(first + 1), 0
+    while head < tail:
+        levels[count], end = head, tail
+        count += 1
+        while head < end:
+            v = queue[head]
+            head += np.uint64(1)
+            for entry in range(np.uint64(indptr[v]), np.uint64(indptr[v + 1])):
+                w = indices[entry]
+                if marks[w] < mark:
+                    queue[tail], marks[w] = w, mark
+                    tail += np.uint64(1)
+    levels[count] = tail
+    return count
