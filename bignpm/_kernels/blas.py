@@ -7,25 +7,20 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_callers: list[object] = []
-_restore = contextlib.ExitStack()
+_limiting = threading.Lock()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The count belongs to the whole process, so the last caller to leave puts it back."""
-    with _lock:
-        if not _callers:
-            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _callers.append(None)
-    try:
+    """One caller at a time sets the count and puts it back, as overlapping ones could lose it."""
+    if not _limiting.acquire(blocking=False):
         yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _callers.pop()
-            if not _callers:
-                _restore.close()
+        _limiting.release()
 
 
 @functools.cache

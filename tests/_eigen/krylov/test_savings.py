@@ -119,20 +119,30 @@ def test_blas_gets_its_threads_back_after_overlapping_solves():
     def counts():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    A, inside, seen = gallery.heat((40, 30)), threading.Barrier(2), []
+    A, inside, seen = gallery.heat((40, 30)), threading.Event(), []
 
-    def meet(progress):
-        if not seen or len(seen) == 1:
+    def outlast(_):
+        inside.set()
+        left.wait(60)
+
+    left, other = threading.Event(), threading.Thread(target=lambda: solve(A, outlast))
+
+    def solve(A, callback):
+        dominant_subspace(A, 3, callback=callback)
+
+    def start_other(_):
+        if not inside.is_set():
             seen.append(counts())
+            other.start()
             inside.wait(60)
 
+    solve(A, None)  # loads every library
     with threadpool_limits(2, "blas"):
         before = counts()
-        other = threading.Thread(target=lambda: dominant_subspace(A, 3, callback=meet))
-        other.start()
-        dominant_subspace(A, 3, callback=meet)
+        solve(A, start_other)
+        left.set()
         other.join()
-        assert seen == [{1}, {1}]
+        assert seen == [{1}]
         assert counts() == before
-        dominant_subspace(aslinearoperator(A), 3, callback=lambda _: seen.append(counts()))
+        solve(aslinearoperator(A), lambda _: seen.append(counts()))
         assert seen[-1] == before
