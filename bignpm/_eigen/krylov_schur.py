@@ -171,6 +171,8 @@ class KrylovSchur:
         self.monitor.count_restart()
         slow, needed = self._is_slow(status), max(status.n_wanted, status.n_converged)
         wants_room = self.costs.wants_room(krylov, needed, slow)
+        if self.shifts.is_misplaced(krylov, schur):
+            return self._reduce_degree("the eigenvalues crowd off the axis", state.best)
         if self._move_sigma(schur, state.best):
             return
         if krylov.filter.is_blind and (ncv := self.shifts.larger_ncv(krylov)) > krylov.ncv:

@@ -15,6 +15,7 @@ from bignpm._util.types import Array
 
 _LEAF = 6  # vertices that are left in the order of the search
 _PIECES = 8  # into which one thread cuts the graph, before all threads cut those
+_MOST_UNEVEN = 16  # a piece over its smaller side: more would peel it in quadratic time
 _PLACED = np.iinfo(np.int32).max  # the mark of a vertex in a separator, which no search enters
 
 
@@ -74,13 +75,8 @@ def _dissect(
                     order[low:high] = queue[low:high]
                     continue
                 count = _search(indptr, indices, marks, mark, queue[high - 1], order, low, levels)
-                best, least = 0, np.inf
-                for k in range(1, count - 1):
-                    size = levels[k + 1] - levels[k]
-                    ratio = size / ((levels[k] - low) * (high - levels[k + 1]))
-                    if ratio < least:
-                        best, least = k, ratio
-                if not best:  # nearly a clique
+                best = _best_level(levels, count)
+                if not best:  # nearly a clique, or an expander
                     low = high
                     continue
                 mark += 1
@@ -104,6 +100,18 @@ def _dissect(
                 ends[low], ends[middle] = middle, high - size
         finish(board)
     wait(board, parts)
+
+
+@register_jitable(_nrt=False)
+def _best_level(levels: Array, count: int) -> int:
+    """The smallest level for the sides that it parts, or 0 if all leave one side too small."""
+    best, least = 0, np.inf
+    for k in range(1, count - 1):
+        near, far = levels[k] - levels[0], levels[count] - levels[k + 1]
+        ratio = (levels[k + 1] - levels[k]) / (near * far)
+        if ratio < least and _MOST_UNEVEN * min(near, far) >= levels[count] - levels[0]:
+            best, least = k, ratio
+    return best
 
 
 @register_jitable(_nrt=False)

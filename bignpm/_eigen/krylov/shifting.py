@@ -32,19 +32,24 @@ _log = logging.getLogger("bignpm")
 
 # What things cost, in the multiply-adds of the cost model.
 _LEAST_WORK = 1e8  # a shorter run is not worth the loading, or the compiling, of further kernels
-_ORDERING = 100  # for each entry of the matrix
+_ORDERING = 150  # for each entry of the matrix
 _FACTORING = 40, 0.1  # for each entry of the factors, and for each of their multiply-adds
 _SOLVE = 1.5  # for each entry of the factors
 _SOLVES = 1, 12  # block steps that converge r eigenvalues: times r, and plus
-_STAKE = 0.1  # of the predicted work: what may be spent on an ordering, to learn the fill
-_GAIN = 1.2  # how much faster a shift must promise to be
+_SHARPER = 6  # times too much work is predicted from the sharper Ritz values of a Chebyshev filter
+_STAKE = 0.2  # of what a shift may cost: what may be spent on an ordering, to learn the fill
+_GAIN = 1.6  # how much faster a shift must promise to be
+_MOVES = 2.5  # how many times dearer it is if σ is a guess, and will have to move
+_CHECK = 2  # and if it must be followed by a look round the circle
 
 # Where σ lies.
 _NEAR_THE_AXIS = 2  # residuals within which a Ritz value may stand for a real eigenvalue
+_LOW_DEGREE = 7  # a higher power winds the phases of a complex spectrum round the circle
 _LEAST_QUOTIENT = 0.7  # of the modulus sought: a smaller Rayleigh quotient says nothing of it
 _ISOLATED = 10  # times their spacing: how far eigenvalues must stand out for σ to pass them by
 _MARGIN = 0.1  # of the width of the wanted eigenvalues: how far σ lies beyond them
 _CROWDED = 0.25  # the relative residual below which a Ritz value shows that σ is too far away
+_CROWD = 4  # Ritz values that must agree to show one
 _CLOSEST = 1e-12  # of |σ|: no move brings it nearer to an eigenvalue
 
 # The filter that looks all round the circle.
@@ -81,17 +86,18 @@ class ShiftModel:
         left = self.costs.polynomial_work(gap, spectrum.real) * (
             1 - spectrum.n_resolved / problem.r
         )
+        left /= _SHARPER if krylov.filter.family == "chebyshev" else 1
         work = max(left, state.stagnation.work)  # a run that outlasts it is taken to be half done
         if work < _LEAST_WORK or not (direction := self._direction(krylov, schur, spectrum)):
-            return None
-        if not self._pays(work):
             return None
         doubt = spectrum.wanted - spectrum.unwanted
         outliers = spectrum.largest - spectrum.wanted > _ISOLATED * spectrum.n_resolved * doubt
         sigma = direction * (spectrum.wanted if outliers else max(spectrum[:2]))
         # Short steps of a slow process crowd at 1, more closely than Ritz values can tell.
-        exact = (end for end in (1.0, -1.0) if abs(sigma - end) < _NEAR_THE_AXIS * doubt)
-        return np.multiply(next(exact, sigma), 1 + _MARGIN * gap).item()
+        exact = [end for end in (1.0, -1.0) if abs(sigma - end) < _NEAR_THE_AXIS * doubt]
+        gain = _GAIN * (1 if exact else _MOVES) * (1 if spectrum.real else _CHECK)
+        sigma = np.multiply((*exact, sigma)[0], 1 + _MARGIN * gap).item()
+        return sigma if self._pays(work, gain) else None
 
     def moved_sigma(self, krylov: KrylovDecomposition, schur: ProjectedSchur) -> complex | None:
         """Under shift-invert: a better σ, if this one is too near an eigenvalue or too far."""
@@ -111,6 +117,12 @@ class ShiftModel:
         real = np.isrealobj(krylov.H) or not krylov.filter.is_blind
         step = step.real if real else step
         return (sigma + step).item() if doubt * abs(step) > _CLOSEST * abs(sigma) else None
+
+    def is_misplaced(self, krylov: KrylovDecomposition, schur: ProjectedSchur) -> bool:
+        """Whether a real σ has found nothing, as it faces a crowd that it cannot come near."""
+        unresolved = schur.residual_norms[0] > self.costs.problem.tol * abs(schur.values[0])
+        real = krylov.filter.is_blind and np.isrealobj(krylov.H)
+        return real and unresolved and _crowd_off_axis(schur.values)
 
     def shift_invert(self, sigma: complex, far_end: float) -> Filter | None:
         """The filter, if it can be had. `far_end` is a modulus that may bound a real spectrum."""
@@ -168,26 +180,42 @@ class ShiftModel:
         self, krylov: KrylovDecomposition, schur: ProjectedSchur, spectrum: SpectrumEstimate
     ) -> complex | None:
         """The point of the unit circle towards which the wanted eigenvalues may crowd."""
-        operator, first = self.costs.problem.operator, spectrum.n_resolved
-        values, norms = schur.values[first:], schur.residual_norms[first:]
-        outer = abs(values) + norms >= abs(values[0])
-        signs = set(np.sign(values.real[outer & (abs(values.imag) <= _NEAR_THE_AXIS * norms)]))
-        if operator.dtype.kind != "c" and (not signs or (spectrum.real and len(signs) > 1)):
-            return None  # one real σ would not serve
+        operator = self.costs.problem.operator
+        if operator.dtype.kind != "c" and not _at_one_end(krylov.filter, schur, spectrum):
+            return None
         # A filter hides the phase. One product shows it, for a vector that is behind any outliers.
         vector = tall.combine(krylov.basis[:, : len(schur.Z)], schur.Z[:, [spectrum.n_wanted]])
         quotient = operator.layout.inner(vector, operator.apply(vector)).item()
         strays = abs(quotient) < _LEAST_QUOTIENT * spectrum.unwanted
         return None if strays else quotient / abs(quotient)
 
-    def _pays(self, work: float) -> bool:
+    def _pays(self, work: float, gain: float) -> bool:
         ordering = self.resolvent.pencil.ordering
         entries = self.costs.problem.layout.n * self.resolvent.pencil.A.cost
-        if _ORDERING * entries > _STAKE * work or (fill := ordering.quick_fill) is None:
+        if gain * _ORDERING * entries > _STAKE * work or (fill := ordering.quick_fill) is None:
             return False
         steps = _SOLVES[0] * self.costs.problem.r + _SOLVES[1]
         step = _SOLVE * fill.entries + self.costs.orthogonalisation_work
-        return _GAIN * (_factoring_work(fill) + steps * step) < work
+        return gain * (_factoring_work(fill) + steps * step) < work
+
+
+def _at_one_end(filter: Filter, schur: ProjectedSchur, spectrum: SpectrumEstimate) -> bool:
+    """Whether the unresolved eigenvalues may lie at one end of the real axis, as a real σ needs."""
+    values, norms = (each[spectrum.n_resolved :] for each in (schur.values, schur.residual_norms))
+    outer = abs(values) + norms >= abs(values[0])
+    signs = set(np.sign(values.real[outer & (abs(values.imag) <= _NEAR_THE_AXIS * norms)]))
+    negative = schur.values.real[: spectrum.n_wanted + 1] < 0
+    opposed = len(signs) > 1 or min(negative.sum(), (~negative).sum()) >= _CROWD
+    winds = filter.family == "power" and filter.degree > _LOW_DEGREE and not spectrum.real
+    return (
+        (bool(signs) or winds) and not (spectrum.real and opposed) and not _crowd_off_axis(values)
+    )
+
+
+def _crowd_off_axis(values: Array) -> bool:
+    """Whether the leading conjugate pairs, one for each column of a block, lie together."""
+    upper = values[values.imag >= 0][:_CROWD]
+    return bool(abs(upper - upper[0]).max() < _CROWDED * upper.imag.min())
 
 
 def _beyond(frontier: Array) -> tuple[Array, Array]:

@@ -124,7 +124,13 @@ def test_nothing_is_factored_against_the_callers_choice(log, options):
 
 
 @pytest.mark.parametrize(
-    "A", [gallery.heat((34, 32, 30)), gallery.disk(4000), gallery.markov(8000)]
+    "A",
+    [
+        gallery.heat((34, 32, 30)),
+        gallery.disk(4000),
+        gallery.markov(8000),
+        gallery.oscillators((90, 80), angle=0.05),
+    ],
 )
 def test_nothing_is_factored_where_products_are_cheaper(log, A):
     dominant_subspace(A, 8)
