@@ -3,8 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from bignpm._kernels import tall
+from bignpm._kernels import small, tall
 from bignpm._linalg.orthogonalise import polar
+from bignpm._linalg.schur import apply_resolvent
+from bignpm._linsolve.definite import are_symmetrisable
 from bignpm._linsolve.solvers import linear_solver
 from bignpm._operators.matrices import SparseOperator
 
@@ -21,7 +23,10 @@ def precompile() -> None:
     hollow[0, 0] = 0
     rng = np.random.default_rng(0)
     for dtype in (float, complex):
-        matrix = grid.astype(dtype)
+        matrix, points = grid.astype(dtype), np.full(2, 2.0)
+        are_symmetrisable([matrix])
+        apply_resolvent(np.eye(2, dtype=dtype), points, np.ones((2, 2, 2)))
+        small.recurrence(np.eye(3), points, points)
         solvers = [linear_solver(matrix, choice) for choice in ("lu", "amg")]
         solvers += [linear_solver(other.astype(dtype), "lu") for other in (band, hollow)]
         for width in (1, 2, 4, 8):

@@ -21,7 +21,7 @@ def aligned_empty(rows: int, width: int, dtype: np.dtype) -> Array:
     """A row-major block that starts on a cache line, so that no row straddles two."""
     size = rows * width * dtype.itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
+    skip = -raw.__array_interface__["data"][0] % _CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(rows, width)
 
 

@@ -4,7 +4,6 @@ It is taken by Jacobi's method; see Demmel and Veselić, "Jacobi's method is mor
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,40 +14,36 @@ _LARGEST_FOR_JACOBI = 32  # above this order LAPACK is much quicker
 _EPS = float(np.finfo(float).eps)
 
 
-class Roots(NamedTuple):
-    """A Hermitian matrix's eigenvalues and eigenvectors, and its powers 1/2 and -1/2."""
-
-    values: Array
-    vectors: Array
-    root: Array
-    inverse_root: Array
-
-
-def square_roots(gram: Array, floor: float) -> Roots:
-    """The roots of a finite Hermitian matrix, with eigenvalues below `floor` > 0 raised to it."""
-    if JIT and len(gram) <= _LARGEST_FOR_JACOBI:
-        diagonal, vectors = np.array(gram, order="C"), np.eye(len(gram), dtype=gram.dtype)
-        _diagonalise(diagonal, vectors)
-        values = diagonal.diagonal().real
-    else:
-        values, vectors = np.linalg.eigh(gram)
-    roots, inverse = np.sqrt(np.maximum(values, floor)), vectors.conj().T
-    return Roots(values, vectors, (vectors * roots) @ inverse, (vectors / roots) @ inverse)
+def eigenpairs(products: Array) -> tuple[Array, Array]:
+    """Those of ``G − CᴴC``, for a finite Hermitian G with any rows C on top of it."""
+    order = products.shape[1]
+    if not (JIT and order <= _LARGEST_FOR_JACOBI):
+        along = products[:-order]
+        return np.linalg.eigh(products[-order:] - along.conj().T @ along)
+    values, vectors = np.empty(order), np.zeros((order, order), products.dtype)
+    _diagonalise(np.array(products, order="C"), values, vectors)
+    return values, vectors
 
 
 def inverse_sqrt(gram: Array) -> Array:
     """``gram^(-1/2)`` for a positive definite matrix."""
-    roots = square_roots(gram, np.finfo(float).smallest_subnormal)
-    if not (roots.values > 0).all():
+    values, vectors = eigenpairs(gram)
+    if not (values > 0).all():
         raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return roots.inverse_root
+    return (vectors / np.sqrt(values)) @ vectors.conj().T
 
 
 @kernel()
-def _diagonalise(matrix: Array, vectors: Array) -> None:
+def _diagonalise(products: Array, values: Array, vectors: Array) -> None:
     # Jacobi's method squares no entry, so it works at any scale, and it finds even the small
     # eigenvalues of a graded matrix to full relative accuracy.
-    order = len(matrix)
+    order = len(values)
+    matrix = products[-order:]
+    for p in range(order):
+        vectors[p, p] = 1
+        for k in range(len(products) - order):
+            for q in range(order):
+                matrix[p, q] -= products[k, p].conjugate() * products[k, q]
     for _ in range(60):
         rotated = False
         for p in range(order):
@@ -73,4 +68,6 @@ def _diagonalise(matrix: Array, vectors: Array) -> None:
                 matrix[p, p], matrix[q, q] = pp - tangent * size, qq + tangent * size
                 matrix[p, q] = matrix[q, p] = 0
         if not rotated:
-            return
+            break
+    for p in range(order):
+        values[p] = matrix[p, p].real

@@ -16,6 +16,7 @@ from bignpm._util.types import Array
 _SHORT = 1000  # rows below which a call costs more than it saves
 _BAND = 512  # rows of a few columns that stay in the first-level cache
 _MAX_PARTS = 64
+_COLUMNS = 0x2 | 0x400  # the flags of a column-major array that may be written
 _LANES = (0,) * 8  # doubles in the widest vector registers, which LLVM would not choose itself
 
 
@@ -69,7 +70,8 @@ def _suits(first: Array, second: Array) -> bool:
         and len(first) >= _SHORT
         and first.dtype == second.dtype
         and first.dtype.char in "dD"
-        and all(b.size and b.flags.f_contiguous and b.flags.writeable for b in (first, second))
+        and first.flags.num & second.flags.num & _COLUMNS == _COLUMNS
+        and first.size * second.size > 0
     )
 
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bignpm._kernels import tall
-from bignpm._kernels.roots import square_roots
+from bignpm._kernels.roots import eigenpairs
 from bignpm._linalg.floating import power_of_two
 from bignpm._linalg.norms import largest_entry
 from bignpm._parallel.layout import RowLayout
@@ -72,12 +72,12 @@ def orthonormalise(
             coordinates[n_known:] *= scale
             continue
         floor = _RESOLVED * (size or 1.0)
-        roots = square_roots(gram - along.conj().T @ along, floor)
-        smallest, root, inverse_root = roots.values.min(), roots.root, roots.inverse_root
-        if smallest < _SYMMETRIC * size or not size:
-            lengths = np.sqrt(np.maximum(roots.values, floor))
-            root, inverse_root = (roots.vectors * lengths).conj().T, roots.vectors / lengths
-        update = np.concatenate([-along @ inverse_root, inverse_root])
+        values, vectors = eigenpairs(products)
+        smallest, lengths = min(values.tolist()), np.sqrt(np.maximum(values, floor))
+        root, inverse_root = (vectors * lengths).conj().T, vectors / lengths
+        if smallest >= _SYMMETRIC * size > 0:
+            root, inverse_root = vectors @ root, inverse_root @ vectors.conj().T
+        update = np.concatenate([along @ -inverse_root, inverse_root])
         tall.combine(basis[:, first:], update, out=block)
         coordinates[first:n_known] += along @ coordinates[n_known:]
         coordinates[n_known:] = root @ coordinates[n_known:]
@@ -88,7 +88,7 @@ def orthonormalise(
             return coordinates
         first, unresolved_passes = 0, unresolved_passes + (smallest < floor)
         if unresolved_passes > _MAX_UNRESOLVED or size == 0:
-            lost = np.eye(width, dtype=basis.dtype)[:, roots.values < floor]
+            lost = np.eye(width, dtype=basis.dtype)[:, values < floor]
             fresh = layout.random(rng or np.random.default_rng(0), lost.shape[1], basis.dtype)
             block += tall.combine(fresh, lost.conj().T / math.sqrt(layout.n))
             coordinates[n_known:] -= lost @ (lost.conj().T @ coordinates[n_known:])

@@ -16,9 +16,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, splu
 
-from bignpm import LinearSolveError, gallery
-from bignpm._kernels.dissection import level_set_dissection
-from bignpm._kernels import threads
+from bignpm import LinearSolveError
+from bignpm._kernels import dissection, threads
 from bignpm._linsolve import equilibrate, lu, metis, ordering, solvers
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.ordering import Ordering
@@ -128,13 +127,11 @@ def test_factors_and_solves_do_not_depend_on_the_threads(shape, shift):
     assert_allclose(matrix @ solutions[0], b, atol=1e-13)
 
 
-def test_an_expander_is_not_peeled_vertex_by_vertex():
-    links = gallery.disk(20_000)
-    graph = sp.csr_array(abs(links) + abs(links.T))
-    order = level_set_dissection(graph)
-    assert_array_equal(np.sort(order), np.arange(20_000))
-    levels = sp.csgraph.shortest_path(graph, unweighted=True, indices=order[0])
-    assert (np.diff(levels[order]) >= 0).all()  # one search, and no dissection at all
+@pytest.mark.parametrize(
+    ("sizes", "best"), [([1, 3, 5, 4, 9, 6, 2], 3), ([1, 20, 400, 19000, 9], 0)]
+)
+def test_no_level_is_taken_that_would_only_peel_the_graph(sizes, best):
+    assert dissection._best_level(np.cumsum([0, *sizes]), len(sizes)) == best
 
 
 @needs_metis

@@ -26,6 +26,7 @@ from bignpm._eigen.krylov.state import KrylovSchurState
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.transform import IDENTITY
 from bignpm._linalg.floating import EPS
+from bignpm._linsolve.fill import Fill
 from bignpm._operators.base import Operator
 
 # What things cost, in multiply-adds.
@@ -36,6 +37,8 @@ _MEAN_FILL = 0.75  # of the basis in the course of a cycle, as a restart keeps h
 _POLAR = 6  # for each entry of a block in the natural power method
 _UNKNOWN_PRODUCT = 30  # for each row, where a product of unknown cost must be given some weight
 _DENSE_OVERHEAD, _DENSE = 2e9, 1.5  # a dense solve: about a second's grace, and times n cubed
+_FACTORING = 40, 0.1  # sparse LU: for each entry of the factors, and each of its own multiply-adds
+_SOLVE = 1.5  # a solve with a block: for each entry of the factors
 _REFINEMENT = 3e9  # what power steps on a result may always take: about a second
 
 # When to solve densely, and when to factor.
@@ -191,10 +194,6 @@ class CostModel:
         degree = _FIRST_DEGREE if self._allows_filters and not self._spares_products else 1
         return filters.power(_prime(min(degree, max_degrees["power"])), scale)
 
-    def power(self, wish: float, scale: float) -> Filter:
-        """The power whose degree is the nearest allowed."""
-        return filters.power(_prime(min(wish, MAX_DEGREES["power"])), scale)
-
     def better_filter(
         self, krylov: KrylovDecomposition, schur: ProjectedSchur, max_degrees: dict[str, int]
     ) -> Filter | None:
@@ -339,6 +338,21 @@ class CostModel:
         """A guess leaves a narrow block no random column, so a second start must check it."""
         second_start = plan.block_size < _WIDE_BLOCK and self.problem.expected is None
         return not second_start or residual < self.problem.tol**_VERY_GOOD_GUESS
+
+
+def factoring_work(fill: Fill) -> float:
+    """A sparse factorisation, with its tests."""
+    return _FACTORING[0] * fill.entries + _FACTORING[1] * fill.work
+
+
+def solve_work(fill: Fill) -> float:
+    """One solve with a block."""
+    return _SOLVE * fill.entries
+
+
+def power_degree(wish: float) -> int:
+    """The nearest that a power may have."""
+    return _prime(min(wish, MAX_DEGREES["power"]))
 
 
 def affords_shift(A: sp.csr_array, E: sp.csr_array) -> bool:

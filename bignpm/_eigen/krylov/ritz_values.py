@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
+from bignpm._linalg.floating import EPS
 from bignpm._util.types import Array
 
 _RESOLVED = 1e-3  # the relative residual below which a Ritz value stands for one eigenvalue
@@ -54,12 +55,21 @@ def estimate_moduli(r: int, krylov: KrylovDecomposition, schur: ProjectedSchur) 
 def estimate_gap(
     r: int, krylov: KrylovDecomposition, schur: ProjectedSchur, spectrum: SpectrumEstimate
 ) -> float:
-    """The relative width of the outermost few times r eigenvalues, if they lie evenly."""
+    """The relative width of the outermost few times r eigenvalues.
+
+    By Weyl's law it is a power of their number: the first on a surface, the second on a line.
+    """
     width = 1 - spectrum.unwanted / spectrum.wanted
     if krylov.restarts or not krylov.start_coordinates.size:
         return width
-    count = _counts(krylov, schur)[spectrum.n_wanted]
-    return width / max(1.0, count / (_GUARD_COUNT[0] * r + _GUARD_COUNT[1]))
+    counts, block = _counts(krylov, schur), krylov.block_size
+    excess = counts[spectrum.n_wanted] / (_GUARD_COUNT[0] * r + _GUARD_COUNT[1])
+    near = (spectrum.n_wanted // block + 1) * block - 1
+    if excess <= 1 or (far := near + 2 * block) >= len(counts):
+        return width / max(excess, 1)
+    widths = [spectrum.wanted - krylov.filter.radius(abs(schur.values[i])) for i in (near, far)]
+    power = np.log(widths[1] / widths[0]) / max(np.log(counts[far] / counts[near]), EPS)
+    return float(width / excess ** np.clip(power, 1, 2))
 
 
 def seems_real(r: int, krylov: KrylovDecomposition, schur: ProjectedSchur) -> bool:

@@ -1,10 +1,8 @@
-"""When the iteration should factor ``A − σE`` unasked, where σ should lie, and what follows.
+"""When the iteration should factor ``A − σE`` unasked, and where σ should lie.
 
 Shift-invert is then one more filter. It finds the eigenvalues nearest σ in a few steps, but is
 blind to larger ones elsewhere unless the spectrum is known to be real. So those that it has found
-are locked, and the run ends on a filter that is large all round the circle.
-
-Like the cost model, this only advises, and bears on no result's being right.
+are locked, and the run ends on the filter of `circle`.
 """
 
 import logging
@@ -13,18 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bignpm._eigen.krylov import filters
-from bignpm._eigen.krylov.cost import CostModel
+from bignpm._eigen.krylov import circle, filters
+from bignpm._eigen.krylov.cost import CostModel, factoring_work, solve_work
 from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
 from bignpm._eigen.krylov.filters import Filter
 from bignpm._eigen.krylov.resolvent import Resolvent
 from bignpm._eigen.krylov.ritz_values import SpectrumEstimate, estimate_gap
 from bignpm._eigen.krylov.state import KrylovSchurState
-from bignpm._eigen.problem.tolerances import TIE
 from bignpm._eigen.problem.transform import IDENTITY
 from bignpm._kernels import tall
-from bignpm._linalg.floating import EPS
-from bignpm._linsolve.fill import Fill
 from bignpm._util.memory import available_memory
 from bignpm._util.types import Array
 
@@ -33,8 +28,6 @@ _log = logging.getLogger("bignpm")
 # What things cost, in the multiply-adds of the cost model.
 _LEAST_WORK = 1e8  # a shorter run is not worth the loading, or the compiling, of further kernels
 _ORDERING = 150  # for each entry of the matrix
-_FACTORING = 40, 0.1  # for each entry of the factors, and for each of their multiply-adds
-_SOLVE = 1.5  # for each entry of the factors
 _SOLVES = 1, 12  # block steps that converge r eigenvalues: times r, and plus
 _SHARPER = 6  # times too much work is predicted from the sharper Ritz values of a Chebyshev filter
 _STAKE = 0.2  # of what a shift may cost: what may be spent on an ordering, to learn the fill
@@ -52,15 +45,7 @@ _CROWDED = 0.25  # the relative residual below which a Ritz value shows that σ 
 _CROWD = 4  # Ritz values that must agree to show one
 _CLOSEST = 1e-12  # of |σ|: no move brings it nearer to an eigenvalue
 
-# The filter that looks all round the circle.
-_FRONTIER = 4  # one in so many converged eigenvalues, the furthest, stand for those not yet found
-_CHECK_GAIN = 6  # the logarithm of the factor by which it must damp those
-_OFFSETS = np.geomspace(1e-8, 1, 49)  # of its pole from the circle, over the radius
-_PRODUCT_SHARES = 0, 0.3, 1, 3  # the work of its products, over that of its solves
-_FURTHER = np.geomspace(1, 1e6, 49)  # times the frontier's distance: where eigenvalues are assumed
-_STEEPEST = 0.5  # the depth inside the circle, over the distance, up to which they bend inwards
-_FILTER_SHARE = 3  # the work of the filter in a step, over that of the orthogonalisation
-_YIELD = 0.2  # of its work, times the number locked: what one more column of the basis saves
+# The basis of a blind filter.
 _MEMORY_SHARE = 4  # times the basis must be free: it is copied, and gets half the memory
 _MAX_NCV = 320  # columns, or ten for each eigenvalue, beyond which Schur forms take most time
 
@@ -83,9 +68,8 @@ class ShiftModel:
         if misled or not 0 < spectrum.unwanted < spectrum.wanted:
             return None
         gap = estimate_gap(problem.r, krylov, schur, spectrum)
-        left = self.costs.polynomial_work(gap, spectrum.real) * (
-            1 - spectrum.n_resolved / problem.r
-        )
+        left = self.costs.polynomial_work(gap, spectrum.real)
+        left *= 1 - spectrum.n_resolved / problem.r
         left /= _SHARPER if krylov.filter.family == "chebyshev" else 1
         work = max(left, state.stagnation.work)  # a run that outlasts it is taken to be half done
         if work < _LEAST_WORK or not (direction := self._direction(krylov, schur, spectrum)):
@@ -142,39 +126,10 @@ class ShiftModel:
         return int(min(2 * krylov.ncv, most))
 
     def checking_filter(self, state: KrylovSchurState, values: Array) -> Filter | None:
-        """The filter to go on with once these θ are locked. None if more should converge first."""
-        costs, krylov, sigma = self.costs, state.krylov, state.krylov.filter.sigma
-        assert sigma is not None
-        eigenvalues = sigma + 1 / (krylov.filter.scale * values)
-        radius, direction = float(np.sort(abs(eigenvalues))[-costs.problem.r]), sigma / abs(sigma)
-        frontier = eigenvalues[-1 - len(values) // _FRONTIER :] / (radius * direction)
-        if not 0 < abs(frontier).min() <= abs(frontier).max() < 1 - TIE * costs.problem.tol:
-            return None
-        depths, distances = _beyond(frontier)
-        fill, product = self.resolvent.pencil.ordering.fill, costs.work_of(costs.problem.operator)
-        solve, step, offsets = _SOLVE * fill.entries, costs.step_work(krylov), _OFFSETS[:, None]
-        # For each offset: how one solve, and one product, damp the others and lift those found.
-        found, poles = np.append(eigenvalues / direction, state.largest) / radius, 1 + offsets
-        damping = 2 * offsets * depths / (offsets**2 + distances**2), depths
-        lifting = np.log(abs(poles * found - 1) / abs(found - poles) + EPS), np.log(abs(found))
-        degree = min(_FILTER_SHARE * step / product, costs.safe_degree(lifting[1].max()))
-        power = costs.power(degree, radius)
-        plans = [(_CHECK_GAIN / depths.min() * (product + step / power.degree), 0, 0, 0.0)]
-        for share in _PRODUCT_SHARES:
-            ratio, unit = share * solve / product, (1 + share) * solve
-            safe = costs.safe_degree((lifting[0] + ratio * lifting[1]).max(axis=1))
-            solves = np.minimum(math.ceil(_FILTER_SHARE * step / unit), np.floor(safe))
-            with np.errstate(divide="ignore"):
-                works = (unit + step / solves) / (damping[0] + ratio * damping[1]).min(axis=1)
-            count, offset = int(solves[works.argmin()]), float(_OFFSETS[works.argmin()])
-            work = _factoring_work(fill) + _CHECK_GAIN * works.min()
-            plans.append((work, count, round(count * ratio), offset))
-        work, count, products, offset = min(plans)
-        may_go_on = not krylov.full or self.larger_ncv(krylov) > krylov.ncv
-        if may_go_on and _YIELD * krylov.block_size * work / len(values) > step + solve:
-            return None
-        sigma = direction * radius * (1 + offset)
-        return filters.cayley(count, products, sigma, radius) if count else power
+        """As in `circle`. It waits for more θ only while the basis has room, or may grow."""
+        krylov, fill = state.krylov, self.resolvent.pencil.ordering.fill
+        may_wait = not krylov.full or self.larger_ncv(krylov) > krylov.ncv
+        return circle.checking_filter(self.costs, state, values, fill, may_wait)
 
     def _direction(
         self, krylov: KrylovDecomposition, schur: ProjectedSchur, spectrum: SpectrumEstimate
@@ -187,7 +142,8 @@ class ShiftModel:
         vector = tall.combine(krylov.basis[:, : len(schur.Z)], schur.Z[:, [spectrum.n_wanted]])
         quotient = operator.layout.inner(vector, operator.apply(vector)).item()
         strays = abs(quotient) < _LEAST_QUOTIENT * spectrum.unwanted
-        return None if strays else quotient / abs(quotient)
+        real = abs(quotient.imag) <= self.costs.problem.tol * abs(quotient)  # as for a Hermitian A
+        return None if strays else np.sign(quotient.real if real else quotient).item()
 
     def _pays(self, work: float, gain: float) -> bool:
         ordering = self.resolvent.pencil.ordering
@@ -195,8 +151,8 @@ class ShiftModel:
         if gain * _ORDERING * entries > _STAKE * work or (fill := ordering.quick_fill) is None:
             return False
         steps = _SOLVES[0] * self.costs.problem.r + _SOLVES[1]
-        step = _SOLVE * fill.entries + self.costs.orthogonalisation_work
-        return gain * (_factoring_work(fill) + steps * step) < work
+        step = solve_work(fill) + self.costs.orthogonalisation_work
+        return gain * (factoring_work(fill) + steps * step) < work
 
 
 def _at_one_end(filter: Filter, schur: ProjectedSchur, spectrum: SpectrumEstimate) -> bool:
@@ -207,29 +163,11 @@ def _at_one_end(filter: Filter, schur: ProjectedSchur, spectrum: SpectrumEstimat
     negative = schur.values.real[: spectrum.n_wanted + 1] < 0
     opposed = len(signs) > 1 or min(negative.sum(), (~negative).sum()) >= _CROWD
     winds = filter.family == "power" and filter.degree > _LOW_DEGREE and not spectrum.real
-    return (
-        (bool(signs) or winds) and not (spectrum.real and opposed) and not _crowd_off_axis(values)
-    )
+    elsewhere = (spectrum.real and opposed) or _crowd_off_axis(values)
+    return (bool(signs) or winds) and not elsewhere
 
 
 def _crowd_off_axis(values: Array) -> bool:
     """Whether the leading conjugate pairs, one for each column of a block, lie together."""
     upper = values[values.imag >= 0][:_CROWD]
     return bool(abs(upper - upper[0]).max() < _CROWDED * upper.imag.min())
-
-
-def _beyond(frontier: Array) -> tuple[Array, Array]:
-    """Depths inside the unit circle, and distances from 1, for the eigenvalues beyond these.
-
-    Those of lightly damped modes follow a parabola, and those of diffusion a ray.
-    """
-    depths, distances = -np.log(abs(frontier)), abs(frontier - 1)
-    ends = [depths.argmin(), (depths / distances**2).argmin()]
-    depths, distances = depths[ends, None], distances[ends, None]
-    further = np.minimum(_FURTHER, np.maximum(1, 2 / distances))
-    bend = np.minimum(further, np.maximum(1, _STEEPEST * distances / depths))
-    return (depths * further * bend).ravel(), (distances * further).ravel()
-
-
-def _factoring_work(fill: Fill) -> float:
-    return _FACTORING[0] * fill.entries + _FACTORING[1] * fill.work

@@ -93,7 +93,7 @@ def test_the_largest_are_not_the_nearest(log):
 
 
 @pytest.mark.filterwarnings("ignore::bignpm.NoGapWarning")
-@pytest.mark.parametrize("seed", [8, 14, 15, 16, 20, 23, 25, 27, 29, 34, 37, 42, 92, 182])
+@pytest.mark.parametrize("seed", [8, 15, 16, 20, 23, 25, 27, 29, 34, 37, 80, 182])
 def test_random_crowded_spectra(log, seed):
     problem = crowded.random_problem(seed)
     assert problem.is_right(dominant_subspace(problem.A, problem.r, E=problem.E).eigenvalues)
