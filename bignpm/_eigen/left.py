@@ -36,8 +36,9 @@ def left_basis(
         return np.asfortranarray(basis[layout.first_row : layout.first_row + layout.rows])
     adjoint = problem.for_adjoint(right)
     start = project_start(adjoint, _if_self_adjoint(problem, right.basis), monitor, rng)
-    if start.residual <= problem.tol and TYPICAL_ERROR * start.rounding <= right.rounding:
-        return start.basis  # A is normal, or the pencil is Hermitian
+    invariant = start.residual <= problem.tol and TYPICAL_ERROR * start.rounding <= right.rounding
+    if invariant and match_expected(adjoint, start.values[: start.k], _SLACK) is not None:
+        return start.basis  # A is normal, or the pencil is Hermitian and these values are real
     found = solve(adjoint, monitor, rng, start, method)
     basis = _matching(adjoint, found)
     if basis is None and len(right.T) > k and tie_message(problem.original_spectrum(right), k):

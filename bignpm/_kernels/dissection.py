@@ -25,11 +25,11 @@ def level_set_dissection(graph: sp.csr_array) -> Array:
     links = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32)
     order, queue = np.arange(n, dtype=np.uint32), np.empty(n, np.uint32)
     marks, ends = np.zeros(n, np.int32), np.zeros(n, np.int64)
-    starts, ends[:1] = np.zeros(1, np.int64), n
+    ends[:1] = n
     for leaf in (max(n // _PIECES, _LEAF), _LEAF):
+        starts = np.flatnonzero(ends)
         count, arrays = threads.count_for(10 * graph.nnz), (order, queue, marks, ends)
         threads.run(_dissect, count, min(len(starts), 8 * count), starts, leaf, *links, *arrays)
-        starts = np.flatnonzero(ends)
     return order.astype(np.int64)
 
 

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from bignpm._kernels.compile import JIT
-from bignpm._linsolve import equilibrate, inexact, lu, metis
+from bignpm._linsolve import equilibrate, inexact, lu
 from bignpm._linsolve.inverse import Equations, Inverse, norm
 from bignpm._linsolve.ordering import Ordering
 from bignpm._operators.matrices import by_parts
@@ -206,14 +205,14 @@ def _require_room(
     """Raise MemoryError unless the factors keep within the limits and the memory."""
     if nnz > _MAX_INPUT:
         raise _past_limit(f"{name} has", nnz, _MAX_INPUT)
-    # At their peak SuperLU's factors exist three times: its own, SciPy's copy and ours.
-    copies = 1 if JIT and metis.installed() and not pivoted else 3
-    copies *= _OPTIONAL if optional else 1
+    entry = (dtype.itemsize + 4) * (_OPTIONAL if optional else 1)
     remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
     for fill in ordering.least_fills():
         if fill.entries >= _MAX_ENTRIES:
             raise _past_limit(f"the factors of {name} need at least", fill.entries, _MAX_ENTRIES)
-        require_memory(copies * fill.entries * (dtype.itemsize + 4), f"factoring {name}", remedy)
+        require_memory(fill.entries * entry, f"factoring {name}", remedy)
+    if pivoted or ordering.order is None:  # SuperLU's own factors, SciPy's copy and ours
+        require_memory(3 * ordering.fill.entries * entry, f"factoring {name}", remedy)
 
 
 def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:

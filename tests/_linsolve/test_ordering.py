@@ -113,6 +113,11 @@ def test_the_fill_is_that_of_a_dense_cholesky_factor(name, make):
     assert_array_equal(np.concatenate(rows), np.triu(factor, 1).nonzero()[1])
 
 
+def test_a_graph_of_nothing_but_hubs():
+    matrix = sp.csr_array(scipy.linalg.toeplitz(np.r_[1200, -np.ones(500), np.zeros(1600)]))
+    assert backward_error(linear_solver(matrix, ordering=thorough(matrix)), matrix) < 1e-14
+
+
 @pytest.mark.parametrize("shape", [(220, 200), (26, 24, 22)])
 @pytest.mark.parametrize("shift", [0.5, 0.1 + 2j])
 def test_factors_and_solves_do_not_depend_on_the_threads(shape, shift):

@@ -12,7 +12,7 @@ from bignpm._linsolve.pencil import AdjointPencil, Pencil, as_pencil, shift_inve
 from bignpm._linsolve.solvers import optional_solver
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import SparseOperator
-from bignpm._operators.scaling import ScaledOperator, scaled_operator
+from bignpm._operators.scaling import ScaledOperator
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array
@@ -59,7 +59,9 @@ class Resolvent:
                 _log.info("doing without a shift, because %s", error)
                 return None
             operator = inverted.adjoint() if self._adjoint else inverted
-            self._latest = sigma, inverted, scaled_operator(operator, self._scaling)
+            if self._scaling is not None:  # with the pivots as they are, as others would fill more
+                operator = ScaledOperator(operator, self._scaling)
+            self._latest = sigma, inverted, operator
         return self._latest and self._latest[2]
 
     def is_real_up_to(self, other: float) -> bool:
@@ -75,4 +77,7 @@ class Resolvent:
             return False
         # For an M-matrix, these weights make Gershgorin's theorem sharp.
         weights = abs(inverted.solver.solve(abs(ends[0].diagonal())[:, None]))[:, 0]
-        return all(is_definite(sp.csr_array(end), inverted.ordering, weights) for end in ends)
+        try:
+            return all(is_definite(sp.csr_array(end), inverted.ordering, weights) for end in ends)
+        except MemoryError:
+            return False

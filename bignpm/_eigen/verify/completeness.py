@@ -72,7 +72,9 @@ def dominance_bound(
     return miss_bound(krylov, schur, n_candidates, region)
 
 
-def may_have_more_copies(krylov: KrylovDecomposition, values: Array, radii: Array) -> Array:
+def may_have_more_copies(
+    krylov: KrylovDecomposition, schur: ProjectedSchur, values: Array, radii: Array
+) -> Array:
     """For each leading eigenvalue of A, whether the start block may have run out of copies of it.
 
     A block with b random columns reveals at most b copies of an eigenvalue, and the circle says
@@ -80,14 +82,15 @@ def may_have_more_copies(krylov: KrylovDecomposition, values: Array, radii: Arra
     leading one count as its copies.
     """
     copies = abs(values[: len(radii), None] - values) <= radii[:, None]
-    known, images = np.zeros(len(values), bool), krylov.filter(values)
+    images = np.append(krylov.filter(values), schur.values[len(values) :])  # any may be locked
+    known = np.zeros(len(images), bool)
     for earlier in krylov.locked_values:
         distances = np.where(known, np.inf, abs(images - earlier))
         nearest = int(np.argmin(distances))
         known[nearest] |= (
             distances[nearest] <= _SAME_VALUE * abs(earlier) + _DISTINCT * abs(images).max()
         )
-    return (copies & ~known).sum(axis=1) >= krylov.start_coordinates.shape[1]
+    return (copies & ~known[: len(values)]).sum(axis=1) >= krylov.start_coordinates.shape[1]
 
 
 def match_expected(problem: EigenProblem, values: Array, slack: float) -> Array | None:

@@ -94,7 +94,7 @@ def verify(
         return Diagnosis(Remedy.ITERATE, ritz, _tightened(thresholds, inner_tol))
 
     # 5. Was a copy missed? In a tie at the cut, more copies would only make a better message.
-    repeated = may_have_more_copies(krylov, values, radii[:k])
+    repeated = may_have_more_copies(krylov, schur, values, radii[:k])
     tied = ritz.moduli - ritz.moduli[-1] <= radii[:k]
     no_room = n_candidates + krylov.block_size > krylov.max_candidates(problem.r)
     if (repeated & ~(tied & no_room)).any():

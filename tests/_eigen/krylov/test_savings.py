@@ -95,6 +95,16 @@ def test_a_definite_pencil_needs_no_left_solve(shift, decades):
     assert both.products < right.products + (4 if not decades else right.products / 2)
 
 
+def test_an_indefinite_hermitian_pencil_gets_the_left_vectors_of_its_own_eigenvalues():
+    K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(300, 300))
+    M = sp.diags_array(np.random.default_rng(0).uniform(1, 2, 300))
+    A, E = sp.block_diag([-K, M]), sp.block_array([[0.1 * K, M], [M, None]])
+    found = dominant_subspace(A, 2, E=E, shift=0.5j, left=True)
+    values, vectors = scipy.linalg.eig(np.linalg.solve(E.toarray(), A.toarray()).T)
+    wanted = vectors[:, np.argsort(abs(values - 0.5j))[:2]].conj()
+    assert scipy.linalg.subspace_angles(found.left_basis, wanted).max() < 1e-6
+
+
 def test_a_stated_cost_trades_products_for_other_work(caplog):
     caplog.set_level(logging.INFO, "bignpm")
     shape, products = (200, 180), {}
