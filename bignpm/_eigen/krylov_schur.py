@@ -236,6 +236,7 @@ class KrylovSchur:
             state.max_degrees[failed.family] = self.costs.reduced_degree(failed)
         else:
             state.shifts_left = 0
+            self.resolvent.release()
         self._start_again(self.costs.first_filter(state.scale, state.max_degrees), best)
 
     def _retry(self, ritz: PartialSchur) -> None:
@@ -261,7 +262,10 @@ class KrylovSchur:
             return False
         spectrum = estimate_moduli(self.problem.r, krylov, schur)
         state.largest, sigma = spectrum.largest, self.shifts.first_sigma(state, schur, spectrum)
-        return sigma is not None and self._shift_to(sigma, spectrum.unwanted, state.best)
+        if sigma is not None and self._shift_to(sigma, spectrum.unwanted, state.best):
+            return True
+        self.resolvent.release()
+        return False
 
     def _move_sigma(self, schur: ProjectedSchur, best: PartialSchur | None) -> bool:
         state, filter = self.state, self.state.krylov.filter

@@ -55,6 +55,7 @@ _MEMORY, _PANELS = 8, 16  # columns: of a run, times r; and those of them that a
 _MAX_GROWTH = 4  # of the basis, in a run that stays slow
 _CYCLES_BEFORE_GROWTH = 32  # in which a slow run may yet speed up, as Ritz values converge
 _WIDE_BLOCK = 4  # columns: what a vector register holds
+_BANDED = 40  # multiply-adds for each row: a cheaper solve does not repay a wide block
 _STEPS_PER_TEST = 8  # the work of the steps between two convergence tests, over that of one
 
 # The filter. At the break-even degree, products are half of the work of a step.
@@ -174,7 +175,8 @@ class CostModel:
         """The basis for a filter. One column would need a second start to see a double value."""
         operator = operator or self.problem.operator
         high_power = filter.family == "power" and filter.degree >= _HIGH_POWER
-        narrow = high_power or operator.block_size < _WIDE_BLOCK
+        banded = self.problem.transform is not IDENTITY and operator.cost < _BANDED
+        narrow = high_power or banded or operator.block_size < _WIDE_BLOCK
         block_size = 2 if narrow and filter.sigma is None else _WIDE_BLOCK
         ncv = self._least_ncv
         if high_power or self._spares_products:

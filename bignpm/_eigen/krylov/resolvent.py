@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from bignpm._kernels.compile import JIT
 from bignpm._linsolve.definite import are_symmetrisable, is_definite
+from bignpm._linsolve.fill import Fill
 from bignpm._linsolve.pencil import AdjointPencil, Pencil, as_pencil, shift_inverted
 from bignpm._linsolve.solvers import optional_solver
 from bignpm._operators.base import Operator
@@ -47,6 +48,22 @@ class Resolvent:
     @functools.cached_property
     def pencil(self) -> Pencil:
         return as_pencil(self._operator, "lu")
+
+    @functools.cached_property
+    def quick_fill(self) -> Fill | None:
+        """That of the quickest ordering, at the cost of finding it. None if there is none."""
+        return self.pencil.ordering.quick_fill
+
+    @property
+    def entries(self) -> float:
+        """About those of the matrix to be ordered."""
+        matrix = self._operator.A if isinstance(self._operator, Pencil) else self._operator
+        return matrix.layout.n * matrix.cost
+
+    def release(self) -> None:
+        """Free the ordering and the factors, for a run that goes on with polynomials."""
+        self._latest = None
+        vars(self).pop("pencil", None)
 
     def at(self, sigma: complex) -> Operator | None:
         """None if the factors are not to be had cheaply."""

@@ -146,9 +146,8 @@ class ShiftModel:
         return None if strays else np.sign(quotient.real if real else quotient).item()
 
     def _pays(self, work: float, gain: float) -> bool:
-        ordering = self.resolvent.pencil.ordering
-        entries = self.costs.problem.layout.n * self.resolvent.pencil.A.cost
-        if gain * _ORDERING * entries > _STAKE * work or (fill := ordering.quick_fill) is None:
+        worth_asking = gain * _ORDERING * self.resolvent.entries <= _STAKE * work
+        if not worth_asking or (fill := self.resolvent.quick_fill) is None:
             return False
         steps = _SOLVES[0] * self.costs.problem.r + _SOLVES[1]
         step = solve_work(fill) + self.costs.orthogonalisation_work

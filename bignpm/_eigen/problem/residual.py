@@ -1,5 +1,7 @@
 """Residuals of a partial Schur form, and the rounding errors that they cannot fall below."""
 
+import functools
+
 import numpy as np
 
 from bignpm._kernels import tall
@@ -13,34 +15,45 @@ from bignpm._util.types import Array
 _TYPICAL = 0.1  # the quantile of the rows that sets a pencil's scale; penalties may be many
 
 
-def residuals(operator: Operator, basis: Array, T: Array, weights: Array | float = 1.0) -> Array:
-    """``‖A u − E basis t‖ / ‖E u‖`` for each column, with so much weight on each equation."""
-    A, mass_basis, lengths = _sides(operator, basis, weights)
-    return norms(A.layout, weights * (A.apply(basis) - tall.combine(mass_basis, T))) / lengths
+class _Equation:
+    """The sides of ``A basis = E basis T``, each computed once. Weights are on the equations."""
+
+    def __init__(self, operator: Operator, basis: Array, T: Array) -> None:
+        self._E = operator.E if isinstance(operator, Pencil) else None
+        self._A = operator.A if isinstance(operator, Pencil) else operator
+        self._basis, self.T = basis, T
+        self.mass_basis = basis if self._E is None else self._E.apply(basis)
+
+    @functools.cached_property
+    def residual(self) -> Array:
+        return self._A.apply(self._basis) - tall.combine(self.mass_basis, self.T)
+
+    @functools.cached_property
+    def terms(self) -> Array:
+        """The size of the terms that cancel in it, to which rounding is proportional."""
+        terms = tall.combine(abs(self.mass_basis), abs(self.T))
+        terms += product_terms(self._A, self._basis)
+        if self._E is not None:
+            terms += product_terms(self._E, tall.combine(self._basis, self.T))
+        return terms
+
+    def lengths(self, weights: Array | None = None) -> Array:
+        return np.maximum(self.norms(self.mass_basis, weights), TINY)
+
+    def norms(self, block: Array, weights: Array | None = None) -> Array:
+        return norms(self._A.layout, block if weights is None else weights * block)
 
 
-def term_sizes(operator: Operator, basis: Array, T: Array, weights: Array | float = 1.0) -> Array:
+def residuals(operator: Operator, basis: Array, T: Array) -> Array:
+    """``‖A u − E basis t‖ / ‖E u‖`` for each column."""
+    equation = _Equation(operator, basis, T)
+    return equation.norms(equation.residual) / equation.lengths()
+
+
+def term_sizes(operator: Operator, basis: Array, T: Array) -> Array:
     """The size of the terms that cancel in `residuals`, to which rounding is proportional."""
-    A, mass_basis, lengths = _sides(operator, basis, weights)
-    return norms(A.layout, weights * _terms(operator, basis, mass_basis, T)) / lengths
-
-
-def _terms(operator: Operator, basis: Array, mass_basis: Array, T: Array) -> Array:
-    terms = tall.combine(abs(mass_basis), abs(T))
-    if not isinstance(operator, Pencil):
-        return terms + product_terms(operator, basis)
-    return (
-        terms + product_terms(operator.A, basis) + product_terms(operator.E, tall.combine(basis, T))
-    )
-
-
-def _sides(
-    operator: Operator, basis: Array, weights: Array | float
-) -> tuple[Operator, Array, Array]:
-    A, mass_basis = operator, basis
-    if isinstance(operator, Pencil):
-        A, mass_basis = operator.A, operator.E.apply(basis)
-    return A, mass_basis, np.maximum(norms(A.layout, weights * mass_basis), TINY)
+    equation = _Equation(operator, basis, T)
+    return equation.norms(equation.terms) / equation.lengths()
 
 
 class PencilResidual:
@@ -51,7 +64,8 @@ class PencilResidual:
     """
 
     def __init__(self, pencil: Pencil, scaling: Array | None) -> None:
-        self.pencil, self._scaling = pencil, 1.0 if scaling is None else scaling
+        self.pencil, self._scaling = pencil, scaling
+        self._latest: tuple[Array, _Equation] | None = None
         self._A, self._E = row_norms(pencil.A, scaling), row_norms(pencil.E, scaling)
         both = (self._A > 0) & (self._E > 0)
         ratios = self._A[both] / self._E[both]
@@ -62,25 +76,34 @@ class PencilResidual:
 
         `size` is that of the eigenvalues which the solves have dealt with.
         """
-        weights, basis = self._weights(size), basis * self._scaling
-        return residuals(self.pencil, basis, T, weights), 1 / _sides(self.pencil, basis, weights)[2]
+        weights, equation = self._weights(size), self._equation(basis, T)
+        lengths = equation.lengths(weights)
+        return equation.norms(equation.residual, weights) / lengths, 1 / lengths
 
     def term_sizes(self, basis: Array, T: Array, size: float) -> Array:
         """As the function of that name, with the weights of `norms`."""
-        return term_sizes(self.pencil, basis * self._scaling, T, self._weights(size))
+        weights, equation = self._weights(size), self._equation(basis, T)
+        return equation.norms(equation.terms, weights) / equation.lengths(weights)
 
     def eigenvalue_errors(self, basis: Array, T: Array, size: float, precision: float) -> Array:
         """How far rounding has moved each eigenvalue: its share of the residual, or what hides it.
 
         Over the rows, rounding errors of either sign add up only as their squares do.
         """
-        layout, weights, basis = self.pencil.layout, self._weights(size), basis * self._scaling
-        A, mass_basis, lengths = _sides(self.pencil, basis, weights)
-        left = weights * (weights * mass_basis / lengths)
-        seen = (left.conj() * (A.apply(basis) - tall.combine(mass_basis, T))).sum(axis=0)
-        return (
-            abs(seen) + precision * norms(layout, left * _terms(self.pencil, basis, mass_basis, T))
-        ) / lengths
+        weights, equation = self._weights(size), self._equation(basis, T)
+        lengths = equation.lengths(weights)
+        left = weights * (weights * equation.mass_basis / lengths)
+        seen = np.einsum("ij,ij->j", left.conj(), equation.residual)
+        return (abs(seen) + precision * equation.norms(equation.terms, left)) / lengths
+
+    def _equation(self, basis: Array, T: Array) -> _Equation:
+        """A result is measured in several ways, which share their products."""
+        latest = self._latest
+        if latest is None or latest[0] is not basis or not np.array_equal(latest[1].T, T):
+            self._latest = None
+            block = basis if self._scaling is None else basis * self._scaling
+            latest = self._latest = basis, _Equation(self.pencil, block, T.copy())
+        return latest[1]
 
     def _weights(self, size: float) -> Array:
         sizes = self._A + max(size, self.scale) * self._E

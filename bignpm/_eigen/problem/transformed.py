@@ -5,7 +5,7 @@ Then `ShiftTooClose` has σ moved, and eigenvalues are still ranked by their dis
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -52,6 +52,7 @@ class TransformedProblem(EigenProblem):
     pencil: Pencil | None  # None for the left subspace, where there is none to test
     movable: bool  # whether enough attempts are left for σ to move by choice
     automatic: bool  # whether the caller wants the largest in modulus, and the shift is ours
+    _mapped_back: tuple[Array, Array, Array] | None = field(default=None, init=False, repr=False)
 
     @property
     def original(self) -> Operator:
@@ -137,6 +138,11 @@ class TransformedProblem(EigenProblem):
     # From θ back to λ
 
     def original_schur(self, ritz: PartialSchur) -> tuple[Array, Array]:
+        if self._mapped_back is None or self._mapped_back[0] is not ritz.basis:
+            self._mapped_back = ritz.basis, *self._map_back(ritz)
+        return self._mapped_back[1], self._mapped_back[2].copy()
+
+    def _map_back(self, ritz: PartialSchur) -> tuple[Array, Array]:
         T, Z = sorted_schur(self.transform.inverse_of_matrix(ritz.T[: ritz.k, : ritz.k]))
         split_false_pairs(T, Z, np.full(ritz.k, self._errors(ritz, ritz.k).min()))
         return tall.combine(ritz.basis, Z), T

@@ -3,6 +3,7 @@
 import logging
 import threading
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from bignpm import dominant_subspace, gallery
 from bignpm._eigen.krylov import decomposition, filters
+from bignpm._linsolve.ordering import Ordering
 from bignpm._operators.matrices import SparseOperator
 
 
@@ -60,6 +62,23 @@ def test_a_badly_numbered_mesh_is_renumbered_within_the_memory_limit(monkeypatch
     assert kept
     assert not any(kept)
     assert peak < 8 * 8 * A.shape[0] * 10
+
+
+def test_a_shift_that_is_declined_leaves_no_ordering_behind(monkeypatch):
+    orderings, fill = [], Ordering.quick_fill.fget
+
+    def noting(ordering):
+        orderings.append(weakref.ref(ordering))
+        return fill(ordering)
+
+    monkeypatch.setattr(Ordering, "quick_fill", property(noting))
+    monkeypatch.setattr("bignpm._eigen.krylov.shifting._STAKE", np.inf)
+    alive = []
+    dominant_subspace(
+        gallery.heat((34, 32, 30)), 10, callback=lambda _: alive.append(any(o() for o in orderings))
+    )
+    assert orderings
+    assert not any(alive)
 
 
 def test_converged_vectors_leave_the_schur_form(monkeypatch):
