@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 _PYTHON, _MPIEXEC = "/usr/bin/python3", "/usr/bin/mpiexec"
-ABSENT = "SLEPc is absent and was left out; on Debian, install python3-slepc4py-real."
+ABSENT = "SLEPc is absent; on Debian, install python3-slepc4py-real and OpenBLAS."
 
 
 def version() -> str | None:
