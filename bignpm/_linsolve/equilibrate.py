@@ -6,6 +6,8 @@ make its column outweigh all others.
 See Knight, "The Sinkhorn-Knopp Algorithm: Convergence and Applications".
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -34,6 +36,18 @@ class Equilibrated(Inverse):
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         before, after = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         return after * self._inverse.solve(before * block, adjoint)
+
+
+def with_factors(
+    equations: Equations,
+    prepare: Callable[[Equations], Inverse],
+    factors: tuple[Array, Array] | None,
+) -> Inverse:
+    """The inverse that `prepare` makes, with the equations scaled by any such factors."""
+    if factors is None:
+        return prepare(equations)
+    inverse = prepare(equations.with_matrix(scaled(equations.matrix, *factors)))
+    return Equilibrated(inverse, *factors)
 
 
 def looks_uneven(equations: Equations) -> bool:

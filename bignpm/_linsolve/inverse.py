@@ -1,8 +1,9 @@
-"""What every way of solving provides, and the measure by which it is judged."""
+"""What every way of solving provides, and the test by which it is judged."""
 
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -10,7 +11,19 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._linalg.floating import EPS
 from bignpm._operators.matrices import MatrixFreeOperator
+from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array, Matrix
+
+_UNSTABLE = 1e-11  # the backward error at which even the best pivots have failed
+_NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
+
+
+class SingularError(LinearSolveError):
+    """The matrix is singular to working precision."""
+
+
+class UnstableError(LinearSolveError):
+    """Elimination has lost the matrix in rounding errors."""
 
 
 class Inverse(ABC):
@@ -77,6 +90,42 @@ class Equations:
     def size_of_terms(self, x: Array) -> Array:
         """The size of ``|M| |x|``, to which rounding errors in ``M x`` are proportional."""
         return _column_norms(x) if self.moduli is None else self.size(self.moduli @ abs(x))
+
+
+def tested_inverse(
+    equations: Equations, prepare: Callable[[], Inverse], worst: float = _UNSTABLE
+) -> Inverse:
+    """Prepare an inverse, and try it on random right-hand sides.
+
+    One step of iterative refinement shows the error of a solution. Unlike a condition number,
+    that does not depend on the units of the equations, and it needs no adjoint.
+    """
+    name, rng = equations.name, np.random.default_rng(0)
+    b = (equations.row_sums * rng.standard_normal((2, equations.n))).T.astype(equations.dtype)
+    with np.errstate(all="ignore"):
+        try:
+            inverse = prepare()
+            x = inverse.solve(b)
+        except np.linalg.LinAlgError as error:
+            raise singular(name, str(error)) from error
+        residual = b - equations.product(x)
+        left, given = norm(equations.size(residual)), norm(equations.size(b))
+        backward = left / (given + norm(equations.size_of_terms(x)))
+        if backward > max(worst, inverse.precision):
+            raise UnstableError(
+                f"the factors of {name} are unstable, with a backward error of {backward:.1e}; "
+                "pass a solver of your own as solver="
+            )
+        solved = left < 1e-8 * given  # no singular matrix reaches a random vector
+        if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
+            raise singular(name, "rounding leaves no digit of a solution")
+    quick = inverse.for_solves(equations.solves)
+    quick.precision, quick.least_pivot = max(inverse.precision, backward), inverse.least_pivot
+    return quick
+
+
+def singular(name: str, evidence: str) -> SingularError:
+    return SingularError(f"{name} is singular to working precision ({evidence})")
 
 
 def _column_norms(block: Array) -> Array:

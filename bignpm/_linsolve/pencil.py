@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from bignpm._linsolve.inverse import SingularError
 from bignpm._linsolve.matching import pivot_rows
 from bignpm._linsolve.ordering import Ordering
-from bignpm._linsolve.solvers import LinearSolver, SingularError, linear_solver, with_pivots_for
+from bignpm._linsolve.solvers import LinearSolver, linear_solver, with_pivots_for
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import DenseOperator, SparseOperator, wrap
 from bignpm._parallel.layout import RowLayout

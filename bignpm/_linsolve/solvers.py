@@ -1,4 +1,4 @@
-"""Solves with a fixed matrix and its adjoint: choose a method, and make sure that it works."""
+"""Solves with a fixed matrix and its adjoint: choose a method, and the next if that fails."""
 
 import contextlib
 import functools
@@ -12,7 +12,14 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._linsolve import equilibrate, inexact, lu
-from bignpm._linsolve.inverse import Equations, Inverse, norm
+from bignpm._linsolve.inverse import (
+    Equations,
+    Inverse,
+    SingularError,
+    UnstableError,
+    singular,
+    tested_inverse,
+)
 from bignpm._linsolve.ordering import Ordering
 from bignpm._operators.matrices import by_parts
 from bignpm._util.errors import LinearSolveError
@@ -32,20 +39,10 @@ _MAX_INPUT = 2**31 // 30  # SuperLU first reserves 30 entries for each, and coun
 _MAX_ENTRIES = 2**31  # the indices of the factors have 32 bits
 _STABLE = 3e-15  # the backward error up to which pivots need not be the largest of their columns
 _HARMLESS_GROWTH = 1e4  # more could spoil a solution in units where the test sees no error
-_UNSTABLE = 1e-11  # and that at which even the best pivots have failed
 _OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
 _REFINEMENTS = 2  # pivots that are misled by twelve decades gain four digits in each
-_NO_DIGITS = 0.01  # the relative error of a solution at which its matrix counts as singular
 _OPTIONAL = 3  # times its factors must fit: half the memory, with a half more for its workspace
 SOLVERS = "auto", "lu", "amg"
-
-
-class SingularError(LinearSolveError):
-    """The matrix is singular to working precision."""
-
-
-class _UnstableError(LinearSolveError):
-    """Elimination has lost the matrix in rounding errors."""
 
 
 class LinearSolver:
@@ -115,9 +112,9 @@ def linear_solver(
     equations = Equations(matrix, name)
     equations.refined, equations.solves = refined, solves
     if not equations.row_sums.all():
-        raise _singular(name, "it has a row of zeros")
+        raise singular(name, "it has a row of zeros")
     if callable(solver):
-        inverse = _tested_inverse(
+        inverse = tested_inverse(
             equations, lambda: inexact.with_user_solver(equations, matrix, solver)
         )
     elif isinstance(matrix, LinearOperator):
@@ -126,7 +123,7 @@ def linear_solver(
                 f"solver={solver!r} needs the entries of {name}, which is a LinearOperator; "
                 'pass solver="auto" or a solver of your own'
             )
-        inverse = _tested_inverse(equations, lambda: inexact.without_preconditioner(equations))
+        inverse = tested_inverse(equations, lambda: inexact.without_preconditioner(equations))
     elif np.count_nonzero(matrix.diagonal()) == equations.n == (matrix != 0).sum():
         inverse = lu.Diagonal(matrix.diagonal().copy())
     elif solver == "amg":
@@ -149,7 +146,7 @@ def optional_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> Line
     equations = Equations(matrix, name)
     equations.optional = True
     if not equations.row_sums.all():
-        raise _singular(name, "it has a row of zeros")
+        raise singular(name, "it has a row of zeros")
     _require_room(ordering, matrix.nnz, equations.dtype, name, optional=True)
     return LinearSolver(_sparse_lu(equations, ordering), equations.dtype)
 
@@ -253,15 +250,15 @@ def _multigrid(equations: Equations, scale: bool = False) -> Inverse:
     require_memory(needed, f"multigrid for {name}", "pass a solver of your own as solver=")
     uneven = scale or equilibrate.looks_uneven(equations)
     factors = equilibrate.global_factors(matrix, keep_diagonal=True) if uneven else None
-    return _with_factors(equations, _by_multigrid, factors)
+    return equilibrate.with_factors(equations, _by_multigrid, factors)
 
 
 def _by_multigrid(equations: Equations) -> Inverse:
-    return _tested_inverse(equations, lambda: inexact.with_multigrid(equations))
+    return tested_inverse(equations, lambda: inexact.with_multigrid(equations))
 
 
 def _dense_lu(equations: Equations) -> Inverse:
-    return _tested_inverse(equations, lambda: lu.DenseLU(equations.matrix, 1 / equations.row_sums))
+    return tested_inverse(equations, lambda: lu.DenseLU(equations.matrix, 1 / equations.row_sums))
 
 
 def _sparse_lu(equations: Equations, ordering: Ordering) -> Inverse:
@@ -282,19 +279,19 @@ def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     request = matrix.nnz, equations.dtype, equations.name
     if order is None:
         if lu.seems_definite(matrix, equations.row_sums):
-            with contextlib.suppress(_UnstableError):
-                return _tested_inverse(equations, lambda: lu.SparseLU(matrix), _STABLE)
+            with contextlib.suppress(UnstableError):
+                return tested_inverse(equations, lambda: lu.SparseLU(matrix), _STABLE)
         return _pivoted_lu(equations)
     rows, matched = ordering.with_strong_diagonal(equations.moduli, scale)
     if matched.order is not None:
         if rows is not None:
             _require_room(matched, *request, optional=equations.optional)
-        with contextlib.suppress(lu.GrowthError, _UnstableError):
+        with contextlib.suppress(lu.GrowthError, UnstableError):
             return _static_lu(equations, rows, matched)
     _log.info("factoring %s with pivoting", equations.name)
     _require_room(ordering, *request, pivoted=True, optional=equations.optional)
     if rows is None:  # or else most pivots would leave the diagonal, and ruin the order
-        with contextlib.suppress(_UnstableError):
+        with contextlib.suppress(UnstableError):
             factor = functools.partial(lu.SparseLU, matrix, scale, order, equations.refined)
             # Relaxed pivots can cost digits in small entries, and an eigensolver needs them all.
             suspect = equations.solves is None and not equations.refined
@@ -314,16 +311,16 @@ def _refined_if_need_be(
     """Refinement doubles the work of a solve, as stricter pivots would by their fill."""
     factors = functools.cache(prepare)
     if not suspect:
-        with contextlib.suppress(_UnstableError):
-            return _tested_inverse(equations, factors, _STABLE)
-    return _tested_inverse(equations, lambda: lu.RefinedLU(factors(), equations.matrix, 1), _STABLE)
+        with contextlib.suppress(UnstableError):
+            return tested_inverse(equations, factors, _STABLE)
+    return tested_inverse(equations, lambda: lu.RefinedLU(factors(), equations.matrix, 1), _STABLE)
 
 
 def _pivoted_lu(equations: Equations) -> Inverse:
     if equations.optional:
         raise LinearSolveError(f"{equations.name} needs pivots whose fill cannot be foreseen")
     matrix, scale, refined = equations.matrix, 1 / equations.row_sums, equations.refined
-    return _tested_inverse(equations, lambda: lu.SparseLU(matrix, scale, refined=refined))
+    return tested_inverse(equations, lambda: lu.SparseLU(matrix, scale, refined=refined))
 
 
 def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) -> Inverse:
@@ -331,7 +328,7 @@ def _equilibrated(equations: Equations, factor: Callable[[Equations], Inverse]) 
     matrix = equations.matrix
     try:
         local = equilibrate.local_factors(matrix) if equilibrate.looks_uneven(equations) else None
-        first = _with_factors(equations, factor, local)
+        first = equilibrate.with_factors(equations, factor, local)
     except LinearSolveError:
         if (second := _in_scaled_units(equations, factor)) is None:
             raise
@@ -350,52 +347,5 @@ def _in_scaled_units(
     if factors is not None and factors[1].max() > _OTHER_UNITS * factors[1].min():
         _log.info("factoring %s again, in scaled units", equations.name)
         with contextlib.suppress(LinearSolveError):
-            return _with_factors(equations, factor, factors)
+            return equilibrate.with_factors(equations, factor, factors)
     return None
-
-
-def _with_factors(
-    equations: Equations,
-    prepare: Callable[[Equations], Inverse],
-    factors: tuple[Array, Array] | None,
-) -> Inverse:
-    if factors is None:
-        return prepare(equations)
-    inverse = prepare(equations.with_matrix(equilibrate.scaled(equations.matrix, *factors)))
-    return equilibrate.Equilibrated(inverse, *factors)
-
-
-def _tested_inverse(
-    equations: Equations, prepare: Callable[[], Inverse], worst: float = _UNSTABLE
-) -> Inverse:
-    """Prepare an inverse, and try it on random right-hand sides.
-
-    One step of iterative refinement shows the error of a solution. Unlike a condition number,
-    that does not depend on the units of the equations, and it needs no adjoint.
-    """
-    name, rng = equations.name, np.random.default_rng(0)
-    b = (equations.row_sums * rng.standard_normal((2, equations.n))).T.astype(equations.dtype)
-    with np.errstate(all="ignore"):
-        try:
-            inverse = prepare()
-            x = inverse.solve(b)
-        except np.linalg.LinAlgError as error:
-            raise _singular(name, str(error)) from error
-        residual = b - equations.product(x)
-        left, given = norm(equations.size(residual)), norm(equations.size(b))
-        backward = left / (given + norm(equations.size_of_terms(x)))
-        if backward > max(worst, inverse.precision):
-            raise _UnstableError(
-                f"the factors of {name} are unstable, with a backward error of {backward:.1e}; "
-                "pass a solver of your own as solver="
-            )
-        solved = left < 1e-8 * given  # no singular matrix reaches a random vector
-        if not (solved or norm(inverse.solve(residual)) < _NO_DIGITS * norm(x)):
-            raise _singular(name, "rounding leaves no digit of a solution")
-    quick = inverse.for_solves(equations.solves)
-    quick.precision, quick.least_pivot = max(inverse.precision, backward), inverse.least_pivot
-    return quick
-
-
-def _singular(name: str, evidence: str) -> SingularError:
-    return SingularError(f"{name} is singular to working precision ({evidence})")

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bignpm._kernels.tall import combine
 from bignpm._linsolve.build import as_operator, checked_mass_matrix, layout_of
+from bignpm._linsolve.inverse import SingularError
 from bignpm._linsolve.ordering import Ordering
-from bignpm._linsolve.solvers import SingularError, check_choice, linear_solver
+from bignpm._linsolve.solvers import check_choice, linear_solver
 from bignpm._lti.rates import typical_and_top_rates
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
