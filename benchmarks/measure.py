@@ -28,6 +28,21 @@ class Timing(NamedTuple):
     results: list  # what each run returned
 
 
+class Entry(NamedTuple):
+    """A cell of a table of times."""
+
+    seconds: float  # NaN after a failure
+    right: bool = True
+    cut_off: bool = False
+    runs: int = 0
+
+    def __str__(self) -> str:
+        if math.isnan(self.seconds):
+            return "**failed**"
+        marks = f"{'†' * (self.runs == 1)}{' **wrong**' * (not self.right)}"
+        return f"{'>' * self.cut_off}{self.seconds:.3g}{marks}"
+
+
 def timed(call: Callable[[], Any], repeats: int, patience: float = math.inf) -> Timing:
     """Run a call `repeats` times, or as often as fits in `patience` seconds but at least once."""
     seconds, results = [], []

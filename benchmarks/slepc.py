@@ -27,6 +27,16 @@ def version() -> str | None:
     return run.stdout.strip() or None
 
 
+def enter(peers: list[str], how: str = "") -> str:
+    """What a report's footnote says of SLEPc, which is taken off the `peers` if it is absent."""
+    if "slepc" not in peers:
+        return ""
+    if found := version():
+        return f" SLEPc {found}{how}."
+    peers.remove("slepc")
+    return f" {ABSENT}"
+
+
 def solve(
     A,
     r: int,

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigs, eigsh, splu
 import bignpm
 from benchmarks import slepc
 from benchmarks.field import EIGEN, Case, as_given
-from benchmarks.measure import isolated, machine, table, timed
+from benchmarks.measure import Entry, isolated, machine, table, timed
 
 TOL = 1e-10
 OURS = "bignpm"
@@ -33,19 +33,6 @@ LEAGUES = {
     "same_shift": League("the same shift for both", True, True),
     "expert": League("our default against the peer with the expert's shift", False, True),
 }
-
-
-class Entry(NamedTuple):
-    seconds: float  # NaN after a failure
-    right: bool = True
-    cut_off: bool = False
-    runs: int = 0
-
-    def __str__(self) -> str:
-        if math.isnan(self.seconds):
-            return "**failed**"
-        marks = f"{'†' * (self.runs == 1)}{' **wrong**' * (not self.right)}"
-        return f"{'>' * self.cut_off}{self.seconds:.3g}{marks}"
 
 
 FAILED = Entry(math.nan, right=False)
@@ -194,13 +181,8 @@ def parse(arguments: Sequence[str] | None = None) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options, footnote = parse(arguments), machine()
-    if "slepc" in options.peers:
-        if version := slepc.version():
-            footnote += f" SLEPc {version} on 2 ranks with MUMPS, for real, stored matrices only."
-        else:
-            options.peers.remove("slepc")
-            footnote += f" {slepc.ABSENT}"
+    options, how = parse(arguments), " on 2 ranks with MUMPS, for real, stored matrices only"
+    footnote = machine() + slepc.enter(options.peers, how)
     cases = {name: measure(name, options) for name in options.cases}
     report(cases, options)
     print(footnote)

@@ -5,7 +5,6 @@ import functools
 import statistics
 import sys
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, eigs
@@ -13,21 +12,12 @@ from threadpoolctl import threadpool_limits
 
 import bignpm
 from benchmarks import problems, slepc
-from benchmarks.measure import Timing, machine, table, timed
+from benchmarks.measure import Entry, Timing, machine, table, timed
 from benchmarks.planted import Problem
 
 TOL = 1e-10
 OURS = "bignpm"
 DEFAULT_EIGS = "`eigs`, 1 BLAS thread", "`eigs`, 2 BLAS threads"
-
-
-class Entry(NamedTuple):
-    seconds: float
-    right: bool
-    runs: int
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.3g}{'†' * (self.runs == 1)}{' **wrong**' * (not self.right)}"
 
 
 def solve(problem: Problem) -> np.ndarray:
@@ -63,7 +53,7 @@ def race(problem: Problem, options: argparse.Namespace) -> Iterator[tuple[str, T
 def measure(name: str, options: argparse.Namespace) -> dict[str, Entry]:
     problem, entries = problems.problem(name, options.scale), {}
     for solver, (seconds, answers) in race(problem, options):
-        entries[solver] = Entry(seconds, all(map(problem.is_right, answers)), len(answers))
+        entries[solver] = Entry(seconds, all(map(problem.is_right, answers)), runs=len(answers))
         print(f"{name}: {solver}: {entries[solver]}", file=sys.stderr, flush=True)
     return entries
 
@@ -108,13 +98,7 @@ def main() -> None:
     add("--patience", type=float, default=5, help="seconds in which a peer's repeats must fit")
     add("--scale", type=float, default=1, help="multiplies the number of states")
     options = parser.parse_args()
-    footnote = machine()
-    if "slepc" in options.peers:
-        if version := slepc.version():
-            footnote += f" SLEPc {version}."
-        else:
-            options.peers.remove("slepc")
-            footnote += f" {slepc.ABSENT}"
+    footnote = machine() + slepc.enter(options.peers)
     cases = {name: measure(name, options) for name in options.cases}
     report(cases, options)
     print(footnote)

@@ -18,7 +18,7 @@ from bignpm._eigen.krylov.cost import ARNOLDI_NCV, MAX_DEGREES, CostModel, Plan
 from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
 from bignpm._eigen.krylov.filters import Filter
 from bignpm._eigen.krylov.resolvent import Resolvent
-from bignpm._eigen.krylov.ritz_values import estimate_moduli
+from bignpm._eigen.krylov.ritz_values import SpectrumEstimate, estimate_moduli
 from bignpm._eigen.krylov.shifting import ShiftModel
 from bignpm._eigen.krylov.state import KrylovSchurState, Thresholds
 from bignpm._eigen.monitor import Monitor, Stop, held_by_rounding
@@ -179,10 +179,12 @@ class KrylovSchur:
             return krylov.enlarge(self._storage(ncv))
         if fault := self.costs.fault_of_filter(state, schur, slow, wants_room):
             return self._reduce_degree(fault, state.best)
-        if slow and self._try_shift(schur):
-            return
-        if slow and (better := self.costs.better_filter(krylov, schur, state.max_degrees)):
-            return self._change_filter(better, schur, status)
+        if slow and krylov.filter.sigma is None:
+            spectrum = estimate_moduli(self.problem.r, krylov, schur)
+            if self._try_shift(schur, spectrum):
+                return
+            if better := self.costs.better_filter(krylov, schur, spectrum, state.max_degrees):
+                return self._change_filter(better, schur, status)
         self._truncate(schur, needed)
         if wants_room and (ncv := self.costs.larger_ncv(krylov)) > krylov.ncv:
             _log.info("enlarging the basis to %d columns", ncv)
@@ -255,12 +257,10 @@ class KrylovSchur:
 
     # The automatic shift. Each step returns whether it has started again.
 
-    def _try_shift(self, schur: ProjectedSchur) -> bool:
+    def _try_shift(self, schur: ProjectedSchur, spectrum: SpectrumEstimate) -> bool:
         """Go over from a polynomial to shift-invert, if the factors pay."""
-        state, krylov = self.state, self.state.krylov
-        if not state.shifts_left or krylov.filter.sigma is not None:
+        if not (state := self.state).shifts_left:
             return False
-        spectrum = estimate_moduli(self.problem.r, krylov, schur)
         state.largest, sigma = spectrum.largest, self.shifts.first_sigma(state, schur, spectrum)
         if sigma is not None and self._shift_to(sigma, spectrum.unwanted, state.best):
             return True

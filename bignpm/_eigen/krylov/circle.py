@@ -51,10 +51,8 @@ def checking_filter(
     frontier = eigenvalues[-1 - len(values) // _FRONTIER :] / point
     if not 0 < abs(frontier).min() <= abs(frontier).max() < 1 - TIE * costs.problem.tol:
         return None
-    found, step = (
-        np.append(eigenvalues / point, max(state.largest / radius, 1)),
-        costs.step_work(krylov),
-    )
+    found = np.append(eigenvalues / point, max(state.largest / radius, 1))
+    step = costs.step_work(krylov)
     best = min(_designs(costs, found, *_beyond(frontier), step, fill))
     saved = _YIELD * krylov.block_size * best.work / len(values)
     if may_wait and saved > step + solve_work(fill):

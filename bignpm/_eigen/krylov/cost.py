@@ -18,7 +18,6 @@ from bignpm._eigen.krylov.filters import Filter
 from bignpm._eigen.krylov.ritz_values import (
     SpectrumEstimate,
     estimate_gap,
-    estimate_moduli,
     seems_real,
     unwanted_values,
 )
@@ -197,13 +196,14 @@ class CostModel:
         return filters.power(_prime(min(degree, max_degrees["power"])), scale)
 
     def better_filter(
-        self, krylov: KrylovDecomposition, schur: ProjectedSchur, max_degrees: dict[str, int]
+        self,
+        krylov: KrylovDecomposition,
+        schur: ProjectedSchur,
+        spectrum: SpectrumEstimate,
+        max_degrees: dict[str, int],
     ) -> Filter | None:
         """A Chebyshev filter or else a power, if it saves enough work to start again."""
-        if not self._allows_filters or krylov.filter.sigma is not None:
-            return None
-        spectrum = estimate_moduli(self.problem.r, krylov, schur)
-        if not 0 < spectrum.unwanted < spectrum.wanted:
+        if not (self._allows_filters and 0 < spectrum.unwanted < spectrum.wanted):
             return None
         if self._spares_products:
             work = self.polynomial_work(estimate_gap(self.problem.r, krylov, schur, spectrum), True)
@@ -309,9 +309,8 @@ class CostModel:
         """Why further cycles on this filter would be wasted, if they would."""
         krylov, r, family = state.krylov, self.problem.r, state.krylov.filter.family
         limit = self.problem.max_spread ** (_FIRST_SPREAD if krylov.cycle == 1 else 1)
-        if not krylov.filter.is_identity and abs(schur.values[0]) / limit > abs(
-            schur.values[r - 1]
-        ):
+        largest, last = abs(schur.values[[0, r - 1]])
+        if not krylov.filter.is_identity and largest / limit > last:
             return "of its spread"
         if family == "chebyshev" and slow and krylov.cycle > 1 and not seems_real(r, krylov, schur):
             return "the spectrum is not real"

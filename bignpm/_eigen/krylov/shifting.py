@@ -76,7 +76,9 @@ class ShiftModel:
             return None
         doubt = spectrum.wanted - spectrum.unwanted
         outliers = spectrum.largest - spectrum.wanted > _ISOLATED * spectrum.n_resolved * doubt
-        sigma = direction * (spectrum.wanted if outliers else max(spectrum[:2]))
+        sigma = direction * (
+            spectrum.wanted if outliers else max(spectrum.largest, spectrum.wanted)
+        )
         # Short steps of a slow process crowd at 1, more closely than Ritz values can tell.
         exact = [end for end in (1.0, -1.0) if abs(sigma - end) < _NEAR_THE_AXIS * doubt]
         gain = _GAIN * (1 if exact else _MOVES) * (1 if spectrum.real else _CHECK)
