@@ -1,7 +1,7 @@
 """Nested dissection of a graph by the levels of breadth-first searches.
 
-It takes a tenth of the time of multilevel dissection or less. On grids its separators are as good,
-and on unstructured meshes they are up to twice as long.
+On a mesh it takes about a tenth of the time of multilevel dissection. Its factors are as sparse
+on grids, and twice as full on unstructured meshes.
 """
 
 import numpy as np
