@@ -69,9 +69,11 @@ def run(kernel: Kernel, threads: int, parts: int, *args: Any) -> None:
     board = np.zeros(_SLOT * (parts + 1), np.int64)
     compiled = kernel.compiled_for(board, 0, parts, *args)
     threads = min(threads, parts)
+    job = [(compiled, board, parts, args)]
     for helper in range(1, threads):
-        _helpers.submit(helper, compiled, (board, helper * parts // threads, parts, *args))
+        _helpers.submit(helper, job, helper * parts // threads)
     compiled(board, 0, parts, *args)
+    job.clear()  # a helper that has not woken yet must not keep the blocks alive
 
 
 class _Helpers:
@@ -79,7 +81,7 @@ class _Helpers:
         self._inboxes: dict[int, queue.SimpleQueue] = {}
         self._hiring = threading.Lock()
 
-    def submit(self, helper: int, function: Any, args: tuple) -> None:
+    def submit(self, helper: int, job: list, first_part: int) -> None:
         with self._hiring:
             if helper not in self._inboxes:
                 inbox: queue.SimpleQueue = queue.SimpleQueue()
@@ -88,14 +90,17 @@ class _Helpers:
                 except RuntimeError:  # no more threads allowed: the caller does all the parts
                     return
                 self._inboxes[helper] = inbox
-        self._inboxes[helper].put((function, args))
+        self._inboxes[helper].put((job, first_part))
 
     @staticmethod
     def _serve(inbox: queue.SimpleQueue) -> None:
         while True:
-            function, args = inbox.get()
-            function(*args)
-            del args  # an idle helper must not keep the blocks alive
+            _help(*inbox.get())
+
+
+def _help(job: list, first_part: int) -> None:
+    for compiled, board, parts, args in job[:]:
+        compiled(board, first_part, parts, *args)
 
 
 _helpers = _Helpers()
