@@ -163,4 +163,11 @@ def find_subspace(
             path, interval = options.checkpoint, options.checkpoint_every
             monitor.store = FileStore(path, interval, problem, settings, monitor, rng)
         monitor.store.scaling = monitor.store.scaling or scaling
-        return solve_request(problem, options, monitor, rng)
+        return solve_problem(problem, options, monitor, rng)
+
+
+def solve_problem(
+    problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
+) -> Subspace:
+    """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
+    return solve_request(problem, options, monitor, rng)

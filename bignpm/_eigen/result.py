@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bignpm._eigen.problem.criterion import LARGEST_MODULUS
+from bignpm._eigen.problem.criterion import CRITERIA
 from bignpm._eigen.problem.partial_schur import RankedSchur
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR
 from bignpm._eigen.verify.gap import tie_message
 from bignpm._kernels.tall import combine
 from bignpm._linalg import schur
 from bignpm._linalg.eigenvectors import SchurForm, condition_numbers, eigenvectors
-from bignpm._linalg.floating import EPS, ratio
+from bignpm._linalg.floating import EPS
+from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.orthogonalise import gram_schmidt
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import NoGapWarning, warn
@@ -60,14 +61,15 @@ class Subspace:
         Orthonormal columns, real if A and the shift are. k is r, or r + 1 where r would cut a
         conjugate pair. Under MPI, each rank holds its own rows.
     projected : ndarray, k × k
-        ``basisᴴ A basis`` in Schur form, modulus descending.
+        ``basisᴴ A basis`` in Schur form, in the order of `which`.
     residual : float
         The largest ``‖A u − basis t‖ / |λ|`` over the columns, with the caller's A; for a pencil,
         ``‖A u − E basis t‖ / (|λ| ‖E u‖)``. It is above ``tol`` where rounding allows no less.
         For an eigenvalue that is zero to rounding, the norm of A takes the place of ``|λ|``.
     gap : float
         An estimate of ``|λ[k+1]| / |λ[k]|``; with a shift, of the inverse ratio of distances.
-        At 1 there is no gap.
+        For the other `which`, ``1 − d / max(|λ[k]|, |λ[k+1]|)``, with d the difference of their
+        real parts or moduli. At 1 there is no gap.
     products : int
         Products of A, or of its adjoint, with one vector.
     history : tuple of Progress
@@ -75,6 +77,9 @@ class Subspace:
         An orthonormal basis of the left subspace of the same eigenvalues.
     condition_numbers : ndarray or None
         With a left basis: how many times a perturbation of A can move each eigenvalue.
+    which : {"LM", "LR", "SR", "SM"}
+        What leads: the largest modulus (with a shift too), the largest or the smallest real part,
+        or the smallest modulus.
     """
 
     basis: Array
@@ -85,11 +90,12 @@ class Subspace:
     history: tuple[Progress, ...]
     left_basis: Array | None = None
     condition_numbers: Array | None = None
+    which: str = field(default="LM", kw_only=True)
     _data: SolverData = field(default=SolverData(), kw_only=True)
 
     @property
     def eigenvalues(self) -> Array:
-        """The k eigenvalues, modulus descending, as complex numbers."""
+        """The k eigenvalues, in the order of `which`, as complex numbers."""
         return schur.schur_eigenvalues(self.projected)
 
     def eigenvectors(self) -> Array:
@@ -113,7 +119,7 @@ class Subspace:
         return eigenvectors(_layout(self), _form(self), scaled)
 
     def lower(self, m: int) -> "Subspace":
-        """The m-dominant subspace within this one, with no product by A.
+        """The subspace of the m leading eigenvalues, with no product by A.
 
         This is the limit of the paper's reduced-order iteration on `projected`. As that
         matrix is in ordered Schur form, the limit is its leading columns, however small
@@ -136,7 +142,7 @@ class Subspace:
         >>> found.lower(2).eigenvalues.real
         array([-4.,  3.])
         """
-        T, moduli = self.projected, abs(self.eigenvalues)
+        T, criterion = self.projected, CRITERIA[self.which]
         m = schur.include_conjugate_pair(T, checked_integer(m, "m", 1, len(T)))
         if m == len(T):
             return self
@@ -148,8 +154,8 @@ class Subspace:
             if part.left_basis is not None:
                 left_basis = gram_schmidt(_layout(self), part.left_basis / scaling)
         else:
-            gap = min(1.0, ratio(moduli[m], moduli[m - 1]))
-            if message := tie_message(RankedSchur(T, errors, self.gap < 1, LARGEST_MODULUS), m):
+            gap = criterion.gap(*self.eigenvalues[m - 1 : m + 1])
+            if message := tie_message(RankedSchur(T, errors, self.gap < 1, criterion), m):
                 warn(message, NoGapWarning)
             if self.left_basis is not None:
                 overlap = _layout(self).inner(self.basis, self.left_basis)
@@ -167,10 +173,12 @@ class Subspace:
         )
 
     def __repr__(self) -> str:
-        moduli = abs(self.eigenvalues)
+        criterion = CRITERIA[self.which]
+        sizes = criterion.sign * criterion.key(self.eigenvalues)
+        name = "moduli" if criterion.measure == "modulus" else "real parts"
         return (
-            f"<Subspace {self.basis.shape[0]} × {len(moduli)}, moduli {moduli[0]:.9g} to "
-            f"{moduli[-1]:.9g}, residual {self.residual:.1e}, {self.products} products>"
+            f"<Subspace {self.basis.shape[0]} × {len(sizes)}, {name} {sizes[0]:.9g} to "
+            f"{sizes[-1]:.9g}, residual {self.residual:.1e}, {self.products} products>"
         )
 
 
@@ -182,6 +190,12 @@ def solver_data(subspace: Subspace) -> SolverData:
 def in_solver_units(subspace: Subspace) -> tuple[Subspace, Array | float]:
     """The subspace as it was found, where it has the most digits, and the scaling back."""
     return solver_data(subspace).scaled or (subspace, 1.0)
+
+
+def invariant_of(subspace: Subspace) -> Invariant:
+    """The same in the form in which subspaces are cut and joined."""
+    found, units = in_solver_units(subspace)
+    return Invariant(found.projected, found.basis, found.left_basis, units)
 
 
 def completed(

@@ -11,6 +11,7 @@ from bignpm._eigen.krylov import filters
 from bignpm._eigen.krylov.cost import CostModel
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.power import natural_step
+from bignpm._eigen.problem.criterion import CRITERIA
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.residual import residuals, term_sizes
@@ -40,7 +41,7 @@ def to_subspace(
 ) -> tuple[Subspace, str | None]:
     """The caller's subspace, and a message if rounding has cost it digits on the way."""
     layout, scaling, precision = problem.layout, problem.scaling, problem.operator.precision
-    basis, T = problem.original_schur(ritz)
+    (basis, T), which = problem.original_schur(ritz), problem.which
     layout.require_same(**{"the rounding of the result": zlib.crc32(T.tobytes())})
     values, (errors, rounding) = schur_eigenvalues(T), problem.original_residuals(ritz, basis, T)
     zero = is_zero(abs(values), errors, rounding)
@@ -57,7 +58,7 @@ def to_subspace(
             returned = SchurForm(block, form.T, residuals(problem.original, block, form.T))
         vectors_lost = _vectors_lost(problem, returned, rounding, monitor)
         lost_digits = lost_digits or vectors_lost
-        scaled = Subspace(form.basis, form.T, ritz.residual, gap, 0, (), _data=data)
+        scaled = Subspace(form.basis, form.T, ritz.residual, gap, 0, (), which=which, _data=data)
         data = data._replace(
             residual_norms=errors + TYPICAL_ERROR * rounding, scaled=(scaled, scaling)
         )
@@ -66,7 +67,7 @@ def to_subspace(
     sizes = np.where(zero, rounding / ROUNDING / precision, abs(values))
     with np.errstate(over="ignore"):
         residual = float((errors / np.maximum(sizes, TINY)).max())
-    return Subspace(basis, T, residual, gap, 0, (), _data=data), lost_digits
+    return Subspace(basis, T, residual, gap, 0, (), which=which, _data=data), lost_digits
 
 
 def _unscaled(
@@ -87,7 +88,8 @@ def _unscaled(
     if not (form.residual_norms > problem.fallback_tol * abs(values)).any():
         return form
     # Where the units part two eigenvectors, a trace of one can outweigh the other.
-    Z = sorted_schur(projected, key=lambda theta: abs(problem.transform.inverse(theta)))[1]
+    key = CRITERIA[problem.which].key
+    Z = sorted_schur(projected, key=lambda theta: key(problem.transform.inverse(theta)))[1]
     other, sizes = fitted(tall.combine(form.basis, Z))[0], abs(values) + rounding
     return min(form, other, key=lambda each: (each.residual_norms / sizes).max())
 

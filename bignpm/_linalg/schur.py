@@ -157,3 +157,23 @@ def inverse_or_pseudoinverse(T: Array) -> Array:
         return np.linalg.inv(T / scale) / scale
     except np.linalg.LinAlgError:
         return np.linalg.pinv(T / scale) / scale
+
+
+def decouple(schur: Array, keep: Array) -> tuple[Array, Array]:
+    """Right and left bases, with ``leftᴴ right = I``, for the marked poles of a Schur form.
+
+    The right basis is orthonormal. Poles keep their order, and conjugates must be marked alike.
+    """
+    count, identity = int(keep.sum()), np.eye(len(schur), dtype=schur.dtype)
+    if count in (0, len(schur)):
+        return identity[:, :count], identity[:, :count]
+    trsen, trsyl = scipy.linalg.get_lapack_funcs(("trsen", "trsyl"), (schur,))
+    T, Z, *_, stuck = trsen(keep, schur, identity, job="N")
+    kept, rest = slice(count), slice(count, None)
+    coupling, scale, _ = trsyl(T[kept, kept], T[rest, rest], T[kept, rest], isgn=-1)
+    if stuck or abs(coupling).max() * EPS > 1e-3 * scale:
+        raise ValueError(
+            f"{count} poles cannot be parted from the others, which nearly coincide with them "
+            "(VᴴU is singular); choose another order"
+        )
+    return Z[:, kept], Z[:, kept] + Z[:, rest] @ coupling.conj().T / scale

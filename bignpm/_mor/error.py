@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from bignpm._linalg.schur import schur_eigenvalues, sorted_schur
+from bignpm._linalg.schur import decouple, schur_eigenvalues, sorted_schur
 from bignpm._lti.dense import (
     DenseModel,
     FrequencyResponse,
-    decouple,
     gains,
     local_maxima,
     sample_angles,

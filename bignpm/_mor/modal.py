@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from bignpm._kernels.tall import combine
-from bignpm._linalg.schur import schur_eigenvalues
-from bignpm._lti.dense import DenseModel, decouple, gains
+from bignpm._linalg.schur import decouple, schur_eigenvalues
+from bignpm._lti.dense import DenseModel, gains
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.modes import Modes, find_modes
 from bignpm._mor.parts.surrogate import MARGIN

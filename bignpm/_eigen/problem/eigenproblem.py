@@ -59,6 +59,7 @@ class EigenProblem:
     _: KW_ONLY
     criterion: Criterion = LARGEST_MODULUS
     transform: Transform = IDENTITY
+    which: str = "LM"  # the caller's option, in whose order the result is returned
     solver: object = None  # the caller's option, which says whether to factor unasked
     product_cost: float | None = None  # likewise, for an operator whose own cost is unknown
     min_ncv: int = 0  # the least size of the Krylov basis

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from bignpm._eigen.problem.criterion import Region
+from bignpm._eigen.problem.criterion import HalfPlane, Region
 from bignpm._linalg.floating import TINY, ratio
 from bignpm._linalg.schur import inverse_or_pseudoinverse
 from bignpm._util.types import Array
@@ -19,7 +19,8 @@ from bignpm._util.types import Array
 class Transform(ABC):
     """A Möbius map, which takes circles to circles. Regions are relative to `sigma`."""
 
-    sigma: complex
+    def __init__(self, sigma: complex) -> None:
+        self.sigma = sigma
 
     @abstractmethod
     def __call__(self, eigenvalues: Array) -> Array:
@@ -38,54 +39,46 @@ class Transform(ABC):
         """How far these errors in θ, at these moduli, move λ."""
 
     @abstractmethod
-    def min_modulus_on(self, region: Region) -> float:
+    def min_modulus_on(self, region: Region | HalfPlane) -> float:
         """The least ``|θ|`` in a region."""
 
     @abstractmethod
     def image(self, region: Region) -> Region:
         """The θ of a region whose boundary does not pass through σ."""
 
-    @abstractmethod
     def adjoint(self) -> "Transform":
         """The transformation that gives the adjoint operator."""
+        return type(self)(self.sigma.conjugate()) if self.sigma.imag else self
 
     def inverse(self, values: Array) -> Array:
         """λ for each θ."""
         return self.sigma + self.offsets(values)
 
 
-class Identity(Transform):
-    """``θ = λ``."""
-
-    sigma = 0.0
+class Translation(Transform):
+    """``θ = λ − σ``, which makes the end of the spectrum that is furthest from σ dominant."""
 
     def __call__(self, eigenvalues: Array) -> Array:
-        return eigenvalues
+        return eigenvalues - self.sigma
 
     def offsets(self, values: Array) -> Array:
         return values
 
     def inverse_of_matrix(self, T: Array) -> Array:
-        return T
+        return T + self.sigma * np.eye(len(T))
 
     def inverse_errors(self, errors: Array, moduli: Array) -> Array:
         return errors
 
-    def min_modulus_on(self, region: Region) -> float:
-        return 0.0 if region.contains(0) else abs(region.radius - abs(region.centre))
+    def min_modulus_on(self, region: Region | HalfPlane) -> float:
+        return region.moduli[0]
 
     def image(self, region: Region) -> Region:
         return region
 
-    def adjoint(self) -> Transform:
-        return self
-
 
 class ShiftInvert(Transform):
     """``θ = 1 / (λ − σ)``, the eigenvalues of ``(A − σE)⁻¹E``."""
-
-    def __init__(self, sigma: complex) -> None:
-        self.sigma = sigma
 
     def __call__(self, eigenvalues: Array) -> Array:
         return 1 / (eigenvalues - self.sigma)
@@ -99,16 +92,13 @@ class ShiftInvert(Transform):
     def inverse_errors(self, errors: Array, moduli: Array) -> Array:
         return errors / moduli / moduli
 
-    def min_modulus_on(self, region: Region) -> float:
-        return ratio(1, region.radius + abs(region.centre)) if region.inside else 0.0
+    def min_modulus_on(self, region: Region | HalfPlane) -> float:
+        return ratio(1, region.moduli[1])
 
     def image(self, region: Region) -> Region:
         power = abs(region.centre) ** 2 - region.radius**2  # of σ with respect to the circle
         centre, radius = region.centre.conjugate() / power, region.radius / abs(power)
         return Region(centre, radius, inside=not region.contains(0))
 
-    def adjoint(self) -> Transform:
-        return ShiftInvert(self.sigma.conjugate())
 
-
-IDENTITY = Identity()
+IDENTITY = Translation(0.0)

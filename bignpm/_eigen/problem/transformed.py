@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from bignpm._eigen.problem.criterion import LARGEST_MODULUS, Region
+from bignpm._eigen.problem.criterion import CRITERIA, LARGEST_MODULUS, Region
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur, RankedSchur
 from bignpm._eigen.problem.residual import PencilResidual
@@ -143,7 +143,8 @@ class TransformedProblem(EigenProblem):
         return self._mapped_back[1], self._mapped_back[2].copy()
 
     def _map_back(self, ritz: PartialSchur) -> tuple[Array, Array]:
-        T, Z = sorted_schur(self.transform.inverse_of_matrix(ritz.T[: ritz.k, : ritz.k]))
+        T = self.transform.inverse_of_matrix(ritz.T[: ritz.k, : ritz.k])
+        T, Z = sorted_schur(T, key=CRITERIA[self.which].key)
         split_false_pairs(T, Z, np.full(ritz.k, self._errors(ritz, ritz.k).min()))
         return tall.combine(ritz.basis, Z), T
 

@@ -45,7 +45,7 @@ def tie_message(spectrum: RankedSchur, rank: int) -> str | None:
         advice = f"the nearest ranks with a gap are {below} and {above}"
     if above is None:
         advice += f", and the tie goes on to rank {order} or beyond"
-    size = abs(criterion.key(schur_eigenvalues(spectrum.T)[rank - 1]))
+    size = criterion.sign * criterion.key(schur_eigenvalues(spectrum.T)[rank - 1])
     return (
         f"there is no gap at rank {rank}: the next eigenvalue has the same {criterion.measure}, "
         f"{size:.9g}, so this subspace is one of many; {advice}"

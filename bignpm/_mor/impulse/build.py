@@ -14,8 +14,8 @@ import numpy as np
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.schur import include_conjugate_pair
-from bignpm._lti.dense import DenseModel, FrequencyResponse, decouple, gains
+from bignpm._linalg.schur import decouple, include_conjugate_pair
+from bignpm._lti.dense import DenseModel, FrequencyResponse, gains
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.impulse.chebyshev import chebyshev_response
 from bignpm._mor.impulse.era import realise

@@ -14,8 +14,8 @@ import scipy.linalg
 from bignpm._eigen.result import Subspace, in_solver_units, solver_data
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues
-from bignpm._lti.dense import DenseModel, decouple
+from bignpm._linalg.schur import decouple, include_conjugate_pair, schur_eigenvalues
+from bignpm._lti.dense import DenseModel
 from bignpm._lti.scaling import ScaledStateSpace
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import TimeDomain, time_domain

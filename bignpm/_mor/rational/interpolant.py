@@ -13,9 +13,9 @@ import numpy as np
 import scipy.linalg
 
 from bignpm._linalg.floating import ENORMOUS, EPS, TINY
-from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
+from bignpm._linalg.schur import decouple, inverse_or_pseudoinverse, schur_eigenvalues
 from bignpm._lti.band import band_balancing
-from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases, decouple
+from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases
 from bignpm._lti.time import Continuous, TimeDomain
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._util.types import Array

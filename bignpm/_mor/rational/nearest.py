@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from bignpm._eigen.result import Subspace, in_solver_units
+from bignpm._eigen.result import invariant_of
+from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
 from bignpm._linsolve.build import as_operator
 from bignpm._mor.parts.context import ReductionContext
-from bignpm._mor.rational.projection import Invariant
 from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
 from bignpm._operators.base import Operator
 from bignpm._util.types import Array
@@ -40,12 +40,12 @@ def beside_rate(
     resolvent = system.resolvent(rate)
     operator = _ShiftInvert(system, resolvent, False)
     subspace = context.unsaved_subspace(operator, count, None)
-    found = _invariant(subspace)
+    found = invariant_of(subspace)
     values = abs(schur_eigenvalues(found.A))
     found = found.part(values * (limit + abs(resolvent.point)) > 1)
     inverse = inverse_or_pseudoinverse(found.A)
-    units, dual = found.units, scipy.linalg.pinv(found.right.conj().T @ found.left, rtol=0)
-    right, left = found.right * units, found.left @ dual / units
+    units = found.units
+    right, left = found.right * units, found.dual / units
     for _ in range(_PURIFYING_STEPS):
         right = operator.apply(right) @ inverse
         left = operator.adjoint().apply(left) @ inverse.conj().T
@@ -60,10 +60,4 @@ def nearest_shift(
     system.release()
     matrices = system.matrices
     pencil = as_operator(matrices.A, matrices.E, solver=matrices.solver, ordering=matrices.ordering)
-    return _invariant(context.unsaved_subspace(pencil, count, shift))
-
-
-def _invariant(subspace: Subspace) -> Invariant:
-    found, units = in_solver_units(subspace)
-    assert found.left_basis is not None
-    return Invariant(found.projected, found.basis, found.left_basis, units)
+    return invariant_of(context.unsaved_subspace(pencil, count, shift))

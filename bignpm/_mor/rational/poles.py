@@ -13,8 +13,8 @@ import numpy as np
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.schur import schur_eigenvalues
-from bignpm._lti.dense import decouple
+from bignpm._linalg.invariant import Invariant, union
+from bignpm._linalg.schur import decouple, schur_eigenvalues
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import (
     Modes,
@@ -28,7 +28,7 @@ from bignpm._mor.rational.definite import is_damped_structure, is_dissipative
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.nearest import beside_rate, nearest_shift
-from bignpm._mor.rational.projection import Invariant, modes_of, union
+from bignpm._mor.rational.projection import modes_of
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._util.errors import (
     ConvergenceError,
@@ -101,6 +101,11 @@ class PoleSearch:
         """So many poles nearest a point."""
         return modes_of(self._system, nearest_shift(self._context, self._system, shift, count))
 
+    def _known(self) -> Invariant:
+        if self._found:
+            return union(self._found, self._system.real)
+        return Invariant(np.zeros((0, 0)), *np.zeros((2, self._system.n, 0)))
+
     def _search(self, count: int) -> bool:
         """Find all beyond the boundary, or beyond the last of `count`. False if that fails."""
         if self.whole is not None:
@@ -110,10 +115,10 @@ class PoleSearch:
             self.slowest = self._slowest_rate()
             return True
         test = StabilityTest(system, self._infinite, self._line(count), self._rng)
-        most = union(system, self._found).order + max(self._context.max_order, MAX_BEYOND)
+        most = self._known().order + max(self._context.max_order, MAX_BEYOND)
         most, failures = min(most, max_modes(self._context.system) + count), 0
         with self._context.monitored(1 / system.n, None, "the poles were not checked") as monitor:
-            test.deflate((known := union(system, self._found)).orthonormal(1.0).right)
+            test.deflate((known := self._known()).orthonormal(1.0).right)
             at_first = known.order
             while not test.passed and known.order <= most and not self._exhausted(test):
                 if (suspect := test.advance(monitor)) is None:
@@ -127,7 +132,7 @@ class PoleSearch:
                 except LinearSolveError as error:
                     _log.info("the poles near %s were not found: %s", suspect, error)
                     break
-                before, known = known, union(system, self._found)
+                before, known = known, self._known()
                 failures += known.order == before.order
                 if 1 << failures > most:
                     break
@@ -167,7 +172,7 @@ class PoleSearch:
     def _line(self, count: int) -> float:
         if not count:
             return 0.0
-        poles = np.linalg.eigvals(union(self._system, self._found).A)
+        poles = np.linalg.eigvals(self._known().A)
         return float(np.sort(self._system.domain.rates(poles).real)[::-1][:count][-1])
 
     def _beyond(self, suspect: complex, line: float, count: int) -> Invariant:
@@ -205,7 +210,7 @@ class PoleSearch:
 
     def _modes(self, count: int) -> Modes:
         """Those that were found: at least `count`, and all that may be unstable."""
-        found = union(self._system, self._found) if self.whole is None else self._dense(count)
+        found = self._known() if self.whole is None else self._dense(count)
         return modes_of(self._system, found) if found.order else no_modes(self._context.system)
 
     def _dense(self, count: int) -> Invariant:

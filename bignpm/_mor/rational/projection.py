@@ -1,84 +1,25 @@
 """From invariant subspaces of a pencil to the modes of the system, and to what they leave."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 
 from bignpm._linalg.floating import EPS
+from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import sorted_schur
-from bignpm._lti.dense import DenseModel, decouple
+from bignpm._lti.dense import DenseModel
 from bignpm._mor.parts.modes import Modes, SingularOverlapError
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._operators.scaling import product_terms
 from bignpm._util.types import Array
 
-_DISTINCT = 1e-6  # the least angle between two solves' subspaces that is more than their errors
 _ROUNDING = 10 * EPS  # of the terms of a product
 _SECOND_ORDER = 1e-6  # of the correction: what is left where A has no terms, as at an integrator
-
-
-class Invariant(NamedTuple):
-    """``E⁻¹A (units right) = (units right) A``, and ``left / units`` is the left subspace's basis.
-
-    The eigensolver chooses the units. In the system's, slow modes can be all but parallel.
-    """
-
-    A: Array
-    right: Array
-    left: Array
-    units: Array | float = 1.0
-
-    @property
-    def order(self) -> int:
-        return len(self.A)
-
-    @property
-    def cosine(self) -> float:
-        """That of the largest angle between the two subspaces."""
-        _, right, left, _ = self.orthonormal(self.units)
-        return float(scipy.linalg.svdvals(left.conj().T @ right)[-1])
-
-    def orthonormal(self, units: Array | float) -> "Invariant":
-        """With bases that are so in these units."""
-        right, turn = np.linalg.qr(self.right * (self.units / units))
-        left = np.linalg.qr(self.left * (units / self.units))[0]
-        return Invariant(turn @ self.A @ np.linalg.inv(turn), right, left, units)
-
-    def part(self, keep: Array) -> "Invariant":
-        """That of the marked poles, where A is a Schur form."""
-        right, left = decouple(self.A, keep)
-        dual = scipy.linalg.pinv(self.right.conj().T @ self.left, rtol=0)
-        A = left.conj().T @ self.A @ right
-        return Invariant(A, self.right @ right, self.left @ dual @ left, self.units)
-
-
-def union(system: ShiftedSystem, parts: list[Invariant]) -> Invariant:
-    """With orthonormal bases, each pole once, and the conjugates too in a real system."""
-    if not parts:
-        return Invariant(np.zeros((0, 0)), np.zeros((system.n, 0)), np.zeros((system.n, 0)))
-    units = max(parts, key=lambda part: part.order).units
-    parts = [part.orthonormal(units) for part in parts]
-    parts = [_real(part) if system.real else part for part in parts]
-    right, values, mixture = np.linalg.svd(np.hstack([p.right for p in parts]), full_matrices=False)
-    kept = slice(np.count_nonzero(values > _DISTINCT * values[0]))
-    values, mixture = values[kept], mixture[kept]
-    A = mixture @ scipy.linalg.block_diag(*(p.A for p in parts)) @ mixture.conj().T
-    left = np.linalg.svd(np.hstack([part.left for part in parts]), full_matrices=False)[0]
-    return Invariant(values[:, None] * A / values, right[:, kept], left[:, kept], units)
-
-
-def _real(part: Invariant) -> Invariant:
-    A, right, left, units = part
-    if not np.iscomplexobj(A):
-        return part
-    right, left = (np.hstack([basis.real, basis.imag]) for basis in (right, left))
-    return Invariant(np.block([[A.real, A.imag], [-A.imag, A.real]]), right, left, units)
 
 
 def modes_of(system: ShiftedSystem, found: Invariant) -> Modes:
     """The two-sided projection, whose poles are right to second order, with their errors."""
     A, U, V, units = found.orthonormal(found.units)
+    assert V is not None
     U, V = U * units, V / units
     if scipy.linalg.svdvals(overlap := V.conj().T @ U)[-1] < len(overlap) * _ROUNDING:
         raise SingularOverlapError(

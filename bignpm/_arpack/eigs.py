@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bignpm._eigen.driver import solve_request
+from bignpm._eigen.api import solve_problem
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions, checked_shift, checked_start
 from bignpm._eigen.problem.criterion import NearestTo
@@ -113,7 +113,7 @@ def eigs(
     )
     generator = layout.bcast(np.random.default_rng(0 if rng is None else rng))
     with layout.running():
-        found = solve_request(problem, options, Monitor(layout, options, cycles), generator)
+        found = solve_problem(problem, options, Monitor(layout, options, cycles), generator)
 
     values, dtype = found.eigenvalues, np.complex64 if single else complex
     order = np.arange(k)  # they come by falling modulus

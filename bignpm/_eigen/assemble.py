@@ -1,0 +1,73 @@
+"""The caller's `Subspace` from an invariant subspace that was put together from several solves."""
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.residual import PencilResidual, residuals
+from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR, is_zero
+from bignpm._eigen.result import SolverData, Subspace, completed
+from bignpm._kernels import tall
+from bignpm._linalg.eigenvectors import SchurForm
+from bignpm._linalg.floating import TINY
+from bignpm._linalg.invariant import Invariant
+from bignpm._linalg.orthogonalise import gram_schmidt
+from bignpm._linalg.schur import schur_eigenvalues, with_eigenvalues
+from bignpm._linsolve.pencil import as_pencil
+from bignpm._util.errors import AccuracyWarning, warn
+from bignpm._util.types import Array
+
+
+def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]:
+    """The orthonormal Schur form in the units of `found`, and the rounding level of each column.
+
+    ``found.A`` is a Schur form already, and the problem's operator is the caller's.
+    """
+    basis, T = _orthonormal(problem, found.right, found.A)
+    scaling = found.units if isinstance(found.units, np.ndarray) else None
+    residual = PencilResidual(as_pencil(problem.operator, "auto"), scaling)
+    norms, of_random = residual.norms(basis, T, float(abs(schur_eigenvalues(T)).max()))
+    rounding = ROUNDING * problem.operator.precision * of_random
+    return SchurForm(basis, T, norms + TYPICAL_ERROR * rounding), rounding
+
+
+def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monitor) -> Subspace:
+    """With the residual as the caller would measure it, and a warning if digits were lost."""
+    (basis, T, errors), rounding = measured(problem, found)
+    moduli, which = abs(schur_eigenvalues(T)), problem.which
+    sizes = np.maximum(moduli, rounding / problem.tol)
+    data = SolverData(None, errors, backward := float((errors / sizes).max()))
+    if isinstance(found.units, np.ndarray):
+        scaled = Subspace(basis, T, backward, gap, 0, (), which=which, _data=data)
+        data = data._replace(scaled=(scaled, found.units))
+        basis, T = _orthonormal(problem, basis * found.units, T)
+    norms = residuals(problem.operator, basis, T)
+    monitor.products += 2 * len(T)
+
+    returned = norms if data.scaled and problem.orthonormal else errors
+    if (np.maximum(returned, errors) > np.maximum(problem.resolution * moduli, rounding)).any():
+        warn(
+            "the eigenvectors are so nearly parallel that their orthonormal basis has lost digits, "
+            f"with a residual of {max(returned.max(), errors.max()):.0e}; rescale the states",
+            AccuracyWarning,
+        )
+    norm = rounding / ROUNDING / problem.operator.precision
+    with np.errstate(over="ignore"):
+        residual = norms / np.maximum(
+            np.where(is_zero(moduli, errors, rounding), norm, moduli), TINY
+        )
+    data = data._replace(residual_norms=np.maximum(errors, norms)) if data.scaled else data
+    result = Subspace(basis, T, float(residual.max()), gap, 0, (), which=which, _data=data)
+    monitor.record(result.residual, len(T))
+    left = None if found.left is None else gram_schmidt(problem.layout, found.left)
+    return completed(result, monitor.products, tuple(monitor.history), left)
+
+
+def _orthonormal(problem: EigenProblem, block: Array, T: Array) -> tuple[Array, Array]:
+    """With ``block = Q R``, the Schur form on Q is ``R T R⁻¹``. It keeps the eigenvalues of T."""
+    basis = gram_schmidt(problem.layout, block)
+    R = np.triu(problem.layout.inner(basis, np.asfortranarray(block)))
+    similar = scipy.linalg.solve_triangular(R, (R @ T).T, trans="T").T
+    T, Z = with_eigenvalues(similar, schur_eigenvalues(T))
+    return tall.combine(basis, Z), T

@@ -1,0 +1,88 @@
+"""Invariant subspaces that are held by one process: their parts, and the sum of several."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._linalg.schur import decouple, left_coordinates, sorted_schur
+from bignpm._util.types import Array
+
+_DISTINCT = 1e-6  # the least angle between two solves' subspaces that is more than their errors
+
+
+class Invariant(NamedTuple):
+    """``E⁻¹A (units right) = (units right) A``, and ``left / units`` is the left subspace's basis.
+
+    The eigensolver chooses the units. In the caller's, slow modes can be all but parallel.
+    """
+
+    A: Array
+    right: Array
+    left: Array | None = None
+    units: Array | float = 1.0
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @property
+    def dual(self) -> Array:
+        """The left basis W with ``Wᴴ right = I``."""
+        assert self.left is not None
+        return self.left @ scipy.linalg.pinv(self.right.conj().T @ self.left, rtol=0)
+
+    @property
+    def cosine(self) -> float:
+        """That of the largest angle between the two subspaces."""
+        _, right, left, _ = self.orthonormal(self.units)
+        assert left is not None
+        return float(scipy.linalg.svdvals(left.conj().T @ right)[-1])
+
+    def orthonormal(self, units: Array | float) -> "Invariant":
+        """With bases that are so in these units."""
+        right, turn = np.linalg.qr(self.right * (self.units / units))
+        left = None if self.left is None else np.linalg.qr(self.left * (units / self.units))[0]
+        return Invariant(turn @ self.A @ np.linalg.inv(turn), right, left, units)
+
+    def sorted(self, key: Callable[[Array], Array]) -> "Invariant":
+        """With A a Schur form, by falling `key`."""
+        T, Z = sorted_schur(self.A, key=key)
+        return self._replace(A=T, right=self.right @ Z)
+
+    def leading(self, count: int) -> "Invariant":
+        """That of the first so many eigenvalues, where A is a Schur form."""
+        left = self.left
+        if left is not None and count < self.order:
+            left = self.dual @ left_coordinates(self.A, count)
+        return Invariant(self.A[:count, :count], self.right[:, :count], left, self.units)
+
+    def part(self, keep: Array) -> "Invariant":
+        """That of the marked eigenvalues, where A is a Schur form."""
+        right, left = decouple(self.A, keep)
+        A = left.conj().T @ self.A @ right
+        return Invariant(A, self.right @ right, self.dual @ left, self.units)
+
+
+def union(parts: list[Invariant], real: bool) -> Invariant:
+    """With orthonormal bases and each eigenvalue once, and if `real`, its conjugate too."""
+    units = max(parts, key=lambda part: part.order).units
+    parts = [part.orthonormal(units) for part in parts]
+    parts = [_real(part) if real else part for part in parts]
+    right, values, mixture = np.linalg.svd(np.hstack([p.right for p in parts]), full_matrices=False)
+    kept = slice(np.count_nonzero(values > _DISTINCT * values[0]))
+    values, mixture = values[kept], mixture[kept]
+    A = mixture @ scipy.linalg.block_diag(*(p.A for p in parts)) @ mixture.conj().T
+    lefts = [part.left for part in parts if part.left is not None]
+    left = np.linalg.svd(np.hstack(lefts), full_matrices=False)[0][:, kept] if lefts else None
+    return Invariant(values[:, None] * A / values, right[:, kept], left, units)
+
+
+def _real(part: Invariant) -> Invariant:
+    A, right, left, units = part
+    if not np.iscomplexobj(A):
+        return part
+    left = None if left is None else np.hstack([left.real, left.imag])
+    A = np.block([[A.real, A.imag], [-A.imag, A.real]])
+    return Invariant(A, np.hstack([right.real, right.imag]), left, units)
