@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bignpm._arpack.eigs import eigs as eigs
+    from bignpm._arpack.eigsh import eigsh as eigsh
     from bignpm._control.controller import Controller as Controller
     from bignpm._control.controller import closed_loop as closed_loop
     from bignpm._control.tracker import Tracker as Tracker
@@ -46,6 +47,7 @@ _HOMES = {
     "_io.save": ["save"],
     "_eigen.api": ["dominant_subspace"],
     "_arpack.eigs": ["eigs"],
+    "_arpack.eigsh": ["eigsh"],
     "_eigen.power": ["iterate"],
     "_eigen.result": ["Progress", "Subspace"],
     "_control.controller": ["Controller", "closed_loop"],

@@ -9,14 +9,18 @@ import numpy as np
 
 from bignpm._eigen.checkpoint.file_store import FileStore
 from bignpm._eigen.checkpoint.store import Scaling
-from bignpm._eigen.driver import solve_request
+from bignpm._eigen.driver import blas_for, solve_request
+from bignpm._eigen.ends.route import EndSearch
 from bignpm._eigen.monitor import Monitor
-from bignpm._eigen.options import SolverOptions, checked_start
+from bignpm._eigen.options import DEFAULT_TOL, SolverOptions, checked_start
+from bignpm._eigen.problem.criterion import ENDS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._linsolve.build import as_operator
 from bignpm._operators.base import Operator
+from bignpm._operators.noise import NOISE_PRODUCTS
 from bignpm._operators.scaling import ScaledOperator
+from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import checked_integer
 
@@ -26,9 +30,10 @@ def dominant_subspace(
     r: int,
     *,
     E: Matrix = None,
+    which: str = "LM",
     shift: complex | None = None,
     left: bool = False,
-    tol: float = 1e-10,
+    tol: float = DEFAULT_TOL,
     start: Subspace | Matrix = None,
     rng: Any = 0,
     method: str = "auto",
@@ -42,7 +47,7 @@ def dominant_subspace(
     threads: int | None = None,
     product_cost: float | None = None,
 ) -> Subspace:
-    """The invariant subspace of the r eigenvalues of largest modulus.
+    """The invariant subspace of the r eigenvalues of largest modulus, or at another end.
 
     Parameters
     ----------
@@ -53,12 +58,16 @@ def dominant_subspace(
         From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
     E : matrix, optional
         Work on ``E⁻¹A``, without forming it.
+    which : {"LM", "LR", "SR", "SM"}
+        Those of the largest modulus, the largest or the smallest real part, or the smallest
+        modulus. The result is in that order. With a singular E, only finite eigenvalues count.
     shift : number, optional
         Find the r eigenvalues nearest to it instead. It may be an eigenvalue itself.
     left : bool
         Also find the left subspace of the same eigenvalues, and their condition numbers.
     tol : float
         A column has converged when its residual is below ``tol·|λ|``, or at the rounding level.
+        Unless it is passed, the noise of an inexact LinearOperator is measured and counts as that.
     start : Subspace or array with n rows, optional
         A guess, of any width. A wrong one costs time but does not mislead.
     rng : int, numpy.random.Generator or None
@@ -73,7 +82,7 @@ def dominant_subspace(
         Show a bar on stderr, or plain lines if that is no terminal.
     checkpoint : path, optional
         Save the run there, and resume from there if the file exists. A file that is damaged, or
-        belongs to another matrix, `r`, `tol`, `shift` or `method`, raises a ValueError.
+        belongs to another matrix, `r`, `tol`, `which`, `shift` or `method`, raises a ValueError.
     checkpoint_every : float
         Seconds between saves. 0 saves at every callback.
     time_limit : float, optional
@@ -100,10 +109,11 @@ def dominant_subspace(
     Warns
     -----
     NoGapWarning
-        If the next eigenvalue has the same modulus as the last one returned.
+        If the next eigenvalue ranks the same as the last one returned.
     AccuracyWarning
         If eigenvalues may be wrong despite the residual, as A is far from normal or they are
-        tiny beside its norm, or if the states' units cost the basis its digits.
+        tiny beside its norm, if the states' units cost the basis its digits, or if the
+        operator's noise keeps the residual above `tol`.
 
     Examples
     --------
@@ -132,11 +142,11 @@ def dominant_subspace(
         threads=threads,
         product_cost=product_cost,
     )
-    return find_subspace(as_operator(A, E, solver=solver), r, options)
+    return find_subspace(as_operator(A, E, solver=solver), r, options, which=which)
 
 
 def find_subspace(
-    operator: Operator, r: int, options: SolverOptions, keep_units: bool = False
+    operator: Operator, r: int, options: SolverOptions, keep_units: bool = False, which: str = "LM"
 ) -> Subspace:
     """`dominant_subspace` for an operator.
 
@@ -146,18 +156,26 @@ def find_subspace(
     layout, scaling = operator.layout, Scaling(None, final=True) if keep_units else None
     if isinstance(operator, ScaledOperator):
         scaling, operator = Scaling(operator.scaling, final=True), operator.unscaled
+    may_be_noisy = options.tol is DEFAULT_TOL
     with layout.collective():
         r, options = checked_integer(r, "r", 1, layout.n), options.checked()
+        _check_which(which, options)
         start = None if options.start is None else checked_start(options.start, "start", layout)
         rng = np.random.default_rng(options.rng)
-    layout.require_same(r=r, **{"the width of start": 0 if start is None else start.shape[1]})
+    layout.require_same(
+        r=r, which=which, **{"the width of start": 0 if start is None else start.shape[1]}
+    )
     options.require_same_on(layout)
     if start is not None and options.max_products is not None:  # a start costs products too
         start = start[:, : max(r + 1, options.max_products // 2)]
     rng, options = layout.bcast(rng), replace(options, start=start)
 
-    problem = EigenProblem(operator, r, options.tol, componentwise=scaling is None)
     with layout.running(options.threads), Monitor(layout, options) as monitor, monitor.polling():
+        if may_be_noisy and monitor.affords(2 * NOISE_PRODUCTS + 2 * r):
+            operator = operator.with_measured_noise()
+            if operator.noise is not None:
+                monitor.products += NOISE_PRODUCTS * (2 if operator.noise else 1)
+        problem = EigenProblem(operator, r, options.tol, which=which, componentwise=scaling is None)
         if options.checkpoint is not None:
             settings = {"shift": options.shift, "method": options.method}
             path, interval = options.checkpoint, options.checkpoint_every
@@ -170,4 +188,31 @@ def solve_problem(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
     """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
-    return solve_request(problem, options, monitor, rng)
+    found, noise = _solve_whole(problem, options, monitor, rng), problem.operator.noise
+    if noise and found.residual > max(options.tol, problem.fallback_tol):
+        warn(
+            f"the operator's products have a relative error of about {noise:.0e}, so the residual "
+            f"stops at {found.residual:.1e}; tighten its inner solve for more digits, or pass a "
+            "tol above that",
+            AccuracyWarning,
+        )
+    return found
+
+
+def _solve_whole(
+    problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
+) -> Subspace:
+    if problem.which == "LM":
+        return solve_request(problem, options, monitor, rng)
+    with blas_for(problem):
+        return EndSearch(problem, options, monitor, rng).run()
+
+
+def _check_which(which: str, options: SolverOptions) -> None:
+    if not (isinstance(which, str) and which in ENDS):
+        raise ValueError(f'which must be "LM", "LR", "SR" or "SM", not {which!r}')
+    if which != "LM" and options.shift is not None:
+        raise ValueError(
+            f'a shift asks for the eigenvalues nearest to it, and which="{which}" for others; '
+            "pass only one of them"
+        )

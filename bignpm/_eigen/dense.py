@@ -49,5 +49,5 @@ def solve_densely(
         ritz.residual_norms + ritz.rounding / ROUNDING,
         np.broadcast_to(gaussian, (ritz.k, *gaussian.shape)),
     )
-    gap = min(1.0, ratio(abs(ritz.values[ritz.k :]).max(initial=0), ritz.moduli[-1]))
+    gap = min(1.0, ratio(abs(ritz.values[ritz.k :]).max(initial=0), ritz.moduli.min()))
     return replace(ritz, gap=gap, error_ratios=errors, ends_at_gap=True)

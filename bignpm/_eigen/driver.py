@@ -50,14 +50,19 @@ class _ShiftStalled(Exception):
 def solve_request(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
-    """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
+    """The result of one problem, with or without the options' shift."""
     problem.solver = options.solver if options.method == "auto" else None
     problem.product_cost = options.product_cost
-    dense = problem.operator.uses_blas or CostModel(problem).prefers_dense
-    with contextlib.nullcontext() if dense else one_blas_thread():
+    with blas_for(problem):
         with contextlib.suppress(Rescaled):  # the second units are final
             return _transform_and_solve(problem, options, monitor, rng)
         return _transform_and_solve(problem, options, monitor, rng)
+
+
+def blas_for(problem: EigenProblem) -> contextlib.AbstractContextManager:
+    """One thread of BLAS for a sparse iteration, as idle ones would spin on the kernels' cores."""
+    dense = problem.operator.uses_blas or CostModel(problem).prefers_dense
+    return contextlib.nullcontext() if dense else one_blas_thread()
 
 
 def _transform_and_solve(
@@ -99,6 +104,7 @@ def _scale_and_solve(
         if automatic and not ritz.dominant:
             raise _NotDominant(ritz.basis * units)
         if ritz.inaccurate:
+            problem.prepare_warning()
             reconsider_scaling(problem, monitor)
         left = left_basis(problem, ritz, monitor, rng, options.method) if options.left else None
     except Unfinished as end:

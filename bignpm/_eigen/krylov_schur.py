@@ -169,6 +169,8 @@ class KrylovSchur:
         """The basis is full: truncate it, unless the cost model has a better filter."""
         state, krylov = self.state, self.state.krylov
         self.monitor.count_restart()
+        crowded = status.n_wanted > krylov.max_candidates(self.problem.r)
+        self.problem.review(state.stagnation.work, crowded and krylov.filter.family == "power")
         slow, needed = self._is_slow(status), max(status.n_wanted, status.n_converged)
         wants_room = self.costs.wants_room(krylov, needed, slow)
         if self.shifts.is_misplaced(krylov, schur):

@@ -20,13 +20,20 @@ from bignpm._util.validation import (
 )
 
 
+class _Unset(float):
+    """A default that can be told from the same number when a caller passes it."""
+
+
+DEFAULT_TOL = _Unset(1e-10)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolverOptions:
     """The keywords of `dominant_subspace` but for E, with the same meanings and defaults."""
 
     shift: complex | None = None
     left: bool = False
-    tol: float = 1e-10
+    tol: float = DEFAULT_TOL
     start: Subspace | Matrix = None
     rng: Any = 0
     method: str = "auto"

@@ -51,7 +51,8 @@ def with_shift(
         return abs(shift) + PencilResidual(pencil, scaling).scale or 1.0
 
     for attempt in range(first, _ATTEMPTS):
-        sigma, movable = shift + offset, attempt < _ATTEMPTS / 2
+        # A caller's own solver may be costly to prepare again, or hold for one σ alone.
+        sigma, movable = shift + offset, attempt < _ATTEMPTS / 2 and not callable(pencil.choice)
         try:
             request["operator"] = inverted = shift_inverted(pencil, sigma)
             inverted.solver  # noqa: B018  (factors the matrix)

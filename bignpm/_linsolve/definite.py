@@ -4,12 +4,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels.symmetry import symmetrising_weights
+from bignpm._linalg.floating import EPS, TINY
 from bignpm._linsolve.lu import GrowthError, SparseLU, StaticLU
 from bignpm._linsolve.ordering import Ordering
 from bignpm._util.types import Array
 
 _BEYOND_ROUNDING = 1e-13  # of the diagonal: more than the backward error of Cholesky factors
 _ASYMMETRY = 2e-13  # what rounding adds up to along the paths of a large graph
+_ASSEMBLY = 4 * EPS  # of the diagonal: the asymmetry that sums in another order leave
+
+
+def is_hermitian(matrix: sp.csr_array) -> bool:
+    """To the rounding errors of an assembly, entry by entry."""
+    roots = sp.diags_array((abs(matrix.diagonal()) + TINY) ** -0.5)
+    with np.errstate(over="ignore"):
+        return bool((roots @ abs(matrix - matrix.conj().T) @ roots).max() <= _ASSEMBLY)
 
 
 def are_symmetrisable(matrices: list[sp.csr_array]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bignpm._linsolve.inverse import SingularError
 from bignpm._linsolve.matching import pivot_rows
@@ -77,6 +77,11 @@ class Pencil(Operator):
         return max(self.A.precision, self.solver.precision)
 
     @property
+    def choice_for_others(self) -> Any:
+        """The option for solves with any matrix but E."""
+        return "auto" if isinstance(self.choice, LinearSolver) else self.choice
+
+    @property
     def is_hermitian(self) -> bool:
         """Whether A and E have entries, and a random vector shows both to be Hermitian."""
         x = np.random.default_rng(0).standard_normal(self.layout.n)
@@ -94,6 +99,14 @@ class Pencil(Operator):
 
     def adjoint(self) -> Operator:
         return AdjointPencil(self)
+
+    def with_measured_noise(self) -> Operator:
+        if (A := self.A.with_measured_noise()) is self.A:
+            return self
+        measured = copy.copy(self)
+        measured.A, measured.noise = A, A.noise
+        vars(measured).pop("precision", None)
+        return measured
 
     def suited_to(self, scaling: Array) -> Operator:
         if scaling is self._units or not self.solver.pivoted:
@@ -164,8 +177,22 @@ def shift_inverted(pencil: Pencil, sigma: complex) -> Pencil:
     A, E = as_matrix(pencil.A), as_matrix(pencil.E)
     if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
         A, E = _as_linear_operator(pencil.A), _as_linear_operator(pencil.E)
-    choice = "auto" if isinstance(pencil.choice, LinearSolver) else pencil.choice
-    return Pencil(pencil.E, A - sigma * E, choice, "A − σE", pencil.ordering)
+    return Pencil(pencil.E, A - sigma * E, pencil.choice_for_others, "A − σE", pencil.ordering)
+
+
+def weighted_sum(e: complex, E: Matrix, a: complex, A: Matrix, purpose: str) -> Matrix:
+    """``e·E + a·A``, to be solved with. An E of None is the identity."""
+    if isinstance(A, Operator):
+        raise TypeError(
+            f"{purpose} needs a linear solve, such as a sparse LU, which a distributed or "
+            "matrix-free A does not offer; reduce the system first, or pass a sparse matrix"
+        )
+    E = scipy.sparse.eye_array(A.shape[0], format="csr") if E is None else E
+    if not a:
+        return e * E
+    if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
+        return e * aslinearoperator(E) + a * aslinearoperator(A)
+    return e * E + a * A
 
 
 def as_matrix(operator: Operator) -> Matrix:

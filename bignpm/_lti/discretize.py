@@ -10,10 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.osborne import osborne_scaling
-from bignpm._linsolve.pencil import Pencil
+from bignpm._linsolve.pencil import Pencil, weighted_sum
 from bignpm._lti.exponential import exponential_and_integral
 from bignpm._lti.handover import dense_matrices
-from bignpm._lti.state_space import Origin, StateSpace, weighted_sum
+from bignpm._lti.state_space import Origin, StateSpace
 from bignpm._operators.base import Operator
 from bignpm._operators.scaling import ScalingSearch, scaled_operator
 from bignpm._operators.spectrum import estimate_spectrum

@@ -18,7 +18,8 @@ from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linalg.floating import powers_of_two
 from bignpm._linalg.norms import largest_entry, norms
 from bignpm._linsolve.osborne import log_scaling
-from bignpm._lti.state_space import StateSpace, weighted_sum
+from bignpm._linsolve.pencil import weighted_sum
+from bignpm._lti.state_space import StateSpace
 from bignpm._operators.base import Operator, to_array
 from bignpm._operators.scaling import ScalingSearch, scaled_operator
 from bignpm._parallel.layout import RowLayout

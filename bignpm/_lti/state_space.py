@@ -8,16 +8,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels.tall import combine
 from bignpm._linsolve.build import as_operator, checked_mass_matrix, layout_of
 from bignpm._linsolve.inverse import SingularError
 from bignpm._linsolve.ordering import Ordering
+from bignpm._linsolve.pencil import weighted_sum
 from bignpm._linsolve.solvers import check_choice, linear_solver
-from bignpm._lti.rates import typical_and_top_rates
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
+from bignpm._operators.rates import typical_and_top_rates
 from bignpm._operators.validation import checked_matrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import LinearSolveError
@@ -225,21 +226,6 @@ class StateSpace:
                 f"the response at z = {point:.6g} cannot be found; if that is a pole, leave its "
                 f"frequency out ({error})"
             ) from error
-
-
-def weighted_sum(e: complex, E: Matrix, a: complex, A: Matrix, purpose: str) -> Matrix:
-    """``e·E + a·A``, to be solved with. An E of None is the identity."""
-    if isinstance(A, Operator):
-        raise TypeError(
-            f"{purpose} needs a linear solve, such as a sparse LU, which a distributed or "
-            "matrix-free A does not offer; reduce the system first, or pass a sparse matrix"
-        )
-    E = scipy.sparse.eye_array(A.shape[0], format="csr") if E is None else E
-    if not a:
-        return e * E
-    if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
-        return e * aslinearoperator(E) + a * aslinearoperator(A)
-    return e * E + a * A
 
 
 def _checked_columns(matrix: Matrix, name: str, columns: int, reason: str) -> Array:

@@ -1,5 +1,6 @@
 """Sparse matrices, dense arrays and LinearOperators as operators."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +13,14 @@ from scipy.sparse.linalg import LinearOperator
 from bignpm._kernels import sparse
 from bignpm._kernels.schedule import Schedule, schedule_for
 from bignpm._operators.base import MAX_MODULI, Operator
+from bignpm._operators.noise import relative_noise, require_linear
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array, Matrix
 from bignpm._util.validation import working_dtype
 
 _ONE_PRODUCT = np.array([[1.0, 0.0, 0.0]])
+_EXACT = 100  # roundings: a smaller error is within the solver's own rounding level
+_SEEN = 10  # one product's noise, over the precision that puts the aim of an iteration there
 _SINGLE = (np.float32, np.complex64)
 
 
@@ -169,6 +173,14 @@ class MatrixFreeOperator(Operator):
             for j in range(block.shape[1]):
                 result[:, j] = self._call(np.array(block[:, j], self.dtype))
         return result
+
+    def with_measured_noise(self) -> Operator:
+        noise, measured = relative_noise(self), copy.copy(self)
+        measured.noise = noise if noise > _EXACT * self.precision else 0.0
+        if measured.noise:
+            require_linear(self, noise, self._name)
+            measured.precision = noise / _SEEN
+        return measured
 
     def _call(self, x: Array) -> Array:
         method = ("r" if self.transposed else "") + ("matvec" if x.ndim == 1 else "matmat")

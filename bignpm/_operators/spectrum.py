@@ -11,20 +11,22 @@ from bignpm._operators.base import Operator
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array
 
-_ARNOLDI_STEPS = 40  # enough to resolve the few eigenvalues that stand apart
+ARNOLDI_STEPS = 40  # enough to resolve the few eigenvalues that stand apart
 _BREAKDOWN = 1e-13  # of the norm: so short a new vector is rounding error
 
 
-def estimate_spectrum(operator: Operator, power_steps: int) -> tuple[Array, Array]:
+def estimate_spectrum(
+    operator: Operator, power_steps: int, steps: int = ARNOLDI_STEPS
+) -> tuple[Array, Array]:
     """Ritz values and their residuals, from some power steps and then a short Arnoldi run."""
     layout = operator.layout
     vector = layout.random(np.random.default_rng(0), 1, operator.dtype)
-    for _ in range(power_steps if layout.n > _ARNOLDI_STEPS else 0):
+    for _ in range(power_steps if layout.n > steps else 0):
         product = operator.apply(vector)
         if not (size := layout.norms(product)[0]):
             break
         vector = product / size
-    hessenberg = arnoldi(operator.apply, layout, vector, _ARNOLDI_STEPS)
+    hessenberg = arnoldi(operator.apply, layout, vector, steps)
     values, vectors = scipy.linalg.eig(hessenberg[:-1])
     return values, abs(hessenberg[-1, -1] * vectors[-1])
 

@@ -16,7 +16,7 @@ def keywords(function):
 
 
 def test_dominant_subspace():
-    assert keywords(bignpm.dominant_subspace) == DEFAULTS | {"E": None}
+    assert keywords(bignpm.dominant_subspace) == DEFAULTS | {"E": None, "which": "LM"}
 
 
 def test_reduce_spells_out_those_that_it_does_not_set_itself():

@@ -13,9 +13,15 @@ import numpy as np
 from bignpm._eigen.checkpoint import document, file, schema
 from bignpm._eigen.checkpoint.file import Reader, refusal
 from bignpm._eigen.checkpoint.fingerprint import changed_matrix, fingerprints
-from bignpm._eigen.checkpoint.migrate import migrate
+from bignpm._eigen.checkpoint.migrate import EARLIER_SETTINGS, migrate
 from bignpm._eigen.checkpoint.schema import SavedRun, SavedSolve, operator_kind
-from bignpm._eigen.checkpoint.store import CheckpointStore, Scaling, ShiftAttempt
+from bignpm._eigen.checkpoint.store import (
+    CheckpointStore,
+    Factoring,
+    Scaling,
+    ShiftAttempt,
+    Translating,
+)
 from bignpm._eigen.krylov.state import IterationState
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
@@ -47,7 +53,8 @@ class FileStore(CheckpointStore):
     ) -> None:
         self._path, self._interval = Path(path).absolute(), interval
         self._layout, self._monitor, self._rng = problem.operator.layout, monitor, rng
-        asked = {"n": self._layout.n, "r": problem.r, "tol": problem.tol, **settings}
+        asked = {"n": self._layout.n, "r": problem.r, "tol": problem.tol, "which": problem.which}
+        asked |= settings
         self._settings = {name: str(value) for name, value in asked.items()}
         self._settings["dtype"] = problem.operator.dtype.name
         self._fingerprints = fingerprints(problem.operator)
@@ -61,6 +68,11 @@ class FileStore(CheckpointStore):
         with self._layout.collective():
             if self._layout.rank == 0:
                 file.prepare(self._path)
+
+    def reroute(self, route: Translating | Factoring) -> None:
+        super().reroute(route)
+        self._discard_solves()
+        self._try_to_write()
 
     def rescale(self, scaling: Scaling) -> None:
         super().rescale(scaling)
@@ -87,10 +99,7 @@ class FileStore(CheckpointStore):
             self._finished += 1
         else:
             self._solves.pop()
-        products, history, generator = self._counts
-        self._monitor.resume(products, history)
-        if generator["bit_generator"] == type(self._rng.bit_generator).__name__:
-            self._rng.bit_generator.state = generator
+        self._resume_counts()
         return saved.state
 
     def follow(self, problem: EigenProblem, state: IterationState) -> None:
@@ -111,6 +120,12 @@ class FileStore(CheckpointStore):
     def save_if_due(self) -> None:
         if self._running and self._layout.max(time.monotonic() - self._saved_at >= self._interval):
             self._try_to_write()
+
+    def _resume_counts(self) -> None:
+        products, history, generator = self._counts
+        self._monitor.resume(products, history)
+        if generator["bit_generator"] == type(self._rng.bit_generator).__name__:
+            self._rng.bit_generator.state = generator
 
     def _discard_solves(self) -> None:
         self._solves, self._finished, self._running = [], 0, None
@@ -134,7 +149,9 @@ class FileStore(CheckpointStore):
     def _write(self) -> None:
         monitor, rng = self._monitor, dict(self._rng.bit_generator.state)
         solves = self._solves + ([_entry(*self._running)] if self._running else [])
-        run = SavedRun(self.shift, self.scaling, solves, monitor.products, monitor.history, rng)
+        run = SavedRun(
+            self.route, self.shift, self.scaling, solves, monitor.products, monitor.history, rng
+        )
         identity = {"settings": self._settings, "fingerprints": self._fingerprints}
         with self._layout.collective():
             description, blocks = document.encode(identity | schema.dump(run))
@@ -165,14 +182,17 @@ class FileStore(CheckpointStore):
             fault = f"is a damaged checkpoint: it does not fit its version, {reader.version}"
             raise refusal(self._path, fault) from error
         self.shift, self.scaling, self._solves = run.shift, run.scaling, run.solves
-        self._counts = run.products, run.history, run.rng
+        self.route, self._counts = run.route, (run.products, run.history, run.rng)
+        if not run.solves:  # it was saved between two
+            self._resume_counts()
         _log.info("resuming from %s after %d products", self._path, run.products)
 
     def _require_same_problem(self, saved: schema.Document) -> None:
+        settings = EARLIER_SETTINGS | saved["settings"]
         differences = [
-            f"{name}={saved['settings'].get(name)} and not {value}"
+            f"{name}={settings.get(name)} and not {value}"
             for name, value in self._settings.items()
-            if saved["settings"].get(name) != value
+            if settings.get(name) != value
         ]
         if matrix := changed_matrix(saved["fingerprints"], self._fingerprints):
             differences.append(f"a different {matrix}")

@@ -11,6 +11,7 @@ import numpy as np
 from bignpm._eigen.checkpoint.schema import VERSION, Document
 from bignpm._eigen.krylov.state import MAX_SHIFTS
 
+EARLIER_SETTINGS = {"which": "LM"}  # of a file that is older than the option
 _OPERATORS = {
     "Question": "plain",
     "Remainder": "deflated",
@@ -69,7 +70,12 @@ def _from_version_3(document: Document) -> Document:
     return document
 
 
-_STEPS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+def _from_version_4(document: Document) -> Document:
+    """There, only the dominant eigenvalues were sought, or those nearest a shift."""
+    return document | {"route": None}
+
+
+_STEPS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
 
 
 def _stage(record: Document) -> Document:

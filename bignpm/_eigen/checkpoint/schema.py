@@ -1,4 +1,4 @@
-"""Version 4 of a checkpoint's document, which ``docs/checkpoint-format.md`` describes.
+"""Version 5 of a checkpoint's document, which ``docs/checkpoint-format.md`` describes.
 
 Every key is spelt out here, so that no class or field name reaches a file. To change a key or its
 meaning, raise `VERSION` and add a step to `migrate`.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from bignpm._eigen.checkpoint.document import Block
-from bignpm._eigen.checkpoint.store import Scaling, ShiftAttempt
+from bignpm._eigen.checkpoint.store import Factoring, Scaling, ShiftAttempt, Translating
 from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
 from bignpm._eigen.krylov.filters import Filter
 from bignpm._eigen.krylov.stagnation import StagnationTest
@@ -18,9 +18,10 @@ from bignpm._eigen.krylov.state import IterationState, KrylovSchurState, PowerSt
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.transformed import TransformedProblem
+from bignpm._linalg.invariant import Invariant
 from bignpm._operators.deflated import DeflatedOperator
 
-VERSION = 4
+VERSION = 5
 Document: TypeAlias = dict[str, Any]
 
 
@@ -37,6 +38,7 @@ class SavedSolve(NamedTuple):
 class SavedRun:
     """All that a resumed call needs."""
 
+    route: Translating | Factoring | None
     shift: ShiftAttempt | None
     scaling: Scaling | None
     solves: list[SavedSolve]
@@ -60,6 +62,7 @@ def dump(run: SavedRun) -> Document:
         "products": run.products,
         "history": run.history,
         "rng": run.rng,
+        "route": _dump_route(run.route),
         "shift": shift and {"attempt": shift.number, "offset": shift.offset},
         "scaling": scaling and {"diagonal": diagonal, "final": scaling.final},
         "solves": [_dump_solve(solve) for solve in run.solves],
@@ -70,6 +73,7 @@ def load(saved: Document) -> SavedRun:
     """The inverse of `dump`."""
     shift, scaling = saved["shift"], saved["scaling"]
     return SavedRun(
+        route=_load_route(saved["route"]),
         shift=shift and ShiftAttempt(shift["attempt"], shift["offset"]),
         scaling=scaling and Scaling(scaling["diagonal"], scaling["final"]),
         solves=[_load_solve(solve) for solve in saved["solves"]],
@@ -77,6 +81,37 @@ def load(saved: Document) -> SavedRun:
         history=saved["history"],
         rng=saved["rng"],
     )
+
+
+def _dump_route(route: Translating | Factoring | None) -> Document | None:
+    if isinstance(route, Translating):
+        points = {"centre": np.array([route.centre]), "edge": np.array([route.edge])}
+        flags = {"centred": route.centred, "dense": route.dense, "final": route.final}
+        return {"translating": points | flags | {"moves_left": route.moves_left}}
+    if route is None:
+        return None
+    found, shift = route.found, None if route.shift is None else np.array([route.shift])
+    invariant = found and {
+        "T": found.A,
+        "basis": Block(np.asfortranarray(found.right)),
+        "left_basis": None if found.left is None else Block(np.asfortranarray(found.left)),
+        "diagonal": Block(found.units) if isinstance(found.units, np.ndarray) else None,
+    }
+    return {"factoring": {"found": invariant, "shift": shift, "count": route.n_sought}}
+
+
+def _load_route(saved: Document | None) -> Translating | Factoring | None:
+    if saved is None:
+        return None
+    if route := saved.get("translating"):
+        points = route["centre"].item(), route["edge"].item()
+        rest = route["centred"], route["moves_left"], route["dense"], route["final"]
+        return Translating(*points, *rest)
+    found, shift, count = (saved["factoring"][key] for key in ("found", "shift", "count"))
+    if found is not None:
+        units = 1.0 if found["diagonal"] is None else found["diagonal"]
+        found = Invariant(found["T"], found["basis"], found["left_basis"], units)
+    return Factoring(found, None if shift is None else shift.item(), count)
 
 
 def _dump_solve(solve: SavedSolve) -> Document:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bignpm._eigen.krylov.state import IterationState
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
+from bignpm._linalg.invariant import Invariant
 from bignpm._util.types import Array
 
 
@@ -24,16 +25,42 @@ class ShiftAttempt(NamedTuple):
     offset: float = 0.0
 
 
+class Translating(NamedTuple):
+    """An end of the spectrum is sought with products, as the part furthest from `centre`."""
+
+    centre: complex
+    edge: complex  # about where the cut lies
+    centred: bool  # whether the centre is near the middle of the spectrum
+    moves_left: int  # of the centre
+    dense: bool = False  # whether to take the whole Schur form instead
+    final: bool = False  # whether shift-invert has been tried
+
+
+class Factoring(NamedTuple):
+    """An end of the spectrum is sought by shift-invert."""
+
+    found: Invariant | None = None  # at earlier shifts
+    shift: complex | None = None  # at which the next solve is, if that has been chosen
+    n_sought: int = 1  # the eigenvalues that it is to find
+
+
 class CheckpointStore:
     """A call is a sequence of solves: the right one, then any others. This store forgets them.
 
-    It holds the driver's choices, `shift` and `scaling`, even where there is no checkpoint.
+    It holds the choices of `route`, `shift` and `scaling`, even where there is no checkpoint.
     `FileStore` remembers, so that a later call runs through the same code and is handed the result
     or the state of each solve.
     """
 
     shift: ShiftAttempt | None = ShiftAttempt()  # None once an automatic shift is abandoned
     scaling: Scaling | None = None  # until it is chosen
+    route: Translating | Factoring | None = None  # for any `which` but the dominant one
+
+    def reroute(self, route: Translating | Factoring) -> None:
+        """All solves so far are void, and so are σ and the units that were chosen for it."""
+        self.route, self.shift = route, ShiftAttempt()
+        if isinstance(route, Factoring) and self.scaling and not self.scaling.final:
+            self.scaling = None
 
     def rescale(self, scaling: Scaling) -> None:
         """All solves so far are void, and so is the choice of σ."""

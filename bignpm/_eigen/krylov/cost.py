@@ -23,7 +23,6 @@ from bignpm._eigen.krylov.ritz_values import (
 )
 from bignpm._eigen.krylov.state import KrylovSchurState
 from bignpm._eigen.problem.eigenproblem import EigenProblem
-from bignpm._eigen.problem.transform import IDENTITY
 from bignpm._linalg.floating import EPS
 from bignpm._linsolve.fill import Fill
 from bignpm._operators.base import Operator
@@ -174,7 +173,7 @@ class CostModel:
         """The basis for a filter. One column would need a second start to see a double value."""
         operator = operator or self.problem.operator
         high_power = filter.family == "power" and filter.degree >= _HIGH_POWER
-        banded = self.problem.transform is not IDENTITY and operator.cost < _BANDED
+        banded = not self.problem.takes_polynomials and operator.cost < _BANDED
         narrow = high_power or banded or operator.block_size < _WIDE_BLOCK
         block_size = 2 if narrow and filter.sigma is None else _WIDE_BLOCK
         ncv = self._least_ncv
@@ -266,7 +265,7 @@ class CostModel:
     def _allows_filters(self) -> bool:
         if self.problem.operator.cost == self.problem.product_cost == math.inf:
             return False
-        return self.problem.transform is IDENTITY and self._break_even >= _LEAST_BREAK_EVEN
+        return self.problem.takes_polynomials and self._break_even >= _LEAST_BREAK_EVEN
 
     @property
     def _stated_cost(self) -> float:

@@ -7,6 +7,7 @@ are locked, and the run ends on the filter of `circle`.
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from bignpm._eigen.krylov.ritz_values import SpectrumEstimate, estimate_gap
 from bignpm._eigen.krylov.state import KrylovSchurState
 from bignpm._eigen.problem.transform import IDENTITY
 from bignpm._kernels import tall
+from bignpm._linsolve.fill import Fill
 from bignpm._util.memory import available_memory
 from bignpm._util.types import Array
 
@@ -83,7 +85,8 @@ class ShiftModel:
         exact = [end for end in (1.0, -1.0) if abs(sigma - end) < _NEAR_THE_AXIS * doubt]
         gain = _GAIN * (1 if exact else _MOVES) * (1 if spectrum.real else _CHECK)
         sigma = np.multiply((*exact, sigma)[0], 1 + _MARGIN * gap).item()
-        return sigma if self._pays(work, gain) else None
+        entries, fill = self.resolvent.entries, lambda: self.resolvent.quick_fill
+        return sigma if shift_pays(self.costs, work, gain, entries, fill) else None
 
     def moved_sigma(self, krylov: KrylovDecomposition, schur: ProjectedSchur) -> complex | None:
         """Under shift-invert: a better σ, if this one is too near an eigenvalue or too far."""
@@ -147,13 +150,17 @@ class ShiftModel:
         real = abs(quotient.imag) <= self.costs.problem.tol * abs(quotient)  # as for a Hermitian A
         return None if strays else np.sign(quotient.real if real else quotient).item()
 
-    def _pays(self, work: float, gain: float) -> bool:
-        worth_asking = gain * _ORDERING * self.resolvent.entries <= _STAKE * work
-        if not worth_asking or (fill := self.resolvent.quick_fill) is None:
-            return False
-        steps = _SOLVES[0] * self.costs.problem.r + _SOLVES[1]
-        step = solve_work(fill) + self.costs.orthogonalisation_work
-        return gain * (factoring_work(fill) + steps * step) < work
+
+def shift_pays(
+    costs: CostModel, work: float, gain: float, entries: float, fill: Callable[[], Fill | None]
+) -> bool:
+    """Whether shift-invert takes `gain` times less than this work. Asking the `fill` costs some."""
+    worth_asking = work >= _LEAST_WORK and gain * _ORDERING * entries <= _STAKE * work
+    if not worth_asking or (factors := fill()) is None:
+        return False
+    steps = _SOLVES[0] * costs.problem.r + _SOLVES[1]
+    step = solve_work(factors) + costs.orthogonalisation_work
+    return gain * (factoring_work(factors) + steps * step) < work
 
 
 def _at_one_end(filter: Filter, schur: ProjectedSchur, spectrum: SpectrumEstimate) -> bool:

@@ -126,6 +126,24 @@ class RealPart(Criterion):
         return complex((first.real + second.real) / 2, first.imag)
 
 
+class DistanceFromAxis(Criterion):
+    """The furthest from the real axis, or with the sign −1 the nearest. Only for a dense solve."""
+
+    measure = "distance from the real axis"
+
+    def __init__(self, sign: float) -> None:
+        self.sign = sign
+
+    def key(self, values: Array, origin: complex = 0.0) -> Array:
+        return self.sign * abs((values + origin).imag)
+
+    def region_above(self, value: complex, origin: complex = 0.0) -> Region:
+        return Region(0.0, 0.0, inside=False)  # no smaller one holds a strip, or its two sides
+
+    def between(self, first: complex, second: complex) -> complex:
+        return complex(first.real, (abs(first.imag) + abs(second.imag)) / 2)
+
+
 LARGEST_MODULUS = LargestModulus()
 SMALLEST_MODULUS = NearestTo(0.0, "modulus")
 CRITERIA: dict[str, Criterion] = {
@@ -133,4 +151,7 @@ CRITERIA: dict[str, Criterion] = {
     "LR": RealPart(1.0),
     "SR": RealPart(-1.0),
     "SM": SMALLEST_MODULUS,
+    "LI": DistanceFromAxis(1.0),
+    "SI": DistanceFromAxis(-1.0),
 }
+ENDS = "LM", "LR", "SR", "SM"  # those that an iteration can reach

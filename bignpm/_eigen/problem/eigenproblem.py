@@ -102,6 +102,11 @@ class EigenProblem:
     def adjoint(self) -> Operator:
         return self.operator.adjoint()
 
+    @property
+    def takes_polynomials(self) -> bool:
+        """Whether a polynomial filter may gain anything."""
+        return self.transform is IDENTITY
+
     def for_adjoint(self, ritz: PartialSchur) -> Self:
         """The problem whose solution is the left subspace of the same eigenvalues."""
         return replace(
@@ -158,10 +163,15 @@ class EigenProblem:
         """How far a filter may lift one eigenvalue over a wanted one, which it rounds away."""
         return float(np.clip(self.tol / self.operator.precision / ROUNDING, *_SPREADS))
 
+    def magnitudes(self, values: Array) -> Array:
+        """What the tolerance is relative to, for these θ."""
+        return abs(values)
+
     def allowed_errors(self, ritz: PartialSchur) -> Array:
         """The error that each wanted θ may have unmentioned. A zero has no digits."""
-        zero = is_zero(ritz.moduli, ritz.residual_norms, ritz.rounding)
-        return self.resolution * ritz.moduli + zero * ILL_CONDITIONED * ritz.rounding
+        sizes = self.magnitudes(ritz.values[: ritz.k])
+        zero = is_zero(sizes, ritz.residual_norms, ritz.rounding)
+        return self.resolution * sizes + zero * ILL_CONDITIONED * ritz.rounding
 
     def is_invariant(self, ritz: PartialSchur) -> bool:
         """Whether all columns of T have converged, and not just the wanted ones."""
@@ -182,6 +192,15 @@ class EigenProblem:
     def prepare_retry(self, ritz: PartialSchur) -> None:
         """Rounding has kept a run from the tolerance. Under a shift, raise `ShiftTooClose`."""
 
+    def review(self, work: float, crowded: bool) -> None:
+        """A cycle has ended, after so much work. A translated problem may ask for another route.
+
+        It is `crowded` if more eigenvalues must converge than the basis has room for.
+        """
+
+    def prepare_warning(self) -> None:
+        """The result may be inaccurate. A translated problem may ask for a shift instead."""
+
     # Rayleigh–Ritz
 
     def rayleigh_ritz(self, basis: Array, product: Array | None = None) -> PartialSchur:
@@ -192,7 +211,7 @@ class EigenProblem:
         ritz = self._ordered_schur(basis, product)
         if self.pencil_residual is None:
             return ritz
-        true = self._true_residual(ritz.basis, ritz.T[: ritz.k, : ritz.k])
+        true = self._true_residual(*self.original_schur(ritz))
         return replace(ritz, residual=max(ritz.residual, true))
 
     def rayleigh_ritz_on_span(self, block: Array, rng: np.random.Generator) -> PartialSchur:
@@ -208,11 +227,12 @@ class EigenProblem:
         require_ordinary_scale(max(self.norm, self.operator.norm))
         T, Z = sorted_schur(scale * matrix, self.n_ordered, self.key)
         share = min(_FALSE_PAIR * self.tol, _MAX_FALSE_PAIR)
-        split_false_pairs(T, Z, share * abs(T.diagonal()) + _FALSE_PAIR * self.rounding)
+        split_false_pairs(T, Z, share * self.magnitudes(T.diagonal()) + _FALSE_PAIR * self.rounding)
         outside = self.layout.norms(tall.combine(residual, Z, out=residual))
         norms = scale * (outside + np.linalg.norm(matrix @ Z - Z @ (T / scale), axis=0))
         k = include_conjugate_pair(T, min(self.r, len(T)))
-        worst = relative_residual(norms[:k], abs(schur_eigenvalues(T)[:k]), self.rounding, self.tol)
+        sizes = self.magnitudes(schur_eigenvalues(T)[:k])
+        worst = relative_residual(norms[:k], sizes, self.rounding, self.tol)
         return PartialSchur(tall.combine(basis, Z[:, :k]), T, Z, norms, self.rounding, worst)
 
     def _true_residual(self, basis: Array, T: Array) -> float:
@@ -226,7 +246,7 @@ class EigenProblem:
 
     def original_schur(self, ritz: PartialSchur) -> tuple[Array, Array]:
         """The basis and the Schur form of `original`."""
-        return ritz.basis, ritz.T[: ritz.k, : ritz.k].copy()
+        return ritz.basis, self.transform.inverse_of_matrix(ritz.T[: ritz.k, : ritz.k])
 
     def original_residuals(self, ritz: PartialSchur, basis: Array, T: Array) -> tuple[Array, Array]:
         """For each column of `original_schur`, its residual and the least that could be asked."""
@@ -241,7 +261,8 @@ class EigenProblem:
         count = include_conjugate_pair(ritz.T, self.n_ordered)
         errors = ritz.residual_norms + TYPICAL_ERROR * ritz.rounding
         ends_at_gap = ritz.ends_at_gap and count >= len(ritz.T)
-        return RankedSchur(ritz.T[:count, :count], errors, ends_at_gap, self.criterion)
+        T = self.transform.inverse_of_matrix(ritz.T[:count, :count])
+        return RankedSchur(T, errors, ends_at_gap, self.criterion)
 
     def original_gap(self, ritz: PartialSchur) -> float:
         """The gap that the caller gets."""

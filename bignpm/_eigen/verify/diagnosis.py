@@ -105,7 +105,7 @@ def verify(
         following = [*abs(values[k:])]
     result = replace(
         ritz,
-        gap=min(1.0, ratio(max(following, default=0.0), ritz.moduli[-1])),
+        gap=min(1.0, ratio(max(following, default=0.0), ritz.moduli.min())),
         error_ratios=errors,
         ends_at_gap=not (repeated.any() or no_room),
         dominant=dominance_bound(problem, krylov, schur, n_candidates) <= 1,
@@ -115,7 +115,9 @@ def verify(
 
 def _past_ties(problem: EigenProblem, ritz: PartialSchur, values: Array | float) -> Array:
     """Points just outside these, where a tie ends."""
-    return np.asarray(values) * (1 + TIE * problem.tol) + ritz.rounding
+    last = ritz.values[ritz.k - 1]
+    tie = TIE * problem.tol * ratio(float(problem.magnitudes(last)), abs(last))
+    return np.asarray(values) * (1 + tie) + ritz.rounding
 
 
 def _is_expected(problem: EigenProblem, values: Array) -> bool:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bignpm._eigen.ends.adi import Sample
+from bignpm._eigen.ends.shifted import Resolvent
 from bignpm._eigen.monitor import Monitor
 from bignpm._lti.dense import gains
-from bignpm._mor.rational.adi import Sample
 from bignpm._mor.rational.interpolant import Interpolant, centre_for
 from bignpm._mor.rational.krylov import RationalKrylov
 from bignpm._mor.rational.projection import Remainder
-from bignpm._mor.rational.shifted import Resolvent
 from bignpm._util.memory import available_memory
 from bignpm._util.types import Array
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bignpm._eigen.ends.adi import Sample
 from bignpm._eigen.krylov.cost import DENSE_RESCUE
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
@@ -15,7 +16,6 @@ from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, unknown_stability
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.rational.adaptive import Fit, Interpolation, Target
-from bignpm._mor.rational.adi import Sample
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.poles import MAX_BEYOND, PoleSearch

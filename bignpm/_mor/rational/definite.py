@@ -4,19 +4,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
-from bignpm._linalg.floating import EPS, TINY
-from bignpm._linsolve.definite import is_definite
+from bignpm._linsolve.definite import is_definite, is_hermitian
 from bignpm._linsolve.ordering import Ordering
 from bignpm._linsolve.solvers import prefers_lu
 from bignpm._lti.state_space import StateSpace
 
-_ASSEMBLY = 4 * EPS  # of the diagonal: the asymmetry that sums in another order leave
 _SINGULAR = 1e-12  # of the diagonal: what makes a semidefinite matrix definite beyond rounding
 
 
 def is_definite_pencil(system: StateSpace) -> bool:
     """``−A`` and E are positive definite, or in discrete time ``E − A`` and ``E + A``."""
-    if (pencil := _sparse_pencil(system)) is None or not all(map(_is_hermitian, pencil)):
+    if (pencil := _sparse_pencil(system)) is None or not all(map(is_hermitian, pencil)):
         return False
     A, E = pencil
     return _all_definite((E - A, E + A) if system.dt else (-A, E), system.ordering)
@@ -32,12 +30,12 @@ def is_damped_structure(system: StateSpace) -> bool:
     if any(block.count_nonzero() for block in rest):
         return False
     matrices = unit, E[half:, half:], -A[half:, half:], -A[half:, :half]
-    return all(map(_is_hermitian, matrices)) and _all_definite(matrices, Ordering(*matrices))
+    return all(map(is_hermitian, matrices)) and _all_definite(matrices, Ordering(*matrices))
 
 
 def is_dissipative(system: StateSpace) -> bool:
     """E and ``−(A + Aᴴ)`` are positive semidefinite, as for a circuit, so that no mode grows."""
-    if system.dt or (pencil := _sparse_pencil(system)) is None or not _is_hermitian(pencil[1]):
+    if system.dt or (pencil := _sparse_pencil(system)) is None or not is_hermitian(pencil[1]):
         return False
     A, E = pencil
     matrices = []
@@ -58,10 +56,3 @@ def _all_definite(matrices: tuple[sp.csr_array, ...], ordering: Ordering) -> boo
     return prefers_lu(ordering, sum(matrix.nnz for matrix in matrices)) and all(
         is_definite(sp.csr_array(matrix), ordering) for matrix in matrices
     )
-
-
-def _is_hermitian(matrix: sp.csr_array) -> bool:
-    """To the rounding errors of an assembly, entry by entry."""
-    roots = sp.diags_array((abs(matrix.diagonal()) + TINY) ** -0.5)
-    with np.errstate(over="ignore"):
-        return bool((roots @ abs(matrix - matrix.conj().T) @ roots).max() <= _ASSEMBLY)

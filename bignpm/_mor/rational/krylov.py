@@ -7,11 +7,11 @@ same for the adjoint and Cᴴ. The projection then matches twice as many moments
 import numpy as np
 import scipy.linalg
 
+from bignpm._eigen.ends.shifted import Resolvent
 from bignpm._kernels.tall import combine, squared_norms
 from bignpm._lti.dense import DenseModel
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.projection import Remainder
-from bignpm._mor.rational.shifted import Resolvent
 from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 

@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.linalg
 
+from bignpm._eigen.ends.shifted import Resolvent
 from bignpm._eigen.result import invariant_of
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import inverse_or_pseudoinverse, schur_eigenvalues
 from bignpm._linsolve.build import as_operator
 from bignpm._mor.parts.context import ReductionContext
-from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
+from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 

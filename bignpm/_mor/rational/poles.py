@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bignpm._eigen.ends.adi import Sample, StabilityTest
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.invariant import Invariant, union
@@ -23,7 +24,6 @@ from bignpm._mor.parts.modes import (
     no_modes,
     unknown_stability,
 )
-from bignpm._mor.rational.adi import Sample, StabilityTest
 from bignpm._mor.rational.definite import is_damped_structure, is_dissipative
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
@@ -42,11 +42,9 @@ _CUT = 1e-5  # a smaller cosine suggests part of a Jordan block, which rounding 
 _MAX_MULTIPLICITY = 16  # for a free body, six double poles
 MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
 _POOL = 2, 8  # times the count, and plus: the slowest poles, among which the rightmost mostly are
-_PATIENCE = 150, 15_000  # shifts and steps of one test, which cover damping ratios down to 0.1%
 _GLANCE = 500  # steps that show an integrator, where no pole can lie beyond the axis
 _POWER_STEPS = 4  # for the order of magnitude of a pole
 _SCATTER = 100 * EPS**0.5  # of a double pole in a dense Schur form, relative to σ
-_DENSE = 15  # multiply-adds of a dense Schur form, over n³
 
 
 class Poles(NamedTuple):
@@ -114,7 +112,7 @@ class PoleSearch:
         if system.definite:  # so the slowest poles are the rightmost
             self.slowest = self._slowest_rate()
             return True
-        test = StabilityTest(system, self._infinite, self._line(count), self._rng)
+        test = StabilityTest(system, self._infinite, self._line(count), self._rng, system.transfer)
         most = self._known().order + max(self._context.max_order, MAX_BEYOND)
         most, failures = min(most, max_modes(self._context.system) + count), 0
         with self._context.monitored(1 / system.n, None, "the poles were not checked") as monitor:
@@ -163,11 +161,9 @@ class PoleSearch:
         return float(1 / np.linalg.norm(vector))
 
     def _exhausted(self, test: StabilityTest) -> bool:
-        n, steps = self._system.n, sum(sample.steps for sample in test.samples.values())
-        if self._context.band and steps > _GLANCE and self._passive:  # a band needs no samples
+        if self._context.band and test.steps > _GLANCE and self._passive:  # a band needs no samples
             return True
-        dense_is_cheaper = n <= DENSE_RESCUE and test.work > _DENSE * n**3
-        return dense_is_cheaper or len(test.samples) > _PATIENCE[0] or steps > _PATIENCE[1]
+        return test.exhausted
 
     def _line(self, count: int) -> float:
         if not count:

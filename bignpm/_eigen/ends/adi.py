@@ -11,17 +11,19 @@ Lines are given in rates, so in discrete time they are circles.
 
 import logging
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from bignpm._eigen.ends.infinity import InfiniteEigenvalues
+from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
+from bignpm._eigen.krylov.cost import DENSE_RESCUE
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.verify.completeness import RISK
 from bignpm._kernels.tall import combine, squared_norms
 from bignpm._linalg.floating import EPS, TINY
-from bignpm._mor.rational.infinity import InfinitePoles
-from bignpm._mor.rational.shifted import Resolvent, ShiftedSystem
 from bignpm._operators.spectrum import arnoldi
 from bignpm._util.types import Array
 
@@ -40,6 +42,8 @@ _STAGNANT = 0.01  # the change in the block's size, over the longest stay, that 
 _NEARER = 10  # the least factor by which it is worth moving a shift nearer
 _MAX_LOOKS = 3  # from ever nearer, before the eigensolver decides
 _MAX_GROWTH = 1e6  # of the block, or of the infinite poles in it, between two looks
+_PATIENCE = 150, 15_000  # shifts and steps, which cover damping ratios down to 0.1%
+_DENSE = 15  # multiply-adds of a dense Schur form, over n³
 _FARTHEST = 5.0  # rate of a shift in discrete time, which removes the poles near z = 0
 
 
@@ -65,12 +69,14 @@ class StabilityTest:
 
     def __init__(
         self,
-        system: ShiftedSystem,
-        infinite: InfinitePoles | None,
+        system: ShiftedPencil,
+        infinite: InfiniteEigenvalues | None,
         line: float,
         rng: np.random.Generator,
+        transfer: Callable[[Resolvent], Array] = lambda _: np.zeros(0),
     ) -> None:
         self._system, self._infinite, self.line = system, infinite, line
+        self._transfer = transfer  # for a reduction, which has a use for each factorisation
         self._block = np.ascontiguousarray(system.layout.random(rng, _COLUMNS, system.dtype))
         self._known = np.zeros((system.n, 0))
         self._marginal, self._looks = _MARGINAL * system.typical_rate, 0
@@ -83,6 +89,17 @@ class StabilityTest:
     @property
     def passed(self) -> bool:
         return self._size() < _SMALL
+
+    @property
+    def steps(self) -> int:
+        return sum(sample.steps for sample in self.samples.values())
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether it has gone on for too long, or for as long as a dense solve would."""
+        n = self._system.n
+        dense_is_cheaper = n <= DENSE_RESCUE and self.work > _DENSE * n**3
+        return dense_is_cheaper or len(self.samples) > _PATIENCE[0] or self.steps > _PATIENCE[1]
 
     def slowest(self, known: Array) -> float:
         """About the least rate of a pole that was seen, and cannot be one of these rates."""
@@ -154,7 +171,7 @@ class StabilityTest:
         self._shift = resolvent.rate
         if resolvent.rate not in self.samples:
             self.work += resolvent.setup_work
-            self.samples[resolvent.rate] = Sample(resolvent.rate, system.transfer(resolvent), 0)
+            self.samples[resolvent.rate] = Sample(resolvent.rate, self._transfer(resolvent), 0)
         return resolvent
 
     def _spectrum(self, resolvent: Resolvent) -> _Spectrum:
@@ -170,9 +187,9 @@ class StabilityTest:
         values = np.where(abs(values) > residuals, values, residuals)  # or else it is far away
         poles, errors = resolvent.point - 1 / values, residuals / abs(values) / abs(values)
         parts = abs(np.linalg.lstsq(vectors, np.eye(len(values), 1), rcond=None)[0][:, 0])
-        if system.domain.nyquist < math.inf:  # the logarithm magnifies the errors of small poles
+        if system.nyquist < math.inf:  # the logarithm magnifies the errors of small poles
             errors /= np.maximum(abs(poles), errors)
-        rates = system.domain.rates(poles)
+        rates = system.rates(poles)
         converged = residuals < _CONVERGED * abs(values)
         finite = abs(poles) < (math.inf if self._infinite is None else self._infinite.limit)
         finite[np.argmin(abs(poles))] = True
@@ -184,7 +201,7 @@ class StabilityTest:
     def _plan(self, spectrum: _Spectrum, present: Resolvent) -> tuple[complex, int]:
         """The shift and the count of steps that promise the most digits for their work."""
         system, rates, errors = self._system, spectrum.rates, spectrum.errors
-        nyquist = system.domain.nyquist
+        nyquist = system.nyquist
         farthest = _FARTHEST if nyquist < math.inf else math.inf
         # Those that seem unstable are mostly not, and all are known only to their errors.
         decays = np.clip(abs(rates.real), self._marginal, farthest)

@@ -1,0 +1,176 @@
+"""The arguments that `eigs` and `eigsh` share, checked, and one solve with them."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bignpm._arpack.inverse import GivenInverse
+from bignpm._eigen.api import solve_problem
+from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.options import SolverOptions, checked_shift, checked_start
+from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.residual import residuals
+from bignpm._eigen.result import Subspace
+from bignpm._linsolve.build import checked_mass_matrix, layout_of
+from bignpm._operators.base import Operator
+from bignpm._operators.validation import checked_matrix
+from bignpm._util.errors import AccuracyWarning, BignpmWarning, ConvergenceError, silenced, warn
+from bignpm._util.types import Array, Matrix
+from bignpm._util.validation import checked_integer, checked_number
+
+_FULL_ACCURACY = 1e-13  # what SciPy's tol=0 stands for
+_GOOD_ENOUGH = 1e-10  # and what it settles for, where rounding bars that
+_LOOSEST = 0.1  # SciPy takes any tolerance, and beyond this one a residual says nothing
+
+
+class Eigenpairs(NamedTuple):
+    """The vectors are None if nobody needs them."""
+
+    values: Array
+    vectors: Any
+
+    def take(self, columns: Any) -> "Eigenpairs":
+        vectors = None if self.vectors is None else self.vectors[:, columns]
+        return Eigenpairs(self.values[columns], vectors)
+
+    def joined(self, other: "Eigenpairs") -> "Eigenpairs":
+        vectors = None if self.vectors is None else np.hstack([self.vectors, other.vectors])
+        return Eigenpairs(np.append(self.values, other.values), vectors)
+
+
+class Unconverged(Exception):
+    """A `ConvergenceError`, with the eigenpairs that have converged."""
+
+    def __init__(self, error: ConvergenceError, pairs: Eigenpairs) -> None:
+        self.error, self.pairs = error, pairs
+
+
+class Call:
+    """A is checked as it comes, and so is M unless it is None."""
+
+    def __init__(
+        self,
+        A: Matrix,
+        k: Any,
+        M: Matrix,
+        sigma: Any,
+        v0: Any,
+        ncv: Any,
+        maxiter: Any,
+        tol: Any,
+        Minv: Matrix,
+        OPinv: Matrix,
+        rng: Any,
+    ) -> None:
+        self.single = getattr(A, "dtype", None) in (np.float32, np.complex64)
+        self.A = checked_matrix(_scipy_matrix(A), "A")
+        self.layout = layout = layout_of(self.A)
+        with layout.collective():
+            self.M = None if M is None else checked_mass_matrix(_scipy_matrix(M), layout)
+            self.sigma = checked_shift(_scalar(sigma), "sigma")
+            self.solver = _solver(M, self.sigma, Minv, OPinv, layout.n)
+            self.k = k = self._checked_k(_whole(k))
+            self.tol = _checked_tol(_scalar(tol))
+            self._ncv = (
+                0 if ncv is None else checked_integer(_whole(ncv), "ncv", min(k + 1, layout.n))
+            )
+            endless = maxiter is None or _scalar(maxiter) == math.inf
+            self._cycles = math.inf if endless else checked_integer(_floor(maxiter), "maxiter", 1)
+            self._start = None if v0 is None else checked_start(v0, "v0", layout)
+        same = {"k": k, "tol": self.tol, "ncv": self._ncv, "maxiter": self._cycles}
+        layout.require_same(**same, v0=v0 is None)
+        self._rng = layout.bcast(np.random.default_rng(0 if rng is None else rng))
+        self.real = all(np.dtype(X.dtype).kind != "c" for X in (self.A, self.M) if X is not None)
+
+    def solve(
+        self,
+        operator: Operator,
+        count: int,
+        which: str,
+        vectors: bool,
+        shift: complex | None = None,
+        densely: bool = False,
+    ) -> Eigenpairs:
+        """So many eigenpairs, and one more where that would cut a conjugate pair."""
+        tol, fallback_tol = max(self.tol, _FULL_ACCURACY), self.tol or _GOOD_ENOUGH
+        options = SolverOptions(tol=tol, shift=shift, start=self._start)
+        options = replace(options, solver=getattr(operator, "choice", self.solver))
+        n, monitor = self.layout.n, Monitor(self.layout, options, self._cycles)
+        try:
+            with self.layout.running():
+                problem = EigenProblem(
+                    operator if self.tol else operator.with_measured_noise(),
+                    min(count, n),
+                    tol,
+                    which=which,
+                    min_ncv=n if densely else min(self._ncv, n),
+                    fallback_tol=fallback_tol,
+                    orthonormal=False,
+                )
+                found = solve_problem(problem, options, monitor, self._rng)
+        except ConvergenceError as error:
+            raise Unconverged(error, self._converged(operator, error.partial)) from None
+        return Eigenpairs(found.eigenvalues, found.eigenvectors() if vectors else None)
+
+    @property
+    def nothing(self) -> Eigenpairs:
+        return Eigenpairs(np.zeros(0, complex), np.zeros((self.layout.rows, 0), complex))
+
+    def _converged(self, operator: Operator, partial: Subspace | None) -> Eigenpairs:
+        if partial is None:
+            return self.nothing
+        with silenced(AccuracyWarning):
+            pairs = Eigenpairs(partial.eigenvalues, partial.eigenvectors())
+        errors = residuals(operator, pairs.vectors, np.diag(pairs.values))
+        return pairs.take(errors <= max(self.tol, _GOOD_ENOUGH) * abs(pairs.values))
+
+    def _checked_k(self, k: Any) -> int:
+        n = self.layout.n
+        if isinstance(self.A, np.ndarray) and checked_integer(k, "k", 1) > n:
+            warn(f"k={k} is more than A has eigenvalues, so all {n} are returned", BignpmWarning)
+            return n
+        return checked_integer(k, "k", 1, n)
+
+
+def checked_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """One of some strings."""
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def _solver(M: Matrix, sigma: complex | None, Minv: Matrix, OPinv: Matrix, n: int) -> Any:
+    """The `solver` option that uses the inverse the caller gave, if any."""
+    if Minv is not None and (M is None or sigma is not None):
+        raise ValueError("Minv has a use only with M and without sigma; leave it out")
+    if OPinv is not None and sigma is None:
+        raise ValueError("OPinv has a use only with sigma; leave it out")
+    name, given = ("Minv", Minv) if sigma is None else ("OPinv", OPinv)
+    return "auto" if given is None else GivenInverse(_scipy_matrix(given), name, n)
+
+
+def _scipy_matrix(matrix: Matrix) -> Matrix:
+    """SciPy takes the arrays of pydata/sparse too."""
+    return matrix.to_scipy_sparse() if hasattr(matrix, "to_scipy_sparse") else matrix
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+
+
+def _whole(value: Any) -> Any:
+    value = _scalar(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _floor(value: Any) -> Any:
+    value = _scalar(value)
+    return int(value) if isinstance(value, float) and math.isfinite(value) else value
+
+
+def _checked_tol(tol: Any) -> float:
+    """As for ARPACK, a negative one is 0."""
+    negative = isinstance(tol, int | float) and tol < 0
+    return 0.0 if negative else min(checked_number(tol, "tol"), _LOOSEST)

@@ -1,0 +1,137 @@
+"""Each of SciPy's `which`, in terms of the solver's four."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from bignpm._arpack.call import Call, Eigenpairs, Unconverged
+from bignpm._arpack.errors import NoConvergence
+from bignpm._arpack.modes import Mode, PartMode, ShiftMode
+from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
+from bignpm._eigen.problem.criterion import CRITERIA, NearestTo
+from bignpm._eigen.problem.tolerances import resolution
+from bignpm._linsolve.build import as_operator
+from bignpm._util.errors import ConvergenceError, LinearSolveError, NoGapWarning, silenced, warn
+from bignpm._util.types import Array
+
+_MIXED = "too many eigenvalues have the same transform at the cut; try another k or sigma"
+_NO_STRIP = (
+    'which="SI" asks a real matrix for the eigenvalues nearest the real axis, and fewer than k '
+    "real ones lie at the ends of its spectrum; pass a real sigma near those that you want instead"
+)
+
+
+def selected(
+    call: Call,
+    which: str,
+    mode: str | None,
+    vectors: bool,
+    finish: Callable[[Eigenpairs], Eigenpairs],
+) -> Eigenpairs:
+    """The k eigenpairs, the most wanted first, as `finish` leaves them.
+
+    `mode` is that of `eigsh` or an `OPpart`. None is the normal one, in complex arithmetic.
+    """
+    chosen = None
+    try:
+        if call.sigma is not None and which == "LM" and mode is None:
+            return finish(_nearest(call, call.sigma, vectors))
+        chosen = _mode(call, mode)
+        return finish(_in_mode(chosen, which, vectors or isinstance(chosen, PartMode)))
+    except Unconverged as end:
+        pairs = end.pairs if chosen is None else chosen.eigenpairs(end.pairs) or call.nothing
+        error = end.error
+        raise NoConvergence(str(error), error.partial, error.reason, *finish(pairs)) from None
+
+
+def _mode(call: Call, name: str | None) -> Mode:
+    if call.sigma is None:
+        return Mode(call)
+    return PartMode(call, name) if name in ("r", "i") else ShiftMode(call, name or "normal")
+
+
+def _nearest(call: Call, sigma: complex, vectors: bool) -> Eigenpairs:
+    """By the solver's own shift-invert, for which σ may be an eigenvalue."""
+    operator = as_operator(call.A, call.M, solver=call.solver)
+    pairs = call.solve(operator, call.k, "LM", vectors, sigma)
+    return _leading(pairs, NearestTo(sigma).key(pairs.values), call.k)
+
+
+def _in_mode(mode: Mode, which: str, vectors: bool) -> Eigenpairs:
+    call, k = mode.call, mode.call.k
+    if which == "BE":
+        high = _ranked(mode, "LR", k - k // 2, vectors)
+        return high.joined(_ranked(mode, "SR", k // 2, vectors)) if k > 1 else high
+    return _ranked(mode, which, call.k, vectors)
+
+
+def _ranked(mode: Mode, which: str, k: int, vectors: bool) -> Eigenpairs:
+    for count in k, k + 1, 2 * k + 2:
+        with contextlib.nullcontext() if count == k else silenced(NoGapWarning):
+            pairs = mode.eigenpairs(_of_operator(mode, which, count, vectors))
+        if pairs is not None:
+            return _leading(pairs, _key(mode, which, pairs.values), k)
+    raise Unconverged(ConvergenceError(_MIXED), mode.call.nothing)
+
+
+def _key(mode: Mode, which: str, eigenvalues: Array) -> Array:
+    w, criterion = mode.transformed(eigenvalues), CRITERIA[which]
+    return criterion.sign * w.imag if which[1] == "I" and not mode.real else criterion.key(w)
+
+
+def _leading(pairs: Eigenpairs, keys: Array, k: int) -> Eigenpairs:
+    return pairs.take(np.argsort(-keys, kind="stable")[:k])
+
+
+def _of_operator(mode: Mode, which: str, count: int, vectors: bool) -> Eigenpairs:
+    """At least so many eigenpairs of the mode's operator, which include the wanted ones."""
+    call = mode.call
+    if which[1] != "I":
+        return call.solve(mode.operator(), count, which, vectors)
+    if not mode.real:
+        return _by_imaginary_part(mode, which, count, vectors)
+    # For a real matrix, SciPy ranks by the distance from the real axis.
+    if call.layout.n <= DENSE_LIMIT:
+        return call.solve(mode.operator(), count, which, vectors)
+    return (_off_axis if which == "LI" else _on_axis)(mode, count, vectors)
+
+
+def _by_imaginary_part(mode: Mode, which: str, count: int, vectors: bool) -> Eigenpairs:
+    try:
+        pairs = mode.call.solve(mode.operator(-1j), count, which[0] + "R", vectors)
+    except Unconverged as end:
+        raise Unconverged(end.error, end.pairs._replace(values=1j * end.pairs.values)) from None
+    return pairs._replace(values=1j * pairs.values)
+
+
+def _off_axis(mode: Mode, count: int, vectors: bool) -> Eigenpairs:
+    """The highest eigenvalues, and their conjugates. A real one has none, so more are needed."""
+    for sought in (count + 1) // 2, count:
+        pairs = _by_imaginary_part(mode, "LI", sought, vectors)
+        real = _is_real(mode.call, pairs.values)
+        upper = pairs.take(~real & (pairs.values.imag > 0))
+        lower = Eigenpairs(upper.values.conj(), upper.vectors.conj() if vectors else None)
+        if len((pairs := upper.joined(lower).joined(pairs.take(real))).values) >= count:
+            break
+    return pairs
+
+
+def _on_axis(mode: Mode, count: int, vectors: bool) -> Eigenpairs:
+    """No transformation singles out a strip. But nothing ranks above a real eigenvalue."""
+    call, operator = mode.call, mode.operator()
+    for end in "LM", "SM":
+        with contextlib.suppress(Unconverged, LinearSolveError), silenced(NoGapWarning):
+            pairs = call.solve(operator, 2 * count, end, vectors)
+            if len((pairs := pairs.take(_is_real(call, pairs.values))).values) >= count:
+                break
+    else:
+        if call.layout.n > DENSE_RESCUE:
+            raise Unconverged(ConvergenceError(_NO_STRIP), call.nothing)
+        return call.solve(operator, count, "SI", vectors, densely=True)
+    warn('all real eigenvalues tie for which="SI", so these may be some of many', NoGapWarning)
+    return pairs
+
+
+def _is_real(call: Call, values: Array) -> Array:
+    return abs(values.imag) <= resolution(call.tol) ** 2 * abs(values).max()

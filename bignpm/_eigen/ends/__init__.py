@@ -1,0 +1,1 @@
+"""The eigenvalues at the other ends of the spectrum: rightmost, leftmost and smallest."""

@@ -1,0 +1,78 @@
+"""A shift beside the rightmost eigenvalues that crowd together.
+
+Those that stand apart can be reached from afar. This only advises, and hides nothing.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._eigen.ends.shifted import ShiftedPencil
+from bignpm._eigen.monitor import Monitor
+from bignpm._operators.spectrum import arnoldi
+from bignpm._util.types import Array
+
+_STEPS = 20  # of Arnoldi at each shift
+_MAX_MOVES = 6  # each gains a digit or two of the distance, at a factorisation
+_OFF_ZERO = 1e-10  # of the typical rate: enough for a singular A to keep some digits
+_LOCATED, _CONVERGED = 0.3, 1e-8  # the relative residuals of Ritz values that count as such
+_CROWD, _NARROW = 4, 0.25  # so many Ritz values within this share of their distance are a crowd
+_MARGIN = 0.1  # of the width of a crowd: how far beyond it the shift lies
+_CLEAR = 0.01  # of the distance to the last wanted eigenvalue: the least to any other
+
+
+def first_shift(
+    pencil: ShiftedPencil, r: int, estimate: tuple[Array, Array] | None, monitor: Monitor
+) -> complex:
+    """From zero, where the slow modes of most models lie, unless the `estimate` says otherwise."""
+    shift: complex = _OFF_ZERO * pencil.typical_rate
+    bound = None
+    if estimate is not None:
+        values, residuals = estimate
+        bound = float((values.real + residuals).max())
+        if (values.real - residuals > shift.real).any():
+            shift, bound = bound + _CLEAR * _OFF_ZERO * abs(values).max(), None
+    for _ in range(_MAX_MOVES):
+        shift, values, errors = _ritz_values(pencil, shift, monitor)
+        distances = abs(values - shift)
+        if bound is not None and np.count_nonzero(values.real > shift.real) >= _CROWD:
+            shift, bound = max(bound, values.real.max() + distances.max()), None
+            continue
+        bound = None
+        if (closer := _beside_crowd(values, errors, distances, r)) is None:
+            clear = _CLEAR * np.sort(distances)[: r + 1].max(initial=0)
+            return pencil.point(shift + 2 * clear if (distances < clear).any() else shift)
+        shift = closer
+    return pencil.point(shift)
+
+
+def _ritz_values(
+    pencil: ShiftedPencil, shift: complex, monitor: Monitor
+) -> tuple[complex, Array, Array]:
+    """The shift that could be factored, and the eigenvalues that it locates, from the right."""
+    resolvent, layout = pencil.resolvent(shift), pencil.layout
+    start = layout.random(
+        np.random.default_rng(0), 1, np.result_type(pencil.dtype, resolvent.point)
+    )
+    H = arnoldi(resolvent.step, layout, resolvent.step(start), _STEPS)
+    monitor.products += len(H)
+    theta, vectors = scipy.linalg.eig(H[:-1])
+    residuals = abs(H[-1, -1] * vectors[-1])
+    located = (residuals < _LOCATED * abs(theta)) & (np.iscomplexobj(H) | (theta.imag >= 0))
+    theta, residuals = theta[located], residuals[located]
+    order = np.argsort((1 / theta).real)
+    errors = residuals / abs(theta) / abs(theta)
+    return resolvent.rate, (resolvent.point - 1 / theta)[order], errors[order]
+
+
+def _beside_crowd(values: Array, errors: Array, distances: Array, r: int) -> complex | None:
+    """A shift for the first of the r leading Ritz values that is in a crowd, if there is one."""
+    if len(values) < _CROWD:
+        return None
+    widths = np.sort(abs(values[:r, None] - values), axis=1)[:, _CROWD - 1]
+    crowded = (widths < _NARROW * distances[:r]) & (errors[:r] > _CONVERGED * distances[:r])
+    if not crowded.any():
+        return None
+    first = int(crowded.argmax())
+    margin = max(_MARGIN * widths[first], errors[first])
+    value = complex(values[first])
+    return (value if abs(value.imag) > widths[first] else value.real) + margin

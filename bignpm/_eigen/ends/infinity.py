@@ -1,0 +1,60 @@
+"""The infinite eigenvalues of a pencil, kept out with no knowledge of its block structure.
+
+For a σ far beyond all finite eigenvalues, ``u = σ (σE − A)⁻¹E`` is nearly 1 on those, and nilpotent
+on the infinite ones.
+"""
+
+import logging
+import math
+
+import numpy as np
+
+from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
+from bignpm._util.types import Array
+
+_log = logging.getLogger("bignpm")
+INDEX = 3  # the highest that is kept out, as in a constrained mechanism
+_BEYOND = 1e3  # σ over the fastest finite pole
+_MAX_RAISES = 3  # of σ, by that factor each
+_POWER_STEPS = 8
+
+
+class InfiniteEigenvalues:
+    """The means to keep them out of a vector. `limit` is the modulus from which one counts."""
+
+    def __init__(self, system: ShiftedPencil) -> None:
+        self._system, modulus = system, _BEYOND * system.top_rate
+        for _ in range(_MAX_RAISES + 1):
+            self._far = self._resolvent_at(modulus)
+            if self._unsettled() < 3 / _BEYOND:
+                break
+            modulus *= _BEYOND
+        self.limit = abs(self._far.point) / 10
+        _log.info("poles beyond %.1e count as infinite", self.limit)
+
+    def purified(self, block: Array) -> Array:
+        """The block without its infinite part. The rest hardly changes."""
+        for _ in range(INDEX):
+            block = self._u(block)
+        return block
+
+    def _u(self, block: Array) -> Array:
+        return self._far.point * self._far.step(block)
+
+    def _resolvent_at(self, modulus: float) -> Resolvent:
+        system = self._system
+        resolvent = system.resolvent(float(system.rates(modulus).real))
+        system.release()
+        return resolvent
+
+    def _unsettled(self) -> float:
+        """The spectral radius of ``u (1 − u)``, which is small if no pole lies near σ."""
+        system = self._system
+        vector, growth = system.layout.random(np.random.default_rng(0), 1, system.dtype), [1.0]
+        for _ in range(_POWER_STEPS):
+            vector = self._u(vector / growth[-1])
+            vector = vector - self._u(vector)
+            growth.append(float(np.linalg.norm(vector)))
+            if not growth[-1]:
+                return 0.0
+        return math.sqrt(growth[-1] * growth[-2])  # a pair alternates

@@ -1,0 +1,220 @@
+"""The rightmost eigenvalues by shift-invert, with the evidence that none is missing.
+
+The eigensolver finds those nearest a shift. On a spectrum that is proved real, a definite matrix
+then shows that nothing lies beyond them. On any other, the ADI iteration shows it for the whole
+half-plane, or else says where to shift next. The leftmost are the rightmost of −A.
+"""
+
+import functools
+import logging
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from bignpm._eigen.assemble import assemble, measured
+from bignpm._eigen.checkpoint.store import Factoring
+from bignpm._eigen.driver import solve_request
+from bignpm._eigen.ends.adi import StabilityTest
+from bignpm._eigen.ends.first_shift import first_shift
+from bignpm._eigen.ends.infinity import InfiniteEigenvalues
+from bignpm._eigen.ends.shifted import ShiftedPencil
+from bignpm._eigen.ends.translation import outer_spectrum
+from bignpm._eigen.monitor import Monitor, Stop
+from bignpm._eigen.options import SolverOptions
+from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.partial_schur import RankedSchur
+from bignpm._eigen.problem.tolerances import ROUNDING, TIE
+from bignpm._eigen.result import Subspace, invariant_of
+from bignpm._eigen.verify.gap import tie_message
+from bignpm._linalg.floating import EPS
+from bignpm._linalg.invariant import Invariant, union
+from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues
+from bignpm._linsolve import equilibrate
+from bignpm._linsolve.definite import are_symmetrisable, is_definite, is_hermitian
+from bignpm._linsolve.pencil import Pencil, as_matrix
+from bignpm._linsolve.solvers import prefers_lu
+from bignpm._operators.rates import typical_and_top_rates
+from bignpm._util.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    LinearSolveError,
+    NoGapWarning,
+    silenced,
+    warn,
+)
+from bignpm._util.types import Array
+
+_log = logging.getLogger("bignpm")
+_POOL = 2, 8  # times r, and plus: the eigenvalues at the first shift, which mostly hold the wanted
+_MOST = 6, 120  # the same for all shifts: what is left is then too crowded on the line
+_ALIKE = (
+    "it could not be confirmed that no eigenvalue ranks above these, as too many have nearly the "
+    "same real part beside their distance from each other; pass a shift to choose by frequency, "
+    "or set max_products to go on for longer"
+)
+
+
+class Unconfirmed(Exception):
+    """The test will not end. `partial` is the best that was found."""
+
+    def __init__(self, partial: Subspace) -> None:
+        super().__init__(_ALIKE)
+        self.partial = partial
+
+
+class RightmostSearch:
+    """Its state is the store's route: what has been found, and where to look next."""
+
+    def __init__(
+        self,
+        problem: EigenProblem,
+        options: SolverOptions,
+        monitor: Monitor,
+        rng: np.random.Generator,
+    ) -> None:
+        pencil = problem.operator
+        assert isinstance(pencil, Pencil)
+        self._problem, self._options, self._monitor, self._rng = problem, options, monitor, rng
+        self._pencil, self._criterion = pencil, CRITERIA[problem.which]
+        self._A, self._E = self._criterion.sign * as_matrix(pencil.A), as_matrix(pencil.E)
+        self._test: StabilityTest | None = None
+
+    def run(self, regular: bool) -> Subspace:
+        """Unless E is `regular`, there are infinite eigenvalues, which do not count."""
+        store, r = self._monitor.store, self._problem.r
+        route = store.route
+        assert isinstance(route, Factoring)
+        if (found := route.found) is None:
+            if route.shift is None:
+                count = r + 1 if self._real_spectrum else _POOL[0] * r + _POOL[1]
+                store.reroute(route := Factoring(None, self._first_shift(regular), count))
+            found = self._joined([self._nearest(route)])
+            if self._is_real_end(found, route):
+                return self._result(found)
+            store.reroute(route := Factoring(found))
+        while True:
+            if route.shift is not None:
+                before, found = found.order, self._joined([found, self._nearest(route)])
+                # A cluster takes more at once, and so does a solve that has found nothing new.
+                count = 2 * route.n_sought if found.order == before else route.n_sought + 1
+                store.reroute(route := Factoring(found, None, count))
+            if (shift := self._next_shift(found, route.n_sought, regular)) is None:
+                return self._result(found)
+            store.reroute(route := route._replace(shift=shift))
+
+    # Finding
+
+    def _first_shift(self, regular: bool) -> complex:
+        sign, estimate = self._criterion.sign, None
+        if regular:
+            values, residuals = outer_spectrum(self._problem, self._monitor)
+            estimate = sign * values, residuals
+        scaling = self._monitor.store.scaling
+        pencil = self._shifted(1.0 if not scaling or scaling.diagonal is None else scaling.diagonal)
+        return sign * first_shift(pencil, self._problem.r, estimate, self._monitor)
+
+    def _nearest(self, route: Factoring) -> Invariant:
+        """Up to so many eigenvalues. There may be fewer finite ones, or no gap behind them."""
+        problem = replace(self._problem, r=min(route.n_sought, self._problem.layout.n))
+        start = self._options.start if route.found is None else None
+        options = replace(self._options, shift=route.shift, start=start)
+        _log.info("finding %d eigenvalues near %s", problem.r, route.shift)
+        try:
+            with silenced(NoGapWarning):
+                return invariant_of(solve_request(problem, options, self._monitor, self._rng))
+        except (ConvergenceError, LinearSolveError) as error:
+            if isinstance(error, ConvergenceError) and route.found is not None:
+                error.partial = self._partial(route.found)
+            if problem.r == 1 or getattr(error, "reason", "stalled") != "stalled":
+                raise
+        least = self._problem.r if problem.r > self._problem.r else 1
+        self._monitor.store.reroute(route := route._replace(n_sought=max(problem.r // 2, least)))
+        return self._nearest(route)
+
+    def _joined(self, parts: list[Invariant]) -> Invariant:
+        real = self._pencil.dtype.kind != "c"
+        alone = len(parts) == 1 and not (real and np.iscomplexobj(parts[0].A))
+        return (parts[0] if alone else union(parts, real)).sorted(self._criterion.key)
+
+    # Confirming
+
+    @functools.cached_property
+    def _real_spectrum(self) -> bool:
+        """Whether A and E are Hermitian but for their units, and E is definite."""
+        A, E, ordering = self._A, self._E, self._pencil.ordering
+        if not (
+            sp.issparse(A) and sp.issparse(E) and self._pencil.choice_for_others in ("auto", "lu")
+        ):
+            return False
+        hermitian = (is_hermitian(A) and is_hermitian(E)) or are_symmetrisable([A - E, E])
+        return hermitian and prefers_lu(ordering, A.nnz) and is_definite(E, ordering)
+
+    def _is_real_end(self, found: Invariant, route: Factoring) -> bool:
+        """Whether a real spectrum is proved to end within the disc that the solve has covered."""
+        if not self._real_spectrum or route.shift is None or route.shift.imag:
+            return False
+        keys, shift = self._keys(found), self._criterion.sign * route.shift.real
+        tie = TIE * self._problem.tol * abs(keys[0]) + ROUNDING * EPS * abs(keys).max()
+        end = max(shift + abs(keys - shift).max(), keys[0] + tie)
+        # For an M-matrix, the first eigenvector makes Gershgorin's theorem sharp.
+        weights = abs(found.right[:, :1] * found.units)[:, 0]
+        matrix = sp.csr_array(end * self._E - self._A)
+        return found.order >= self._problem.r and is_definite(
+            matrix, self._pencil.ordering, weights
+        )
+
+    def _next_shift(self, found: Invariant, count: int, regular: bool) -> complex | None:
+        """Beside an eigenvalue that may rank among the first r. None if there is none."""
+        problem, monitor = self._problem, self._monitor
+        if found.order == problem.layout.n:
+            return None
+        if found.order < problem.r or max(found.order, count) > _MOST[0] * problem.r + _MOST[1]:
+            raise Unconfirmed(self._partial(found))
+        line = float(self._keys(found)[problem.r - 1])
+        if self._test is None:
+            self._units, self._factors = found.units, self._shifted(found.units)
+            infinite = None if regular else InfiniteEigenvalues(self._factors)
+            self._test = StabilityTest(self._factors, infinite, line, self._rng)
+        self._test.line = line
+        self._test.deflate(found.orthonormal(self._units).right)
+        try:
+            while not self._test.passed:
+                if self._test.exhausted and monitor.max_products is None:
+                    raise Unconfirmed(self._partial(found))
+                if (suspect := self._test.advance(monitor)) is not None:
+                    self._factors.release()
+                    return self._criterion.sign * self._factors.point(suspect)
+        except Stop as stop:
+            message = f"no result after {monitor.products:,} products: {stop}"
+            raise ConvergenceError(message, self._partial(found), stop.reason) from None
+        self._factors.release()
+        return None
+
+    def _shifted(self, units: Array | float) -> ShiftedPencil:
+        A, E, pencil = self._A, self._E, self._pencil
+        if isinstance(units, np.ndarray):
+            A, E = (equilibrate.scaled(M, 1 / units[:, 0], units[:, 0]) for M in (A, E))
+        rates = typical_and_top_rates(pencil.A, pencil.E)
+        return ShiftedPencil(A, E, pencil.choice_for_others, pencil.ordering, rates)
+
+    # The result
+
+    def _keys(self, found: Invariant) -> Array:
+        return self._criterion.key(schur_eigenvalues(found.A))
+
+    def _result(self, found: Invariant) -> Subspace:
+        problem, criterion = self._problem, self._criterion
+        k, values = include_conjugate_pair(found.A, problem.r), schur_eigenvalues(found.A)
+        errors = measured(problem, found)[0].residual_norms
+        whole = found.order == problem.layout.n
+        if tie := tie_message(RankedSchur(found.A, errors, whole, criterion), k):
+            warn(tie, NoGapWarning)
+        gap = criterion.gap(*values[k - 1 : k + 1]) if k < found.order else 0.0
+        return assemble(problem, found.leading(k), 1.0 if tie else gap, self._monitor)
+
+    def _partial(self, found: Invariant) -> Subspace:
+        k = include_conjugate_pair(found.A, min(self._problem.r, found.order))
+        with silenced(AccuracyWarning):
+            return assemble(self._problem, found._replace(left=None).leading(k), 1.0, self._monitor)

@@ -1,0 +1,60 @@
+"""Where to translate the spectrum, from the Ritz values of a short Arnoldi run.
+
+Like the cost model, this only advises: a poor centre costs time, and hides nothing.
+"""
+
+import numpy as np
+
+from bignpm._eigen.checkpoint.store import Translating
+from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.scaling import scaled_problem
+from bignpm._operators.spectrum import ARNOLDI_STEPS, estimate_spectrum
+from bignpm._util.types import Array
+
+_MARGIN = 1.05  # of the radius, as Ritz values fall short of the far end
+_TALLER = 2  # times as far from the axis as the Ritz values: where eigenvalues are assumed
+_CENTRED = 1.5  # the radius, over the spectrum's own, up to which polynomial filters gain
+_FURTHEST = 100  # the same for the first centre: each factor of ten costs a digit
+_MOVE, _MAX_MOVES = 16, 2  # the growth of the radius when too much lies outside, and how often
+_BUDGET_SHARE = 4  # of a caller's products, one in so many may go to the estimate
+
+
+def outer_spectrum(problem: EigenProblem, monitor: Monitor) -> tuple[Array, Array]:
+    """Ritz values and their residuals, in units that keep them near the eigenvalues."""
+    operator = scaled_problem(problem, monitor).operator
+    steps = max(2, int(min(ARNOLDI_STEPS, (monitor.max_products or np.inf) / _BUDGET_SHARE)))
+    monitor.products += steps
+    return problem.layout.bcast(estimate_spectrum(operator, 0, steps))
+
+
+def first_translation(problem: EigenProblem, monitor: Monitor) -> Translating | None:
+    """None if the smallest eigenvalues are wanted, and the spectrum lies on both sides of them."""
+    (values, residuals), criterion = outer_spectrum(problem, monitor), CRITERIA[problem.which]
+    real = problem.operator.dtype.kind != "c"
+    outwards: complex = criterion.sign
+    if problem.which == "SM":
+        outwards = -np.sign(values.mean().real if real else values.mean()).item() or 1.0
+    turned = values / outwards  # so that the wanted end is on the right
+    if problem.which == "SM" and np.count_nonzero(turned.real > residuals) > 1:
+        return None
+    edge = np.sort(criterion.key(values))[::-1][: problem.r][-1]
+    if not real and problem.which != "SM":
+        edge = edge + 1j * turned.imag.mean()
+    extent = float(abs(turned - (turned.real.min() + turned.real.max()) / 2 - 1j * edge.imag).max())
+    extent = extent if len(values) > 1 else float(abs(values[0])) or 1.0
+
+    # The least circle that touches the cut from behind, and holds all that lies there.
+    behind = turned.real < edge.real
+    depths, heights = (edge - turned[behind]).real, _TALLER * (edge - turned[behind]).imag
+    radius = (depths + heights * (heights / depths)).max(initial=0) / 2
+    radius = _MARGIN * float(np.clip(radius, extent / _FURTHEST, extent * _FURTHEST))
+    edge, centre = (outwards * edge).item(), (outwards * (edge - radius)).item()
+    return Translating(centre, edge, centred=radius <= _CENTRED * extent, moves_left=_MAX_MOVES)
+
+
+def moved(route: Translating) -> Translating:
+    """With a wider circle, which is more nearly a line."""
+    centre = route.edge + _MOVE * (route.centre - route.edge)
+    return route._replace(centre=centre, centred=False, moves_left=route.moves_left - 1)

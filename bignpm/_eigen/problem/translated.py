@@ -1,0 +1,84 @@
+"""An eigenproblem on ``A − σ``, with σ beyond the unwanted end of the spectrum.
+
+A circle about σ then stands in for the line, or the circle, that bounds the wanted eigenvalues. All
+that lies outside it must converge, and the criterion ranks those. It takes only products.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.partial_schur import PartialSchur
+from bignpm._operators.base import Operator
+from bignpm._operators.scaling import row_norms
+from bignpm._operators.translated import TranslatedOperator
+from bignpm._util.types import Array
+
+
+class Crowded(Exception):
+    """Too many unwanted eigenvalues lie outside the circle."""
+
+
+class NeedsShift(Exception):
+    """Shift-invert would be quicker, or more accurate."""
+
+
+@dataclass(eq=False, kw_only=True)
+class TranslatedProblem(EigenProblem):
+    """The tolerance and the errors are relative to λ, as the caller knows nothing of σ."""
+
+    centred: bool  # whether σ is near the middle of the spectrum, as a polynomial filter needs
+    movable: bool  # whether to raise `Crowded`
+    shift_pays: Callable[[float], bool] | None  # after so much work; None if there is no shift
+
+    @property
+    def original(self) -> Operator:
+        assert isinstance(self.unscaled, TranslatedOperator)
+        return self.unscaled.untranslated
+
+    @property
+    def takes_polynomials(self) -> bool:
+        return self.centred
+
+    def for_adjoint(self, ritz: PartialSchur) -> Self:
+        return replace(super().for_adjoint(ritz), movable=False, shift_pays=None)
+
+    def magnitudes(self, values: Array) -> Array:
+        return abs(self.transform.inverse(values))
+
+    def allowed_errors(self, ritz: PartialSchur) -> Array:
+        """Beside a penalty in another row, an eigenvalue of any size would pass for zero."""
+        if ritz.rounding > self.resolution * self._smallest_row:
+            return self.resolution * self.magnitudes(ritz.values[: ritz.k])
+        return super().allowed_errors(ritz)
+
+    def review(self, work: float, crowded: bool) -> None:
+        if self.shift_pays and self.shift_pays(work):
+            raise NeedsShift
+        if crowded and self.movable:
+            raise Crowded
+
+    def prepare_warning(self) -> None:
+        if self.shift_pays:
+            raise NeedsShift
+
+    def original_gap(self, ritz: PartialSchur) -> float:
+        values, sigma = self.transform.inverse(ritz.values), self.transform.sigma
+        last = values[ritz.k - 1]
+        if ritz.k < len(values):
+            return self.criterion.gap(last, values[ritz.k])
+        if ritz.k == self.layout.n:
+            return 0.0
+        # Only the next distance from σ is known.
+        return self.criterion.gap(last, sigma + ritz.gap * (last - sigma))
+
+    @functools.cached_property
+    def _smallest_row(self) -> float:
+        rows = row_norms(self.original, self.scaling) / (
+            1 if self.scaling is None else self.scaling
+        )
+        return -self.layout.max(-rows[rows > 0].min(initial=np.inf))
