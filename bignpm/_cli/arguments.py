@@ -72,6 +72,11 @@ def _complete_reduce(parser: _Parser, arguments: argparse.Namespace) -> None:
 def _subspace(parser: _Parser) -> None:
     add = parser.add_argument
     add("-r", type=_positive(int), required=True, help="the number of eigenvalues")
+    add(
+        "--which",
+        choices=["LM", "LR", "SR", "SM"],
+        help="the largest or smallest, in modulus or real part (default: LM)",
+    )
     add("--left", action="store_true", help="also find the left basis and condition numbers")
     add("--method", choices=["auto", "natural"], help="natural is the plain, slow iteration")
 

@@ -26,6 +26,12 @@ _ERROR_FIGURES = [
     *("step", "relative_step", "band", "confirmed_by"),
     *("continuous_peak", "continuous_relative_peak", "continuous_frequency"),
 ]
+_WHICH = {
+    "LM": "of largest modulus",
+    "LR": "of largest real part",
+    "SR": "of smallest real part",
+    "SM": "of smallest modulus",
+}
 _LARGE_ERROR = 1e-2  # of the peak gain
 
 
@@ -35,13 +41,13 @@ def subspace(arguments: Namespace, stopper: Stopper) -> Report:
     if arguments.output is not None:
         columns = min(arguments.r + 1, A.shape[0])
         check_destination(arguments.output, A.shape[0] * columns * A.dtype.itemsize)
-    options = _options(arguments, stopper, "method", "left", "solver", "threads")
+    options = _options(arguments, stopper, "which", "method", "left", "solver", "threads")
     started = time.perf_counter()
     found = bignpm.dominant_subspace(A, arguments.r, E=E, **options)
     seconds = time.perf_counter() - started
 
     values, n = found.eigenvalues, A.shape[0]
-    which = "of largest modulus" if arguments.shift is None else f"nearest {arguments.shift:g}"
+    which = _WHICH[found.which] if arguments.shift is None else f"nearest {arguments.shift:g}"
     lines = [
         f"{arguments.source}: {counted(len(values), 'eigenvalue')} {which} "
         f"of {'A' if E is None else 'the pencil (A, E)'}, n = {n:,}",
@@ -52,6 +58,7 @@ def subspace(arguments: Namespace, stopper: Stopper) -> Report:
         *_plot(arguments, found),
     ]
     fields = {"source": arguments.source, "n": n, "r": len(values), "pencil": E is not None}
+    fields |= {"which": found.which}
     fields |= {"eigenvalues": values.astype(complex), "moduli": abs(values), "seconds": seconds}
     figures = "condition_numbers", "residual", "gap", "products"
     return Report(lines, fields | {name: getattr(found, name) for name in figures})

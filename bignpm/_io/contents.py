@@ -12,7 +12,7 @@ from bignpm._io.siblings import Parts, parts_beside, parts_under
 from bignpm._operators.validation import checked_matrix
 from bignpm._util.types import Matrix
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the highest that is read
 _CHOOSE = "choose with variable= (--variable on the command line)"
 
 

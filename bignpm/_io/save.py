@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._eigen.result import Progress, Subspace, solver_data
-from bignpm._io.contents import FORMAT_VERSION, Contents
+from bignpm._io.contents import Contents
 from bignpm._io.npz import write_npz
 from bignpm._lti.system import System
 from bignpm._util.atomic import atomic_write
 
+_WHICH = {0: "LM", 1: "LR", 2: "SR", 3: "SM"}  # as a file holds it
 _MAT_LIMIT = 2**31  # bytes in one variable of a version 5 file that MATLAB can load
 
 
@@ -45,7 +46,8 @@ def save(path: str | os.PathLike[str], thing: Subspace | System) -> None:
             f"save(path, thing) takes a Subspace or a System, not {type(thing).__name__}"
         )
     variables = {name: value for name, value in variables.items() if value is not None}
-    variables["bignpm_format"] = FORMAT_VERSION
+    # The lowest version that holds it, so that an earlier release reads all that it can.
+    variables["bignpm_format"] = 2 if "which" in variables else 1
     path = Path(path).expanduser()
     check_destination(path, max(map(_bytes, variables.values())))
     with atomic_write(path) as file:
@@ -94,7 +96,9 @@ def subspace_from(contents: Contents) -> Subspace:
             vector("condition_numbers") if "condition_numbers" in contents.variables else None
         )
         residual, gap, products = (vector(name).item() for name in ("residual", "gap", "products"))
-        return Subspace(basis, projected, residual, gap, products, tuple(steps), left, conditions)
+        which = _WHICH[vector("which").item() if "which" in contents.variables else 0]
+        figures = residual, gap, products, tuple(steps)
+        return Subspace(basis, projected, *figures, left, conditions, which=which)
     except (KeyError, ValueError) as error:
         raise ValueError(f"the subspace in {contents.path} is damaged: {error}") from error
 
@@ -108,7 +112,9 @@ def _subspace_variables(subspace: Subspace) -> dict[str, Any]:
     names = ["basis", "projected", "eigenvalues", "residual", "gap", "products"]
     names += ["left_basis", "condition_numbers"]
     history = np.array(subspace.history, float).reshape(-1, 3)
-    return {name: getattr(subspace, name) for name in names} | {"history": history}
+    variables = {name: getattr(subspace, name) for name in names} | {"history": history}
+    codes = {which: code for code, which in _WHICH.items() if code}
+    return variables | {"which": codes.get(subspace.which)}
 
 
 def _system_variables(system: System) -> dict[str, Any]:

@@ -74,7 +74,15 @@ class Pencil(Operator):
 
     @functools.cached_property
     def precision(self) -> float:  # type: ignore[override]
-        return max(self.A.precision, self.solver.precision)
+        return max(self.A.precision, self.solver.precision if self.is_regular else 0)
+
+    @functools.cached_property
+    def is_regular(self) -> bool:
+        """Whether E can be solved with, so that no eigenvalue is infinite."""
+        try:
+            return self.solver is not None
+        except LinearSolveError:
+            return False
 
     @property
     def choice_for_others(self) -> Any:

@@ -94,11 +94,10 @@ class StabilityTest:
     def steps(self) -> int:
         return sum(sample.steps for sample in self.samples.values())
 
-    @property
-    def exhausted(self) -> bool:
+    def is_exhausted(self, may_go_dense: bool = True) -> bool:
         """Whether it has gone on for too long, or for as long as a dense solve would."""
         n = self._system.n
-        dense_is_cheaper = n <= DENSE_RESCUE and self.work > _DENSE * n**3
+        dense_is_cheaper = may_go_dense and n <= DENSE_RESCUE and self.work > _DENSE * n**3
         return dense_is_cheaper or len(self.samples) > _PATIENCE[0] or self.steps > _PATIENCE[1]
 
     def slowest(self, known: Array) -> float:

@@ -17,6 +17,7 @@ _OFF_ZERO = 1e-10  # of the typical rate: enough for a singular A to keep some d
 _LOCATED, _CONVERGED = 0.3, 1e-8  # the relative residuals of Ritz values that count as such
 _CROWD, _NARROW = 4, 0.25  # so many Ritz values within this share of their distance are a crowd
 _MARGIN = 0.1  # of the width of a crowd: how far beyond it the shift lies
+_BEYOND = 2  # times the top rate, which is that of one or two states alone
 _CLEAR = 0.01  # of the distance to the last wanted eigenvalue: the least to any other
 
 
@@ -25,7 +26,7 @@ def first_shift(
 ) -> complex:
     """From zero, where the slow modes of most models lie, unless the `estimate` says otherwise."""
     shift: complex = _OFF_ZERO * pencil.typical_rate
-    bound = None
+    bound: float | None = _BEYOND * pencil.top_rate  # where to go if zero is inside the spectrum
     if estimate is not None:
         values, residuals = estimate
         bound = float((values.real + residuals).max())

@@ -81,15 +81,15 @@ class RightmostSearch:
         self._A, self._E = self._criterion.sign * as_matrix(pencil.A), as_matrix(pencil.E)
         self._test: StabilityTest | None = None
 
-    def run(self, regular: bool) -> Subspace:
-        """Unless E is `regular`, there are infinite eigenvalues, which do not count."""
+    def run(self) -> Subspace:
+        """Infinite eigenvalues do not count."""
         store, r = self._monitor.store, self._problem.r
         route = store.route
         assert isinstance(route, Factoring)
         if (found := route.found) is None:
             if route.shift is None:
                 count = r + 1 if self._real_spectrum else _POOL[0] * r + _POOL[1]
-                store.reroute(route := Factoring(None, self._first_shift(regular), count))
+                store.reroute(route := Factoring(None, self._first_shift(), count))
             found = self._joined([self._nearest(route)])
             if self._is_real_end(found, route):
                 return self._result(found)
@@ -97,18 +97,18 @@ class RightmostSearch:
         while True:
             if route.shift is not None:
                 before, found = found.order, self._joined([found, self._nearest(route)])
-                # A cluster takes more at once, and so does a solve that has found nothing new.
-                count = 2 * route.n_sought if found.order == before else route.n_sought + 1
+                # One at a time, as there may be no gap behind more; unless that was a known one.
+                count = 2 * route.n_sought if found.order == before else 1
                 store.reroute(route := Factoring(found, None, count))
-            if (shift := self._next_shift(found, route.n_sought, regular)) is None:
+            if (shift := self._next_shift(found, route.n_sought)) is None:
                 return self._result(found)
             store.reroute(route := route._replace(shift=shift))
 
     # Finding
 
-    def _first_shift(self, regular: bool) -> complex:
+    def _first_shift(self) -> complex:
         sign, estimate = self._criterion.sign, None
-        if regular:
+        if self._pencil.is_regular:
             values, residuals = outer_spectrum(self._problem, self._monitor)
             estimate = sign * values, residuals
         scaling = self._monitor.store.scaling
@@ -117,7 +117,8 @@ class RightmostSearch:
 
     def _nearest(self, route: Factoring) -> Invariant:
         """Up to so many eigenvalues. There may be fewer finite ones, or no gap behind them."""
-        problem = replace(self._problem, r=min(route.n_sought, self._problem.layout.n))
+        count = min(route.n_sought, self._problem.layout.n)
+        problem = replace(self._problem, r=count, orthonormal=False)
         start = self._options.start if route.found is None else None
         options = replace(self._options, shift=route.shift, start=start)
         _log.info("finding %d eigenvalues near %s", problem.r, route.shift)
@@ -165,7 +166,7 @@ class RightmostSearch:
             matrix, self._pencil.ordering, weights
         )
 
-    def _next_shift(self, found: Invariant, count: int, regular: bool) -> complex | None:
+    def _next_shift(self, found: Invariant, count: int) -> complex | None:
         """Beside an eigenvalue that may rank among the first r. None if there is none."""
         problem, monitor = self._problem, self._monitor
         if found.order == problem.layout.n:
@@ -175,13 +176,13 @@ class RightmostSearch:
         line = float(self._keys(found)[problem.r - 1])
         if self._test is None:
             self._units, self._factors = found.units, self._shifted(found.units)
-            infinite = None if regular else InfiniteEigenvalues(self._factors)
+            infinite = None if self._pencil.is_regular else InfiniteEigenvalues(self._factors)
             self._test = StabilityTest(self._factors, infinite, line, self._rng)
         self._test.line = line
         self._test.deflate(found.orthonormal(self._units).right)
         try:
             while not self._test.passed:
-                if self._test.exhausted and monitor.max_products is None:
+                if self._test.is_exhausted(self._pencil.is_regular) and not monitor.max_products:
                     raise Unconfirmed(self._partial(found))
                 if (suspect := self._test.advance(monitor)) is not None:
                     self._factors.release()

@@ -87,13 +87,10 @@ class EndSearch:
     def _context(self) -> tuple[SolverOptions, Monitor, np.random.Generator]:
         return self._options, self._monitor, self._rng
 
-    @functools.cached_property
+    @property
     def _regular(self) -> bool:
-        """Whether E can be inverted, so that no eigenvalue is infinite."""
-        try:
-            return self._problem.operator.cost > 0  # which factors E
-        except LinearSolveError:
-            return False
+        operator = self._problem.operator
+        return not isinstance(operator, Pencil) or operator.is_regular
 
     def _first_route(self) -> Translating | Factoring:
         problem, small = self._problem, CostModel(self._problem).prefers_dense
@@ -127,7 +124,7 @@ class EndSearch:
         if problem.which == "SM":
             options = replace(self._options, shift=0.0)
             return solve_request(problem, options, self._monitor, self._rng)
-        return RightmostSearch(problem, *self._context).run(self._regular)
+        return RightmostSearch(problem, *self._context).run()
 
     def _without_shifts(self, error: Exception) -> Translating:
         """The route that is left once shift-invert has failed. If there is none, raise."""

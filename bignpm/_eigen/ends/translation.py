@@ -50,7 +50,7 @@ def first_translation(problem: EigenProblem, monitor: Monitor) -> Translating | 
     depths, heights = (edge - turned[behind]).real, _TALLER * (edge - turned[behind]).imag
     radius = (depths + heights * (heights / depths)).max(initial=0) / 2
     radius = _MARGIN * float(np.clip(radius, extent / _FURTHEST, extent * _FURTHEST))
-    edge, centre = (outwards * edge).item(), (outwards * (edge - radius)).item()
+    edge, centre = (outwards * np.array([edge, edge - radius])).tolist()
     return Translating(centre, edge, centred=radius <= _CENTRED * extent, moves_left=_MAX_MOVES)
 
 

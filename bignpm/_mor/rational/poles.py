@@ -163,7 +163,7 @@ class PoleSearch:
     def _exhausted(self, test: StabilityTest) -> bool:
         if self._context.band and test.steps > _GLANCE and self._passive:  # a band needs no samples
             return True
-        return test.exhausted
+        return test.is_exhausted()
 
     def _line(self, count: int) -> float:
         if not count:
