@@ -63,14 +63,15 @@ def overview(result: ReducedSystem | Subspace) -> "Figure":
 def poles(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure":
     """The poles or eigenvalues, and the stability boundary.
 
-    That is the unit circle, with a close-up if they huddle together. In continuous time it is the
-    imaginary axis, and an axis over many decades is logarithmic on both sides of zero.
+    That is the unit circle, with a close-up if they huddle together. In continuous time, and
+    for any `which` but the default, it is the imaginary axis, and an axis over many decades is
+    logarithmic on both sides of zero.
     """
     _check_result(result)
     reduced = isinstance(result, ReducedSystem)
     values = result.poles if isinstance(result, ReducedSystem) else result.eigenvalues
     ax = _axes(ax, "Poles" if reduced else "Eigenvalues", "real part", "imaginary part")
-    continuous = isinstance(result, ReducedSystem) and not result.dt
+    continuous = not result.dt if isinstance(result, ReducedSystem) else result.which != "LM"
     (_draw_s_plane if continuous else _draw_z_plane)(ax, values)
     return ax.figure
 

@@ -40,6 +40,7 @@ _MULTIPLE = 1e-4  # of its distance from the shift: how far rounding may scatter
 _BESIDE = 0.03  # of the distance to the next pole
 _STAGNANT = 0.01  # the change in the block's size, over the longest stay, that is no progress
 _NEARER = 10  # the least factor by which it is worth moving a shift nearer
+_CROWD, _FURTHER = 4, 1.2  # Ritz values beyond the line, and the gain that is worth a move past them
 _MAX_LOOKS = 3  # from ever nearer, before the eigensolver decides
 _MAX_GROWTH = 1e6  # of the block, or of the infinite poles in it, between two looks
 _PATIENCE = 150, 15_000  # shifts and steps, which cover damping ratios down to 0.1%
@@ -83,6 +84,8 @@ class StabilityTest:
         self._shift: complex = max(line, 0.0) + _FIRST_RATE * system.typical_rate
         self.samples: dict[complex, Sample] = {}
         self.suspicious = True  # or else the caller knows that no pole lies beyond the line
+        self.follows_rightmost = False  # whether the line will move up to the poles that are found
+        self._rightmost = -math.inf  # the greatest rate that has been seen in a crowd
         self.work = 0.0  # the multiply-adds spent
         self._seen = np.zeros((3, 0))  # Ritz values, their errors, and their distances from σ
 
@@ -121,6 +124,8 @@ class StabilityTest:
         resolvent = self._resolvent(self._shift)
         monitor.spend(_ARNOLDI_STEPS)
         spectrum = self._spectrum(resolvent)
+        if self._climbs(spectrum):
+            return None
         beyond = spectrum.converged & (spectrum.rates.real + spectrum.errors > -self._marginal)
         if beyond.any() and self.suspicious:
             return self._suspect(spectrum, int(np.argmax(np.where(beyond, spectrum.logs, -np.inf))))
@@ -137,6 +142,17 @@ class StabilityTest:
             self._shift = complex(self.line + _BESIDE**2 * (shift.real - self.line), height)
         monitor.report(min(1.0, self._size() / math.sqrt(self._system.n)), self._known.shape[1])
         return None
+
+    def _climbs(self, spectrum: _Spectrum) -> bool:
+        """Move the shift past a crowd beyond the line, if only the rightmost of them are wanted."""
+        surely = spectrum.rates.real - spectrum.errors
+        if not self.follows_rightmost or np.count_nonzero(surely > 0) < _CROWD:
+            return False
+        if surely.max() <= _FURTHER * (self._rightmost - self.line):
+            return False
+        self._rightmost = self.line + surely.max()
+        self._shift = complex(self.line + spectrum.rates[surely.argmax()] + surely.max())
+        return True
 
     def _suspect(self, spectrum: _Spectrum, index: int) -> complex | None:
         """A rate that singles a Ritz value out, and yet is not singular, even if it is multiple.

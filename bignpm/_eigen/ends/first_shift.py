@@ -30,8 +30,10 @@ def first_shift(
     if estimate is not None:
         values, residuals = estimate
         bound = float((values.real + residuals).max())
-        if (values.real - residuals > shift.real).any():
-            shift, bound = bound + _CLEAR * _OFF_ZERO * abs(values).max(), None
+        first = int(np.argmax(values.real - residuals))
+        if values[first].real - residuals[first] > shift.real:
+            height = values[first].imag * (abs(values[first].imag) > residuals[first])
+            shift, bound = complex(bound + _OFF_ZERO * abs(values).max(), height), None
     for _ in range(_MAX_MOVES):
         shift, values, errors = _ritz_values(pencil, shift, monitor)
         distances = abs(values - shift)

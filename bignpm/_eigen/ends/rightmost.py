@@ -178,6 +178,7 @@ class RightmostSearch:
             self._units, self._factors = found.units, self._shifted(found.units)
             infinite = None if self._pencil.is_regular else InfiniteEigenvalues(self._factors)
             self._test = StabilityTest(self._factors, infinite, line, self._rng)
+            self._test.follows_rightmost = True
         self._test.line = line
         self._test.deflate(found.orthonormal(self._units).right)
         try:
