@@ -29,6 +29,36 @@ def bidiagonal(values):
     return sp.diags_array([values, np.full(len(values) - 1, 1e-3)], offsets=[0, 1], format="csr")
 
 
+def string(n):
+    """The second difference, with fixed ends."""
+    return sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def string_eigenvalues(n):
+    return 4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2
+
+
+def plate(m):
+    """The Laplacian on m × (m + 1) points, and its eigenvalues in ascending order."""
+    values = np.add.outer(string_eigenvalues(m), string_eigenvalues(m + 1))
+    return sp.kronsum(string(m), string(m + 1), "csr"), np.sort(values, None)
+
+
+def with_pairs(A, *pairs):
+    """A with further conjugate pairs of eigenvalues, in states that are mixed into its own."""
+    n, blocks = A.shape[0], [[[z.real, z.imag], [-z.imag, z.real]] for z in pairs]
+    A, turn = sp.block_diag([A, *blocks]), sp.eye_array(n + 2 * len(pairs), format="lil")
+    for j in range(2 * len(pairs)):
+        both = [n // 2 + j, n + j]
+        turn[np.ix_(both, both)] = [[0.8, 0.6], [-0.6, 0.8]]
+    return sp.csr_array(turn @ A @ turn.T)
+
+
+def behind_slow_poles(n, pair):
+    """Diffusion on n points, whose slowest poles are about −j² / n, and one pair."""
+    return with_pairs(-n / np.pi**2 * string(n), pair)
+
+
 def opaque(A):
     """A with its entries hidden."""
     return LinearOperator(A.shape, matvec=A.dot, rmatvec=A.conj().T.dot, dtype=A.dtype)

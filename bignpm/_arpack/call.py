@@ -9,6 +9,7 @@ import numpy as np
 from bignpm._arpack.inverse import GivenInverse
 from bignpm._eigen.api import solve_problem
 from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.noise import allowing_for_noise
 from bignpm._eigen.options import SolverOptions, checked_shift, checked_start
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import residuals
@@ -101,14 +102,16 @@ class Call:
         try:
             with self.layout.running():
                 problem = EigenProblem(
-                    operator if self.tol else operator.with_measured_noise(),
+                    operator,
                     min(count, n),
                     tol,
                     which=which,
                     min_ncv=n if densely else min(self._ncv, n),
                     fallback_tol=fallback_tol,
                     orthonormal=False,
+                    strict=bool(self.tol),
                 )
+                problem = allowing_for_noise(problem, options, monitor)
                 found = solve_problem(problem, options, monitor, self._rng)
         except ConvergenceError as error:
             raise Unconverged(error, self._converged(operator, error.partial)) from None

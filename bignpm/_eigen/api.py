@@ -12,15 +12,14 @@ from bignpm._eigen.checkpoint.store import Scaling
 from bignpm._eigen.driver import blas_for, solve_request
 from bignpm._eigen.ends.route import EndSearch
 from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.noise import allowing_for_noise, report_noise
 from bignpm._eigen.options import DEFAULT_TOL, SolverOptions, checked_start
 from bignpm._eigen.problem.criterion import ENDS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._linsolve.build import as_operator
 from bignpm._operators.base import Operator
-from bignpm._operators.noise import NOISE_PRODUCTS
 from bignpm._operators.scaling import ScaledOperator
-from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import checked_integer
 
@@ -156,7 +155,7 @@ def find_subspace(
     layout, scaling = operator.layout, Scaling(None, final=True) if keep_units else None
     if isinstance(operator, ScaledOperator):
         scaling, operator = Scaling(operator.scaling, final=True), operator.unscaled
-    may_be_noisy = options.tol is DEFAULT_TOL
+    strict = options.tol is not DEFAULT_TOL
     with layout.collective():
         r, options = checked_integer(r, "r", 1, layout.n), options.checked()
         _check_which(which, options)
@@ -170,12 +169,11 @@ def find_subspace(
         start = start[:, : max(r + 1, options.max_products // 2)]
     rng, options = layout.bcast(rng), replace(options, start=start)
 
+    problem = EigenProblem(
+        operator, r, options.tol, which=which, strict=strict, componentwise=scaling is None
+    )
     with layout.running(options.threads), Monitor(layout, options) as monitor, monitor.polling():
-        if may_be_noisy and monitor.affords(2 * NOISE_PRODUCTS + 2 * r):
-            operator = operator.with_measured_noise()
-            if operator.noise is not None:
-                monitor.products += NOISE_PRODUCTS * (2 if operator.noise else 1)
-        problem = EigenProblem(operator, r, options.tol, which=which, componentwise=scaling is None)
+        problem = allowing_for_noise(problem, options, monitor)
         if options.checkpoint is not None:
             settings = {"shift": options.shift, "method": options.method}
             path, interval = options.checkpoint, options.checkpoint_every
@@ -188,14 +186,8 @@ def solve_problem(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
     """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
-    found, noise = _solve_whole(problem, options, monitor, rng), problem.operator.noise
-    if noise and found.residual > max(options.tol, problem.fallback_tol):
-        warn(
-            f"the operator's products have a relative error of about {noise:.0e}, so the residual "
-            f"stops at {found.residual:.1e}; tighten its inner solve for more digits, or pass a "
-            "tol above that",
-            AccuracyWarning,
-        )
+    found = _solve_whole(problem, options, monitor, rng)
+    report_noise(problem, found)
     return found
 
 

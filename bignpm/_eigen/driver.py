@@ -28,12 +28,13 @@ from bignpm._eigen.verify.gap import tie_in_result
 from bignpm._kernels.blas import one_blas_thread
 from bignpm._util.errors import (
     AccuracyWarning,
-    ConvergenceError,
     LinearSolveError,
     NoGapWarning,
     warn,
 )
 from bignpm._util.types import Array
+
+_LEAST_WORKSPACE = 8  # columns beside the result
 
 
 class _NotDominant(Exception):
@@ -65,6 +66,13 @@ def blas_for(problem: EigenProblem) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if dense else one_blas_thread()
 
 
+def require_feasible(problem: EigenProblem, options: SolverOptions) -> None:
+    """Refuse a lack of memory or of an adjoint before any work."""
+    problem.require_memory(problem.r + _LEAST_WORKSPACE)
+    if options.left and not CostModel(problem).prefers_dense:
+        problem.adjoint  # noqa: B018
+
+
 def _transform_and_solve(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
@@ -91,8 +99,7 @@ def _scale_and_solve(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
     iterative = not CostModel(problem).prefers_dense
-    if options.left and iterative:
-        problem.adjoint  # noqa: B018  (a missing one is refused before any work)
+    require_feasible(problem, options)
     problem, ritz = scaled_problem(problem, monitor), None
     automatic = isinstance(problem, TransformedProblem) and problem.automatic
     units = 1.0 if problem.scaling is None else problem.scaling
@@ -115,7 +122,7 @@ def _scale_and_solve(
         partial = _completed(to_subspace(problem, ritz or end.partial, monitor)[0], None, monitor)
         side = "no result" if ritz is None else "no left basis"
         message = f"{side} after {monitor.products:,} products: {end.stop}"
-        raise ConvergenceError(message, partial, end.stop.reason) from None
+        raise end.stop.error(message, partial, end.stop.reason) from None
     return _result(problem, ritz, left, monitor)
 
 

@@ -13,19 +13,21 @@ from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.result import Progress
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.callbacks import PolledCallback
+from bignpm._util.errors import ConvergenceError, RoundingError
 
 _log = logging.getLogger("bignpm")
 _BAR = 24  # characters
 _SECONDS_BETWEEN = {True: 0.1, False: 5.0}  # redraws on a terminal, and lines in a log
-HELD_BY_ROUNDING = "rounding errors hold the residual"
 
 
 class Stop(Exception):
-    """The run ends here without a result. `reason` is that of `ConvergenceError`."""
+    """The run ends here without a result. The caller gets an `error` with this `reason`."""
 
-    def __init__(self, message: str, reason: str = "stalled") -> None:
+    def __init__(
+        self, message: str, reason: str = "stalled", error: type = ConvergenceError
+    ) -> None:
         super().__init__(message)
-        self.reason = reason
+        self.reason, self.error = reason, error
 
 
 class Unfinished(Exception):
@@ -38,8 +40,9 @@ class Unfinished(Exception):
 def held_by_rounding(residual: float) -> Stop:
     """The stop of a solve whose residual will not fall."""
     return Stop(
-        f"{HELD_BY_ROUNDING} at {residual:.1e}; raise tol above that, "
-        "and check that the operator is linear and as accurate as its dtype says"
+        f"rounding errors hold the residual at {residual:.1e}; raise tol above that, "
+        "and check that the operator is linear and as accurate as its dtype says",
+        error=RoundingError,
     )
 
 

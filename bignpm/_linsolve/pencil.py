@@ -108,13 +108,14 @@ class Pencil(Operator):
     def adjoint(self) -> Operator:
         return AdjointPencil(self)
 
-    def with_measured_noise(self) -> Operator:
-        if (A := self.A.with_measured_noise()) is self.A:
-            return self
+    def with_measured_noise(self) -> tuple[Operator, int]:
+        A, products = self.A.with_measured_noise()
+        if A is self.A:
+            return self, products
         measured = copy.copy(self)
         measured.A, measured.noise = A, A.noise
         vars(measured).pop("precision", None)
-        return measured
+        return measured, products
 
     def suited_to(self, scaling: Array) -> Operator:
         if scaling is self._units or not self.solver.pivoted:

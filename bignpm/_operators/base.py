@@ -26,7 +26,7 @@ class Operator(ABC):
     uses_blas: bool = True  # whether its products may want the threads of BLAS
     norm: float = 0.0  # roughly the norm, which sets the rounding level; 0 if unknown
     precision: float = float(np.finfo(float).eps)  # relative error of a product
-    noise: float | None = None  # that error if it was measured, and 0 if it is only rounding
+    noise: float = 0.0  # that error as it was measured, if it is more than rounding
 
     @abstractmethod
     def apply(self, block: Array) -> Array:
@@ -68,9 +68,9 @@ class Operator(ABC):
         """The same operator, with errors that stay small when the state is divided by `scaling`."""
         return self
 
-    def with_measured_noise(self) -> "Operator":
-        """The same operator, with a `precision` that allows for the errors of a caller's code."""
-        return self
+    def with_measured_noise(self) -> tuple["Operator", int]:
+        """The same with a `precision` that allows for a caller's code, and the products taken."""
+        return self, 0
 
     def solve_mass(self, block: Array) -> Array:
         """``E⁻¹ block`` where the operator is ``E⁻¹A``; otherwise the block itself."""

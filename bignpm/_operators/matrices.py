@@ -12,14 +12,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import sparse
 from bignpm._kernels.schedule import Schedule, schedule_for
+from bignpm._linalg.floating import TINY
 from bignpm._operators.base import MAX_MODULI, Operator
-from bignpm._operators.noise import relative_noise, require_linear
+from bignpm._operators.noise import NoiseProbe
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array, Matrix
 from bignpm._util.validation import working_dtype
 
 _ONE_PRODUCT = np.array([[1.0, 0.0, 0.0]])
 _EXACT = 100  # roundings: a smaller error is within the solver's own rounding level
+_ADJOINT = 1e-4  # the relative mismatch of an rmatvec that single precision stays below
 _SEEN = 10  # one product's noise, over the precision that puts the aim of an iteration there
 _SINGLE = (np.float32, np.complex64)
 
@@ -174,13 +176,14 @@ class MatrixFreeOperator(Operator):
                 result[:, j] = self._call(np.array(block[:, j], self.dtype))
         return result
 
-    def with_measured_noise(self) -> Operator:
-        noise, measured = relative_noise(self), copy.copy(self)
-        measured.noise = noise if noise > _EXACT * self.precision else 0.0
-        if measured.noise:
-            require_linear(self, noise, self._name)
-            measured.precision = noise / _SEEN
-        return measured
+    def with_measured_noise(self) -> tuple[Operator, int]:
+        probe = NoiseProbe(self)
+        if (noise := probe.noise()) <= _EXACT * self.precision:
+            return self, probe.products
+        probe.require_linear(noise, self._name)
+        measured = copy.copy(self)
+        measured.noise, measured.precision = noise, noise / _SEEN
+        return measured, probe.products
 
     def _call(self, x: Array) -> Array:
         method = ("r" if self.transposed else "") + ("matvec" if x.ndim == 1 else "matmat")
@@ -204,11 +207,15 @@ class MatrixFreeOperator(Operator):
         forward = self.apply(x)
         size = max(abs(forward).max(), abs(backward).max(), 1e-300)
         forward, backward = forward / size, backward / size
-        if abs(np.vdot(y, forward) - np.vdot(backward, x)) > 1e-4 * np.linalg.norm(forward):
+        mismatch = abs(np.vdot(y, forward) - np.vdot(backward, x)) / (
+            np.linalg.norm(forward) or TINY
+        )
+        if mismatch > _ADJOINT and mismatch > _EXACT * NoiseProbe(self).noise():
             raise ValueError(
                 f"the rmatvec of {self._name} is not the adjoint of its matvec; "
                 "it must multiply by the conjugate transpose"
             )
+        adjoint.precision = max(adjoint.precision, self.precision)
         return adjoint
 
 

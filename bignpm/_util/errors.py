@@ -32,6 +32,10 @@ class ConvergenceError(RuntimeError):
         return type(self), (str(self), self.partial, self.reason)
 
 
+class RoundingError(ConvergenceError):
+    """Rounding or noise holds the residual above the tolerance, so a looser one may succeed."""
+
+
 class LinearSolveError(ValueError):
     """A matrix that must be inverted is singular, or a solve with it failed."""
 

@@ -77,9 +77,9 @@ def test_all_eigenvalues_of_a_sparse_matrix():
 @pytest.mark.parametrize(
     "options",
     [
-        {"which": "SM"},
-        {"which": "LR"},
-        {"OPpart": "r", "sigma": 1j},
+        {"which": "LA"},
+        {"OPpart": "r"},
+        {"OPpart": "i", "sigma": 1.0},
         {"Minv": M},
         {"OPinv": M},
         {"k": 0},

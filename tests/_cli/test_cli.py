@@ -53,6 +53,14 @@ def as_complex(pairs):
     return np.array(pairs) @ [1, 1j]
 
 
+def test_another_end_of_the_spectrum(run, result):
+    assert "2 eigenvalues of smallest real part" in run("subspace small -r 2 --which SR")[1]
+    fields = result("subspace small -r 2 --which SR -o end.npz")
+    np.testing.assert_allclose(as_complex(fields["eigenvalues"]), np.sort(SMALL)[:2], rtol=1e-8)
+    assert fields["which"] == bignpm.load_subspace("end.npz").which == "SR"
+    assert run("subspace small -r 2 --which SR --shift 1")[0] != 0
+
+
 def test_the_table_lists_the_dominant_eigenvalues(run):
     code, output, messages = run("subspace small -r 4")
     rows = [line.split() for line in output.splitlines() if line[:5].strip().isdigit()]

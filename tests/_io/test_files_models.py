@@ -191,6 +191,11 @@ class TestOurFiles:
         hankel = bignpm.load_matrix(path, variable="hankel_singular_values")
         np.testing.assert_array_equal(hankel[:, 0], model.hankel_singular_values)
 
+    def test_a_subspace_of_version_2_still_opens(self, suffix):
+        found = bignpm.load_subspace(FORMATS / f"subspace-2{suffix}")
+        assert found.which == "SR"
+        np.testing.assert_allclose(found.lower(1).eigenvalues, [-2])
+
     def test_files_of_version_1_still_open(self, suffix):
         assert_is_model(bignpm.load_system(FORMATS / f"system-1{suffix}"), 0.25)
         found = bignpm.load_subspace(FORMATS / f"subspace-1{suffix}")

@@ -107,6 +107,38 @@ def narrow_gap_and_a_seed_for_each_rank(comm, folder):
     assert_subspace(found, HEAT, SPECTRUM[:3], comm)
 
 
+def other_ends(comm, folder):
+    A, values = (
+        -gallery.convection_diffusion((50, 44)),
+        -gallery.convection_diffusion_eigenvalues((50, 44)),
+    )
+    for which, right in ("SR", values[:3]), ("SM", values[:3]), ("LR", values[:-4:-1]):
+        found = None
+        while found is None:
+            options = {"left": True, "checkpoint": folder / which, "max_products": 1500}
+            with contextlib.suppress(ConvergenceError):
+                found = dominant_subspace(spread(A, comm), 3, which=which, **options)
+        assert_subspace(found, A, right, comm)
+        assert_subspace(found.lower(2), A, right[:2], comm)
+    with pytest.raises(ValueError, match="inside the spectrum"):
+        dominant_subspace(spread(A - 3 * sp.eye_array(2200), comm), 3, which="SM")
+    small = sp.csr_array(TANGLE - 0.0007 * sp.eye_array(400))
+    nearest = sorted(VALUES - 0.0007, key=abs)[:2]
+    assert_subspace(dominant_subspace(spread(small, comm), 2, which="SM"), small, nearest, comm)
+    K = HEAT + HEAT.T
+    w, v = bignpm.eigsh(spread(K, comm), 2, which="SA")
+    np.testing.assert_allclose(w, np.linalg.eigvalsh(K.toarray())[:2])
+    np.testing.assert_allclose(K @ whole(v, comm), whole(v, comm) * w, atol=1e-10)
+
+
+def noisy_operator(comm, folder):
+    A = own_operator(TANGLE, comm, spoil=lambda y: y.astype("f").astype(float))
+    with pytest.warns(bignpm.AccuracyWarning, match="relative error"):
+        found = dominant_subspace(A, 4, left=True)
+    np.testing.assert_allclose(found.eigenvalues, VALUES[:4], rtol=1e-6)
+    assert A.precision < 1e-15
+
+
 def complex_on_one_rank(comm, folder):
     A = TANGLE + sp.diags_array(np.append(np.zeros(399), 2j))
     local = A[mine(400, comm)]

@@ -28,6 +28,8 @@ CASES = {  # with the numbers of ranks
     "products": (1, 2, 3, 4),
     "right_left_and_lower": (1, 2, 3, 4),
     "narrow_gap_and_a_seed_for_each_rank": (2,),
+    "other_ends": (2, 3),
+    "noisy_operator": (2,),
     "complex_on_one_rank": (3,),
     "badly_scaled": (3,),
     "units_over_twelve_decades": (2, 4),

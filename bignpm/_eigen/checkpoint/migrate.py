@@ -72,6 +72,8 @@ def _from_version_3(document: Document) -> Document:
 
 def _from_version_4(document: Document) -> Document:
     """There, only the dominant eigenvalues were sought, or those nearest a shift."""
+    if "route" in document:  # no checksum covers the version
+        raise ValueError("a key of a later version")
     return document | {"route": None}
 
 

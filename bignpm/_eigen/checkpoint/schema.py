@@ -87,7 +87,9 @@ def _dump_route(route: Translating | Factoring | None) -> Document | None:
     if isinstance(route, Translating):
         points = {"centre": np.array([route.centre]), "edge": np.array([route.edge])}
         flags = {"centred": route.centred, "dense": route.dense, "final": route.final}
-        return {"translating": points | flags | {"moves_left": route.moves_left}}
+        return {
+            "translating": points | flags | {"radius": route.radius, "moves_left": route.moves_left}
+        }
     if route is None:
         return None
     found, shift = route.found, None if route.shift is None else np.array([route.shift])
@@ -106,7 +108,7 @@ def _load_route(saved: Document | None) -> Translating | Factoring | None:
     if route := saved.get("translating"):
         points = route["centre"].item(), route["edge"].item()
         rest = route["centred"], route["moves_left"], route["dense"], route["final"]
-        return Translating(*points, *rest)
+        return Translating(*points, route["radius"], *rest)
     found, shift, count = (saved["factoring"][key] for key in ("found", "shift", "count"))
     if found is not None:
         units = 1.0 if found["diagonal"] is None else found["diagonal"]

@@ -30,6 +30,7 @@ class Translating(NamedTuple):
 
     centre: complex
     edge: complex  # about where the cut lies
+    radius: float  # about the spectral radius
     centred: bool  # whether the centre is near the middle of the spectrum
     moves_left: int  # of the centre
     dense: bool = False  # whether to take the whole Schur form instead

@@ -4,7 +4,6 @@ A run begins on a translated operator, and goes over to shift-invert once it has
 that would. So it is never much slower than the better of the two.
 """
 
-import functools
 import logging
 from dataclasses import fields, replace
 
@@ -31,7 +30,7 @@ from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import ConvergenceError, LinearSolveError
 
 _log = logging.getLogger("bignpm")
-_DENSELY = Translating(0.0, 0.0, centred=False, moves_left=0, dense=True)
+_DENSELY = Translating(0.0, 0.0, 0.0, centred=False, moves_left=0, dense=True)
 _INTERIOR = (
     "the smallest eigenvalues lie inside the spectrum, where only a linear solver reaches them, "
     "and none is distributed; put the solve with A inside a bignpm.mpi.DistributedOperator, and "
@@ -142,7 +141,7 @@ class EndSearch:
         problem = self._problem
         request = {each.name: getattr(problem, each.name) for each in fields(EigenProblem)}
         request |= {
-            "operator": TranslatedOperator(problem.operator, route.centre),
+            "operator": TranslatedOperator(problem.operator, route.centre, route.radius),
             "criterion": CRITERIA[problem.which],
             "transform": Translation(route.centre),
             "min_ncv": problem.layout.n if route.dense else problem.min_ncv,

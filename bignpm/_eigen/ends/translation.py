@@ -51,7 +51,8 @@ def first_translation(problem: EigenProblem, monitor: Monitor) -> Translating | 
     radius = (depths + heights * (heights / depths)).max(initial=0) / 2
     radius = _MARGIN * float(np.clip(radius, extent / _FURTHEST, extent * _FURTHEST))
     edge, centre = (outwards * np.array([edge, edge - radius])).tolist()
-    return Translating(centre, edge, centred=radius <= _CENTRED * extent, moves_left=_MAX_MOVES)
+    centred = radius <= _CENTRED * extent
+    return Translating(centre, edge, float(abs(values).max()), centred, _MAX_MOVES)
 
 
 def moved(route: Translating) -> Translating:

@@ -64,6 +64,7 @@ class EigenProblem:
     product_cost: float | None = None  # likewise, for an operator whose own cost is unknown
     min_ncv: int = 0  # the least size of the Krylov basis
     fallback_tol: float = 0.0  # the caller's tolerance, where `tol` is tighter than it has to be
+    strict: bool = False  # whether the caller chose that tolerance, which noise may not loosen
     componentwise: bool = True  # whether tiny eigenvalues, and tiny entries of vectors, need digits
     orthonormal: bool = True  # whether the caller gets the basis, and not just eigenvectors
     expected: Array | None = None  # the values θ, where they are known already
@@ -251,6 +252,7 @@ class EigenProblem:
     def original_residuals(self, ritz: PartialSchur, basis: Array, T: Array) -> tuple[Array, Array]:
         """For each column of `original_schur`, its residual and the least that could be asked."""
         norms, rounding = ritz.residual_norms[: ritz.k], np.full(ritz.k, ritz.rounding)
+        norms = np.maximum(norms, self.unscaled.noise * self.norm)
         if self.pencil_residual is not None:  # errors in the factors of E do not show in a residual
             terms = self.pencil_residual.term_sizes(basis, T, self.eigenvalue_scale(T))
             norms = np.maximum(norms, self.operator.precision * terms)

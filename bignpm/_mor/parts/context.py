@@ -8,13 +8,20 @@ from dataclasses import replace
 
 from bignpm._eigen.api import find_subspace
 from bignpm._eigen.checkpoint.file_store import saved_rank
-from bignpm._eigen.monitor import HELD_BY_ROUNDING, Monitor, Stop
+from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
 from bignpm._lti.state_space import StateSpace
 from bignpm._operators.base import Operator
-from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, silenced, warn
+from bignpm._util.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    NoGapWarning,
+    RoundingError,
+    silenced,
+    warn,
+)
 
 _LOOSER = 1e-7, 1e-4  # tolerances for a fine mesh, whose solves leave few digits
 
@@ -111,9 +118,7 @@ class ReductionContext:
         for looser in [each for each in _LOOSER if each > tol and may_loosen]:
             try:
                 return solve(tol), tol
-            except ConvergenceError as error:
-                if HELD_BY_ROUNDING not in str(error):
-                    raise
+            except RoundingError:
                 tol = looser
         return solve(tol), tol
 

@@ -7,13 +7,16 @@ import struct
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
-from promises import FORMATS, ROOT, bidiagonal
+from promises import FORMATS, ROOT, behind_slow_poles, bidiagonal
 from scipy.sparse.linalg import aslinearoperator
 
 from bignpm import ConvergenceError, dominant_subspace, gallery
 
 SLOPE = np.linspace(1, 0, 400)
+FLUTTER = behind_slow_poles(200, -1e-4 + 30j)
+RIGHTMOST = {"which": "LR", "E": sp.diags_array(np.append(0.0, np.ones(201)))}
 
 
 def read(path):
@@ -42,6 +45,8 @@ def test_the_page_lists_exactly_the_keys_that_are_written(tmp_path):
         (heat, {"callback": stop_at(2), "method": "natural", "E": 2 * sp.eye_array(31 * 24)}),
         (bidiagonal(SLOPE), {"callback": stop_at(2), "shift": 0.5}),
         (aslinearoperator(heat), {"max_products": 200}),
+        (aslinearoperator(heat), {"max_products": 200, "which": "SR"}),
+        (FLUTTER, {"callback": stop_at(3), **RIGHTMOST}),
     ]
     written = set()
     for number, (A, options) in enumerate(runs):
@@ -65,7 +70,7 @@ def test_a_run_whose_shift_was_moved_keeps_its_progress(name, tmp_path):
     np.testing.assert_allclose(found.eigenvalues, SLOPE[8:11], atol=1e-9)
     assert len(found.history) > len(later) + 1
     assert later[0].products > found.history[1].products
-    assert read(path)[0] == 4
+    assert read(path)[0] == 5
 
 
 def test_a_run_on_an_automatic_shift_keeps_its_progress(tmp_path):
@@ -77,8 +82,19 @@ def test_a_run_on_an_automatic_shift_keeps_its_progress(tmp_path):
     assert len(found.history) > len(later) + 1
 
 
+def test_a_search_for_the_rightmost_keeps_what_it_has_found(tmp_path):
+    path, later = tmp_path / "run", []
+    shutil.copy(FORMATS / "checkpoint-5", path)
+    assert read(path)[1]["route"]["factoring"]["found"]
+    found = dominant_subspace(FLUTTER, 3, checkpoint=path, callback=later.append, **RIGHTMOST)
+    truth = scipy.linalg.eigvals(FLUTTER.toarray(), RIGHTMOST["E"].toarray())
+    rightmost = np.sort(truth[np.isfinite(truth)].real)[::-1]
+    np.testing.assert_allclose(found.eigenvalues.real, rightmost[:3], rtol=1e-6)
+    assert len(found.history) > len(later) + 1
+
+
 def test_a_newer_version_is_refused_by_name(tmp_path):
     path = tmp_path / "run"
-    path.write_bytes((FORMATS / "checkpoint-4").read_bytes().replace(b" 4\n", b" 5\n", 1))
+    path.write_bytes((FORMATS / "checkpoint-4").read_bytes().replace(b" 4\n", b" 6\n", 1))
     with pytest.raises(ValueError, match="newer version"):
         dominant_subspace(bidiagonal(SLOPE), 3, checkpoint=path)
