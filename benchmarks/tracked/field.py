@@ -28,10 +28,14 @@ CASES = [
 ]
 
 
-def _report():
+def from_checkout(module):
     if (root := str(Path(__file__).resolve().parents[2])) not in sys.path:
         sys.path.append(root)
-    return importlib.import_module("benchmarks.reports.field")
+    return importlib.import_module(f"benchmarks.{module}")
+
+
+def _report():
+    return from_checkout("reports.field")
 
 
 class Solve:

@@ -13,6 +13,7 @@ from bignpm._control.deflated_power import DeflatedPowerIteration
 from bignpm._control.extrapolation import Extrapolation
 from bignpm._control.operator_cache import OperatorCache
 from bignpm._eigen.api import dominant_subspace
+from bignpm._eigen.options import DefaultTol
 from bignpm._eigen.power import natural_step, stationary_step
 from bignpm._eigen.result import Subspace
 from bignpm._kernels.tall import combine
@@ -26,7 +27,9 @@ from bignpm._util.validation import checked_block, checked_integer, checked_numb
 _MAX_CONDITION = 1e4  # that a block may reach between two normalisations
 _MAX_STEPS = 256  # towards a tolerance; beyond them the accelerated solver is quicker
 _NARROWEST = 1e-8  # 1 − gap; the solver warns of a tie
-_SOLVE_TOL = 1e-12  # so that a mode which an input misses shows as missed, even at a narrow gap
+_SOLVE_TOL = DefaultTol(
+    1e-12
+)  # so that a mode which an input misses shows as missed, even at a narrow gap
 
 
 class _Fit(NamedTuple):

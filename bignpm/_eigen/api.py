@@ -13,7 +13,7 @@ from bignpm._eigen.driver import blas_for, solve_request
 from bignpm._eigen.ends.route import EndSearch
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.noise import allowing_for_noise, report_noise
-from bignpm._eigen.options import DEFAULT_TOL, SolverOptions, checked_start
+from bignpm._eigen.options import DEFAULT_TOL, DefaultTol, SolverOptions, checked_start
 from bignpm._eigen.problem.criterion import ENDS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.result import Progress, Subspace
@@ -155,7 +155,6 @@ def find_subspace(
     layout, scaling = operator.layout, Scaling(None, final=True) if keep_units else None
     if isinstance(operator, ScaledOperator):
         scaling, operator = Scaling(operator.scaling, final=True), operator.unscaled
-    strict = options.tol is not DEFAULT_TOL
     with layout.collective():
         r, options = checked_integer(r, "r", 1, layout.n), options.checked()
         _check_which(which, options)
@@ -169,6 +168,7 @@ def find_subspace(
         start = start[:, : max(r + 1, options.max_products // 2)]
     rng, options = layout.bcast(rng), replace(options, start=start)
 
+    strict = not isinstance(options.tol, DefaultTol)
     problem = EigenProblem(
         operator, r, options.tol, which=which, strict=strict, componentwise=scaling is None
     )

@@ -20,11 +20,11 @@ from bignpm._util.validation import (
 )
 
 
-class _Unset(float):
-    """A default that can be told from the same number when a caller passes it."""
+class DefaultTol(float):
+    """A tolerance that no caller has insisted on, so that an operator's noise may loosen it."""
 
 
-DEFAULT_TOL = _Unset(1e-10)
+DEFAULT_TOL = DefaultTol(1e-10)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +70,9 @@ class SolverOptions:
             checked_number(self.time_limit, "time_limit")
         if self.product_cost not in (None, math.inf):
             checked_number(self.product_cost, "product_cost")
-        tol = max(checked_number(self.tol, "tol", below=1), FINEST_TOL)
+        tol = self.tol
+        if not isinstance(tol, DefaultTol):
+            tol = max(checked_number(tol, "tol", below=1), FINEST_TOL)
         return replace(self, tol=tol, shift=checked_shift(self.shift, "shift"))
 
     def require_same_on(self, layout: RowLayout) -> None:

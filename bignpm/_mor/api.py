@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bignpm._eigen.options import SolverOptions
+from bignpm._eigen.options import DEFAULT_TOL, SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.boundary import with_fast_boundary
 from bignpm._lti.discretize import warn_of_artefacts
@@ -48,7 +48,7 @@ def reduce(
     realization: str = "right",
     band: tuple[float, float] | None = None,
     shift: complex | None = None,
-    tol: float = 1e-10,
+    tol: float = DEFAULT_TOL,
     start: Subspace | Matrix = None,
     rng: Any = 0,
     max_products: int | None = None,
