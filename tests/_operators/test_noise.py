@@ -25,9 +25,9 @@ def stepper(kind, m):
     products = {
         "finite difference": lambda x: (step(state + 1e-7 * x) - step(state)) / 1e-7,
         "single precision": lambda x: (A.astype("f") @ x.astype("f")).astype(float),
-        "random errors": lambda x: A @ x * (1 + 1e-5 * rng.standard_normal(n)),
+        "random errors": lambda x: A @ x * (1 + 1e-6 * rng.standard_normal(n)),
     }
-    return products[kind], 1 - 0.1 * values, 1e-5 if kind == "random errors" else 1e-7
+    return products[kind], 1 - 0.1 * values, 1e-6 if kind == "random errors" else 1e-7
 
 
 KINDS = ["inner solve", "finite difference", "single precision", "random errors"]

@@ -123,7 +123,7 @@ def other_ends(comm, folder):
     with pytest.raises(ValueError, match="inside the spectrum"):
         dominant_subspace(spread(A - 3 * sp.eye_array(2200), comm), 3, which="SM")
     small = sp.csr_array(TANGLE - 0.0007 * sp.eye_array(400))
-    nearest = sorted(VALUES - 0.0007, key=abs)[:2]
+    nearest = np.array(sorted(VALUES - 0.0007, key=abs)[:2])
     assert_subspace(dominant_subspace(spread(small, comm), 2, which="SM"), small, nearest, comm)
     K = HEAT + HEAT.T
     w, v = bignpm.eigsh(spread(K, comm), 2, which="SA")

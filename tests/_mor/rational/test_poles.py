@@ -133,13 +133,13 @@ class TestStabilityInDoubt:
             reduce(models.structure(20, 12, damping=(0, 0)), 10, "balanced")
 
     def test_a_test_that_gives_up_warns(self, monkeypatch):
-        monkeypatch.setattr(poles, "_PATIENCE", (1, 1))
+        monkeypatch.setattr("bignpm._eigen.ends.adi._PATIENCE", (1, 1))
         system = models.beside(models.heat(20, 20), models.pair(0.01 + 3e4j), 1e-9)
         with pytest.warns(AccuracyWarning, match="stability could not be confirmed"):
             reduce(system, 6, "balanced")
 
     def test_a_passive_model_needs_no_test(self, monkeypatch):
-        monkeypatch.setattr(poles, "_PATIENCE", (1, 1))
+        monkeypatch.setattr("bignpm._eigen.ends.adi._PATIENCE", (1, 1))
         for system in models.structure(20, 10, damping=(0.1, 0.3)), models.ladder(200, 0.2):
             assert reduce(system, 6, "balanced").poles.real.max() < 0
 
