@@ -14,7 +14,8 @@ from bignpm._linalg.floating import TINY
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.orthogonalise import gram_schmidt
 from bignpm._linalg.schur import schur_eigenvalues, with_eigenvalues
-from bignpm._linsolve.pencil import as_pencil
+from bignpm._linsolve.pencil import Pencil, as_pencil
+from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
@@ -24,7 +25,7 @@ def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]
 
     ``found.A`` is a Schur form already, and the problem's operator is the caller's.
     """
-    basis, T = _orthonormal(problem, found.right, found.A)
+    basis, T = orthonormal_schur(problem.layout, found.right, found.A)
     scaling = found.units if isinstance(found.units, np.ndarray) else None
     residual = PencilResidual(as_pencil(problem.operator, "auto"), scaling)
     norms, of_random = residual.norms(basis, T, float(abs(schur_eigenvalues(T)).max()))
@@ -41,7 +42,9 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     if isinstance(found.units, np.ndarray):
         scaled = Subspace(basis, T, backward, gap, 0, (), which=which, _data=data)
         data = data._replace(scaled=(scaled, found.units))
-        basis, T = _orthonormal(problem, basis * found.units, T)
+        basis, T = orthonormal_schur(problem.layout, basis * found.units, T)
+        if not isinstance(problem.operator, Pencil):
+            T = _refitted(problem, basis, T, monitor)
     norms = residuals(problem.operator, basis, T)
     monitor.products += 2 * len(T)
 
@@ -64,10 +67,17 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     return completed(result, monitor.products, tuple(monitor.history), left)
 
 
-def _orthonormal(problem: EigenProblem, block: Array, T: Array) -> tuple[Array, Array]:
+def _refitted(problem: EigenProblem, basis: Array, T: Array, monitor: Monitor) -> Array:
+    """With the couplings that leave the least residual, which a change of units does not keep."""
+    monitor.products += len(T)
+    above = np.triu(np.ones(T.shape, bool), 1) & (T.T == 0)  # the diagonal blocks
+    return np.where(above, problem.layout.inner(basis, problem.operator.apply(basis)), T)
+
+
+def orthonormal_schur(layout: RowLayout, block: Array, T: Array) -> tuple[Array, Array]:
     """With ``block = Q R``, the Schur form on Q is ``R T R⁻¹``. It keeps the eigenvalues of T."""
-    basis = gram_schmidt(problem.layout, block)
-    R = np.triu(problem.layout.inner(basis, np.asfortranarray(block)))
+    basis = gram_schmidt(layout, block)
+    R = np.triu(layout.inner(basis, np.asfortranarray(block)))
     similar = scipy.linalg.solve_triangular(R, (R @ T).T, trans="T").T
     T, Z = with_eigenvalues(similar, schur_eigenvalues(T))
     return tall.combine(basis, Z), T

@@ -52,6 +52,7 @@ class Monitor:
         self.products = 0
         self.history: list[Progress] = []
         self.max_products = options.max_products
+        self.reserved = 0  # products of that budget which are kept for work after the solve
         self.store = CheckpointStore()
         self._inherited = 0  # products of earlier calls, which the budget does not cover
         self._layout, self._tol, self._callback = layout, options.tol, options.callback
@@ -83,7 +84,8 @@ class Monitor:
 
     def affords(self, products: int) -> bool:
         """Whether the budget has room for so many products."""
-        return self.products - self._inherited + products <= (self.max_products or math.inf)
+        booked = self.products - self._inherited + self.reserved
+        return booked + products <= (self.max_products or math.inf)
 
     def spend(self, products: int, reserve: int = 0) -> None:
         """Book products, unless that would leave fewer than `reserve` for the partial result."""

@@ -57,6 +57,7 @@ class TrackingWarning(BignpmWarning):
 
 
 _silenced: contextvars.ContextVar[tuple[type, ...]] = contextvars.ContextVar("silenced", default=())
+_withheld: contextvars.ContextVar[dict | None] = contextvars.ContextVar("withheld", default=None)
 
 
 @contextlib.contextmanager
@@ -69,9 +70,22 @@ def silenced(category: type[BignpmWarning]) -> Iterator[None]:
         _silenced.reset(token)
 
 
+@contextlib.contextmanager
+def withheld() -> Iterator[dict[type[BignpmWarning], str]]:
+    """Collect this thread's first message of each category, for a result that may not be kept."""
+    token = _withheld.set(messages := dict[type[BignpmWarning], str]())
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str, category: type[BignpmWarning]) -> None:
     """Warn at the caller's line, however deep in the package the cause was found."""
     if issubclass(category, _silenced.get()):
+        return
+    if (messages := _withheld.get()) is not None:
+        messages.setdefault(category, message)
         return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     inside = package, functools.__file__  # a cached property runs from there
