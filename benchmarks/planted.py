@@ -4,8 +4,10 @@
 one of the `KINDS` from a seed. All are too large to be solved densely.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
@@ -44,6 +46,14 @@ class Problem:
             return False
         apart = np.abs(found[:, None] - truth) > room
         return len(found) <= len(truth) and not apart[linear_sum_assignment(apart)].any()
+
+
+def whole_matrix() -> contextlib.AbstractContextManager:
+    """Iterate on the whole of a reducible matrix, as if its components were unknown.
+
+    Most planted matrices fall into small components, whose eigenvalues need no iteration.
+    """
+    return mock.patch("bignpm._eigen.reducible.solve.strong_components", lambda _: None)
 
 
 def by_modulus(values: np.ndarray) -> np.ndarray:

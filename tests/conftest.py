@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from benchmarks import planted
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -24,6 +26,20 @@ def iterative(caplog):
     caplog.set_level(logging.INFO, logger="bignpm")
     yield caplog
     assert not any("finishing densely" in r.getMessage() for r in caplog.get_records("call"))
+
+
+@pytest.fixture
+def whole_matrix():
+    """Give the iteration the whole of a matrix that its small components would answer."""
+    with planted.whole_matrix():
+        yield
+
+
+@pytest.fixture(params=["by components", "whole matrix"])
+def either_way(request):
+    """For a reducible matrix: run the test on its components, and on the whole of it."""
+    if request.param == "whole matrix":
+        request.getfixturevalue("whole_matrix")
 
 
 @pytest.fixture

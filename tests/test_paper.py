@@ -14,6 +14,8 @@ import scipy.sparse as sp
 
 import bignpm
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 ROOT = Path(__file__).parent.parent
 paper = types.SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "paper_figures.py")))
 

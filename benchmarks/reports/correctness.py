@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import contextlib
 import functools
 import logging
 import sys
@@ -24,6 +25,7 @@ _PATHS = {
     "filter: shift-invert": "shifted unasked",
     "the spectrum is real": "proved the spectrum real",
     "filter: cayley": "checked by a Cayley map",
+    "solved by components": "were solved by components",
 }
 
 
@@ -129,13 +131,15 @@ def main() -> None:
     add("--seeds", type=int, nargs="+", help="just these seeds")
     add("--kind", choices=[*planted.KINDS, *crowded.KINDS], help="draw all spectra from this kind")
     add("--alone", action="store_true", help="leave out eigs")
+    add("--components", action="store_true", help="let reducible matrices skip the iteration")
     add("--verbose", action="store_true", help="print every spectrum, not only bignpm's failures")
     options, sound = parser.parse_args(), True
     for part in options.parts:
         count = options.count or _COUNTS[part]
         seeds = options.seeds or range(options.first, options.first + count)
         known = part in ("spectra", "crowded")
-        sound &= spectra(part, seeds, options) if known else verdicts.report(part, seeds)
+        with contextlib.nullcontext() if options.components else planted.whole_matrix():
+            sound &= spectra(part, seeds, options) if known else verdicts.report(part, seeds)
     print(machine())
     if not sound:
         sys.exit("bignpm crashed or was silently wrong")

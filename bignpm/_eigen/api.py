@@ -13,6 +13,7 @@ from bignpm._eigen.driver import solve_request
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions, checked_start
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.reducible.solve import solve_by_components
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._linsolve.build import as_operator
 from bignpm._operators.base import Operator
@@ -48,7 +49,8 @@ def dominant_subspace(
     ----------
     A : sparse matrix, array, LinearOperator or DistributedMatrix, n × n
         Real or complex. It is not changed. Up to n = 300, or with r above about n / 5, the
-        problem is solved densely, and the options that steer an iteration have no effect.
+        problem is solved densely, and the options that steer an iteration have no effect. The
+        same holds for a sparse A whose strongly connected components have up to 64 states.
     r : int
         From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
     E : matrix, optional
@@ -170,4 +172,4 @@ def solve_problem(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
     """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
-    return solve_request(problem, options, monitor, rng)
+    return solve_by_components(solve_request, problem, options, monitor, rng)

@@ -23,7 +23,7 @@ import bignpm
 from benchmarks import planted
 from bignpm import ConvergenceError, dominant_subspace
 
-pytestmark = pytest.mark.usefixtures("iterative")
+pytestmark = pytest.mark.usefixtures("iterative", "whole_matrix")
 EASY = easy()
 N = EASY.A.shape[0]
 

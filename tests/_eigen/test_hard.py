@@ -19,7 +19,7 @@ from promises import (
 from benchmarks import planted
 from bignpm import AccuracyWarning, NoGapWarning, dominant_subspace, gallery
 
-pytestmark = pytest.mark.usefixtures("iterative")
+pytestmark = pytest.mark.usefixtures("iterative", "whole_matrix")
 FORMS = pytest.mark.parametrize("form", [sp.csr_array, opaque], ids=["sparse", "opaque"])
 
 

@@ -12,7 +12,7 @@ from bignpm._eigen.krylov.stagnation import StagnationTest
 from bignpm._eigen.shift import clusters_at_one
 from bignpm._linsolve.build import as_operator
 
-pytestmark = pytest.mark.usefixtures("iterative")
+pytestmark = pytest.mark.usefixtures("iterative", "whole_matrix")
 SLOW = [0.9999, 0.9998, 0.9997, 0.9996]
 
 

@@ -10,6 +10,8 @@ import bignpm
 from benchmarks.rescaled import Change, chain, mass
 from bignpm import AccuracyWarning, NoGapWarning, dominant_subspace, eigs, gallery
 
+pytestmark = pytest.mark.usefixtures("either_way")
+
 
 def graph(components, size):
     """The Laplacian of so many separate paths."""

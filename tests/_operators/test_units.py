@@ -20,6 +20,8 @@ from bignpm._eigen.result import solver_data
 from bignpm._linsolve.matching import pivot_rows
 from bignpm._linsolve.osborne import log_scaling
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 ANGLES = np.r_[0, np.geomspace(1e-4, np.pi, 25)]
 SEEDS = st.integers(0, 2**32 - 1)
 

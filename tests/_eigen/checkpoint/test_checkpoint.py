@@ -17,6 +17,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import bignpm
 from bignpm import ConvergenceError, dominant_subspace, gallery
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 SHAPE = (31, 24)
 HEAT = gallery.heat(SHAPE)
 SPECTRUM = gallery.heat_eigenvalues(SHAPE)

@@ -13,6 +13,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from bignpm import ConvergenceError, dominant_subspace, gallery
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 SLOPE = np.linspace(1, 0, 400)
 
 

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import aslinearoperator, eigs
 
 from bignpm import dominant_subspace, gallery
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 SHAPE = (90, 70)
 
 

@@ -12,6 +12,8 @@ from benchmarks import crowded, field
 from benchmarks.planted import Problem, by_modulus
 from bignpm import ConvergenceError, dominant_subspace, gallery
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 ROD = 8000
 SPECTRUM = gallery.heat_eigenvalues((ROD,))
 

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace, gallery
 from bignpm._eigen.krylov import stagnation
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 
 def cyclic_shift(n):
     return sp.csr_array((np.ones(n), (np.arange(n), (np.arange(n) + 1) % n)))

@@ -1,0 +1,1 @@
+"""Reducible matrices, whose spectrum is that of their strongly connected components."""

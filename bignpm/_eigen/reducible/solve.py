@@ -1,0 +1,144 @@
+"""Solve a reducible matrix by its components: rank them, solve the wanted ones, and extend."""
+
+import contextlib
+import logging
+
+import numpy as np
+
+from bignpm._eigen.assemble import assemble
+from bignpm._eigen.krylov.cost import CostModel
+from bignpm._eigen.monitor import Monitor, Stop
+from bignpm._eigen.options import SolverOptions
+from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.tolerances import ROUNDING
+from bignpm._eigen.reducible.blocks import Block, Request, Solver, WholeMatrixNeeded, solve_small
+from bignpm._eigen.reducible.components import SMALL, Components, strong_components
+from bignpm._eigen.reducible.extension import adjoint_block, extended
+from bignpm._eigen.reducible.ranking import Ranking, rank_components
+from bignpm._eigen.result import Subspace
+from bignpm._linalg.floating import EPS, require_ordinary_scale
+from bignpm._linalg.norms import norms
+from bignpm._linalg.orthogonalise import gram_schmidt
+from bignpm._linalg.schur import schur_eigenvalues
+from bignpm._operators.matrices import SparseOperator
+from bignpm._parallel.layout import RowLayout
+from bignpm._util.errors import AccuracyWarning, NoGapWarning, warn, withheld
+from bignpm._util.types import Array
+
+_log = logging.getLogger("bignpm")
+_COPIES, _WORKSPACE = 8, 16  # of the basis at the peak; and columns, for ranking the components
+
+
+def solve_by_components(
+    solve: Solver,
+    problem: EigenProblem,
+    options: SolverOptions,
+    monitor: Monitor,
+    rng: np.random.Generator,
+) -> Subspace:
+    """What `solve` would return. It gets the whole matrix if the components are of no help."""
+    request = Request(solve, problem, options, monitor, rng)
+    with contextlib.suppress(WholeMatrixNeeded):
+        with withheld() as warnings:
+            found = _solve(request, _components(request))
+        for category, message in warnings.items():
+            warn(message, category)
+        _log.info("solved by components")
+        return found
+    return solve(problem, options, monitor, rng)
+
+
+def _components(request: Request) -> Components:
+    _, problem, options, monitor, _ = request
+    operator = problem.operator
+    if not (
+        isinstance(operator, SparseOperator)
+        and type(operator.layout) is RowLayout
+        and options.method == "auto"
+        and (options.shift is None or isinstance(options.solver, str))  # the caller's is for A
+        and monitor.store.scaling is None  # or a reduction or a checkpoint has set the units
+        and monitor.affords(2 * request.final_products)
+        and not CostModel(problem).prefers_dense
+        and (components := strong_components(operator.matrix))
+        and (options.checkpoint is None or components.sizes.max() <= SMALL)  # it holds n rows
+    ):
+        raise WholeMatrixNeeded
+    require_ordinary_scale(operator.norm)
+    problem.require_memory(_COPIES * (problem.r + 1) + _WORKSPACE)
+    return components
+
+
+def _solve(request: Request, components: Components) -> Subspace:
+    _, problem, options, monitor, _ = request
+    ranking = rank_components(request, components)
+    if ranking.spectrum.blurred(request.criterion, problem.r, problem.resolution):
+        raise WholeMatrixNeeded  # whose solver deflates the large eigenvalues, or warns
+    blocks = _wanted_blocks(request, components, ranking)
+    found = extended(components, blocks)
+    _require_leading(request, ranking, schur_eigenvalues(found.A))
+    for block in blocks:
+        for category in block.warnings.keys() - {NoGapWarning}:
+            warn(block.warnings[category], category)
+    if options.left:
+        left = _left_basis(request, components, _left_blocks(request, components, ranking, blocks))
+        found = found._replace(left=left * found.units)
+    gap, tie = ranking.cut(request, found.order)
+    result = assemble(problem, found.sorted(CRITERIA[problem.which].key), gap, monitor)
+    if tie:
+        warn(tie, NoGapWarning)
+    if ranking.core is None:  # the callback has not been called yet
+        with contextlib.suppress(Stop):  # there is nothing left to stop
+            monitor.report(result.residual, found.order)
+    return result
+
+
+def _wanted_blocks(request: Request, components: Components, ranking: Ranking) -> list[Block]:
+    """In topological order, with the core last."""
+    core, owners = ranking.core, ranking.spectrum.owners[: request.problem.r]
+    inside = core.members[owners] if core else np.zeros(len(owners), bool)
+    labels, counts = (each.tolist() for each in np.unique(owners[~inside], return_counts=True))
+    blocks = [solve_small(request, components, *each) for each in zip(labels, counts, strict=True)]
+    return [*blocks, core.leading(int(inside.sum()))] if core and inside.any() else blocks
+
+
+def _require_leading(request: Request, ranking: Ranking, values: Array) -> None:
+    """A block's two solves may disagree, if its eigenvalues are ill-conditioned."""
+    key, rest = request.criterion.key, ranking.spectrum.take(slice(len(values), None))
+    reach = key(values) + request.problem.resolution * abs(values) + ranking.spectrum.radii.max()
+    if len(values) > request.problem.r + 1 or (key(rest.values) > reach.min()).any():
+        raise WholeMatrixNeeded
+
+
+def _left_blocks(
+    request: Request, components: Components, ranking: Ranking, blocks: list[Block]
+) -> list[Block]:
+    """Where a wanted eigenvalue leads to an unwanted copy, only the copy has a left vector."""
+    spectrum, k = ranking.spectrum, sum(block.invariant.order for block in blocks)
+    wanted = components.mask(spectrum.owners[:k])
+    following = components.downstream(wanted) & ~wanted
+    if ranking.core is None and following[spectrum.owners[k:]].any():
+        other = spectrum.ranked(request.criterion, k, -components.places())
+        ours, theirs = np.sort(spectrum.values[:k]), np.sort(other.values[:k])
+        if abs(ours - theirs).max() <= spectrum.radii[:k].max():
+            copies = _wanted_blocks(request, components, Ranking(other, None))
+            return copies if sum(block.invariant.order for block in copies) == k else blocks
+    return blocks
+
+
+def _left_basis(request: Request, components: Components, blocks: list[Block]) -> Array:
+    """In the caller's units, with a warning if it has lost digits."""
+    problem, adjoint = request.problem, components.adjoint()
+    T, V, _, units = extended(adjoint, [adjoint_block(components, each) for each in blocks[::-1]])
+    basis = gram_schmidt(problem.layout, V * units)
+    request.monitor.products += 2 * len(T)
+    product = adjoint.matrix @ basis
+    errors = norms(problem.layout, product - basis @ (basis.conj().T @ product))
+    allowed = problem.resolution * norms(problem.layout, product)
+    if (errors > allowed + ROUNDING * EPS * problem.operator.norm).any():
+        warn(
+            "the left eigenvectors are so nearly parallel that their orthonormal basis has lost "
+            f"digits, with a residual of {errors.max():.0e}; rescale the states",
+            AccuracyWarning,
+        )
+    return V * units
