@@ -1,5 +1,7 @@
 """The caller's `Subspace` from an invariant subspace that was put together from several solves."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
@@ -8,6 +10,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import PencilResidual, residuals
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR, is_zero
 from bignpm._eigen.result import SolverData, Subspace, completed
+from bignpm._eigen.unscale import unscaled_form
 from bignpm._kernels import tall
 from bignpm._linalg.eigenvectors import SchurForm
 from bignpm._linalg.floating import TINY
@@ -42,9 +45,7 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     if isinstance(found.units, np.ndarray):
         scaled = Subspace(basis, T, backward, gap, 0, (), which=which, _data=data)
         data = data._replace(scaled=(scaled, found.units))
-        basis, T = orthonormal_schur(problem.layout, basis * found.units, T)
-        if not isinstance(problem.operator, Pencil):
-            T = _refitted(problem, basis, T, monitor)
+        basis, T = _unscaled(problem, basis * found.units, T, rounding, monitor)
     norms = residuals(problem.operator, basis, T)
     monitor.products += 2 * len(T)
 
@@ -67,11 +68,14 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     return completed(result, monitor.products, tuple(monitor.history), left)
 
 
-def _refitted(problem: EigenProblem, basis: Array, T: Array, monitor: Monitor) -> Array:
-    """With the couplings that leave the least residual, which a change of units does not keep."""
-    monitor.products += len(T)
-    above = np.triu(np.ones(T.shape, bool), 1) & (T.T == 0)  # the diagonal blocks
-    return np.where(above, problem.layout.inner(basis, problem.operator.apply(basis)), T)
+def _unscaled(
+    problem: EigenProblem, block: Array, T: Array, rounding: Array, monitor: Monitor
+) -> tuple[Array, Array]:
+    """The Schur form is projected again, as in the caller's units its errors may be magnified."""
+    if isinstance(problem.operator, Pencil):  # whose E may have no inverse
+        return orthonormal_schur(problem.layout, block, T)
+    problem = replace(problem, fallback_tol=max(problem.tol, problem.fallback_tol))
+    return unscaled_form(problem, block, schur_eigenvalues(T), rounding, monitor)[:2]
 
 
 def orthonormal_schur(layout: RowLayout, block: Array, T: Array) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ def to_subspace(
     data = SolverData(layout if layout.size > 1 else None, form.residual_norms, ritz.residual)
     if scaling is not None:
         block = basis * scaling
-        basis, T, errors = _unscaled(problem, block, values, rounding, monitor)
+        basis, T, errors = unscaled_form(problem, block, values, rounding, monitor)
         returned = SchurForm(basis, T, errors)
         if not problem.orthonormal:  # eigenvectors come from the scaled form
             monitor.products += len(T)
@@ -70,7 +70,7 @@ def to_subspace(
     return Subspace(basis, T, residual, gap, 0, (), which=which, _data=data), lost_digits
 
 
-def _unscaled(
+def unscaled_form(
     problem: EigenProblem, block: Array, values: Array, rounding: Array, monitor: Monitor
 ) -> SchurForm:
     """An orthonormal basis of a block in the caller's units, with the eigenvalues as found."""

@@ -23,7 +23,7 @@ from bignpm._util.types import Array
 
 Solver = Callable[[EigenProblem, SolverOptions, Monitor, np.random.Generator], Subspace]
 
-_FINAL_PRODUCTS = 5  # for each column: three to measure the result, and two for a left basis
+_FINAL_PRODUCTS = 8  # for each column: up to six to measure the result, and two for a left basis
 
 
 class WholeMatrixNeeded(Exception):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from promises import assert_left_basis, assert_same_set, assert_schur_form, assert_solved
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks import planted
+from benchmarks import planted, verdicts
 from benchmarks.reducible import acyclic, bow_tie, chained, cycles, random_problem
 from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace, eigs, gallery
 from bignpm._eigen.monitor import Monitor
@@ -70,7 +70,7 @@ def test_an_acyclic_graph_is_answered_at_once(A, r, by_components):
     seen = []
     found = tied(A, r, left=True, callback=seen.append)
     assert not found.eigenvalues.any()
-    assert found.products <= 5 * r
+    assert found.products <= 4 * r
     assert len(seen) == 1
     assert_left_invariant(found, A)
 
@@ -264,6 +264,11 @@ def test_random_block_triangular_matrices(seed, log):
         assert_schur_form(each, A)
     if left:
         assert_left_invariant(found, A)
+
+
+@pytest.mark.parametrize("seed", [105, 259])
+def test_the_units_of_the_core_cost_the_vectors_no_digits(seed, by_components):
+    assert not verdicts.eigenproblem_faults(seed)
 
 
 def solve_by_lapack(problem, *_):
