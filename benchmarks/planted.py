@@ -53,7 +53,7 @@ def whole_matrix() -> contextlib.AbstractContextManager:
 
     Most planted matrices fall into small components, whose eigenvalues need no iteration.
     """
-    return mock.patch("bignpm._eigen.reducible.solve.strong_components", lambda _: None)
+    return mock.patch("bignpm._eigen.reducible.solve.strong_components", lambda *_: None)
 
 
 def by_modulus(values: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def report(count: int = 100_000, r: int = 6) -> None:
         for kind, A in {
             "in a bow tie": bow_tie(large, count),
             "after cycles that outrank it": chained([cycles(count, 2, 2), large], count),
-            "before absorbing states": chained([large, sp.eye_array(3) * 1.01], 1000, 0.01),
+            "before absorbing states": chained([large, sp.eye_array(1000) * 1.01], 1000, 0.01),
         }.items():
             whole = seconds(A, r)
             rows.append([f"{name} {kind}", A.shape[0], f"{whole:.2f}", f"{whole / alone:.2f}"])

@@ -18,7 +18,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals 
 PRELUDE = """
 import os, sys, numpy as np, scipy.sparse as sp, bignpm
 import bignpm._eigen.reducible.solve
-bignpm._eigen.reducible.solve.strong_components = lambda _: None  # iterate on the diagonal
+bignpm._eigen.reducible.solve.strong_components = lambda *_: None  # iterate on the diagonal
 
 def solve(n=400, **options):
     A = sp.diags_array(np.r_[3, 2, np.linspace(-1, 1, n)])

@@ -8,6 +8,8 @@ from bignpm._util.types import Array
 
 SMALL = 64  # states: up to here LAPACK takes no longer for each state than a quick iteration
 _FEW = 0.1  # of the states: leaving out fewer saves less than a copy and an extension cost
+_WEAK = 0.75  # of a typical row's sum: from here a state is all but absorbing, and may be wanted
+_SAMPLE = 1000  # rows that tell what is typical
 _SHORT = 4  # states of a chain: rounding scatters its eigenvalues by up to the fourth root of ε
 _MAX_ENTRIES = 2**31 - 1  # SciPy's graphs have 32-bit indices
 
@@ -58,15 +60,16 @@ class Components:
         return self.downstream(members) & self.upstream(members)
 
 
-def strong_components(matrix: sp.csr_array) -> Components | None:
-    """None if the small ones are too few to matter, or there are none."""
+def strong_components(matrix: sp.csr_array, dominant: bool) -> Components | None:
+    """None if none is small, or for the `dominant` eigenvalues, if the small ones hardly matter."""
     if matrix.nnz >= _MAX_ENTRIES:
         return None
     if not matrix.data.all():  # SciPy would take a stored zero for a link
         matrix = matrix.copy()
         matrix.eliminate_zeros()
     count, labels = connected_components(_graph(matrix.indices, matrix.indptr), connection="strong")
-    if _negligible(matrix, np.flatnonzero(np.bincount(labels)[labels] <= SMALL)):
+    small = np.flatnonzero((np.bincount(labels) <= SMALL)[labels])
+    if not len(small) or (dominant and _negligible(matrix, small)):
         return None
     # A depth-first search completes the last component first, but SciPy does not promise that.
     components = Components(matrix, count - 1 - labels)
@@ -74,11 +77,14 @@ def strong_components(matrix: sp.csr_array) -> Components | None:
 
 
 def _negligible(matrix: sp.csr_array, states: Array) -> bool:
-    """Whether these states add little to a product, and hold no cycle and no long chain."""
+    """Whether these states are few, with a weak diagonal, and hold no cycle and no long chain."""
     if len(states) > _FEW * matrix.shape[0]:
         return False
-    entries, walks = matrix[states][:, states].tocoo(), np.ones(len(states), bool)
+    entries, sample = matrix[states][:, states].tocoo(), matrix[:: 1 + matrix.shape[0] // _SAMPLE]
+    if abs(entries.diagonal()).max() > _WEAK * abs(sample).sum(axis=1).mean():
+        return False
     tails, heads = (each[entries.row != entries.col] for each in entries.coords)
+    walks = np.ones(len(states), bool)  # from which a walk of each length begins
     for _ in range(_SHORT):
         walks = np.bincount(tails[walks[heads]], minlength=len(states)) > 0
     return not walks.any()

@@ -9,7 +9,7 @@ from bignpm._eigen.assemble import assemble
 from bignpm._eigen.krylov.cost import CostModel
 from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import SolverOptions
-from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.criterion import CRITERIA, LARGEST_MODULUS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._eigen.reducible.blocks import Block, Request, Solver, WholeMatrixNeeded, solve_small
@@ -51,7 +51,7 @@ def solve_by_components(
 
 def _components(request: Request) -> Components:
     _, problem, options, monitor, _ = request
-    operator = problem.operator
+    operator, dominant = problem.operator, request.criterion is LARGEST_MODULUS
     if not (
         isinstance(operator, SparseOperator)
         and type(operator.layout) is RowLayout
@@ -60,7 +60,7 @@ def _components(request: Request) -> Components:
         and monitor.store.scaling is None  # or a reduction or a checkpoint has set the units
         and monitor.affords(2 * request.final_products)
         and not CostModel(problem).prefers_dense
-        and (components := strong_components(operator.matrix))
+        and (components := strong_components(operator.matrix, dominant))
         and (options.checkpoint is None or components.sizes.max() <= SMALL)  # it holds n rows
     ):
         raise WholeMatrixNeeded

@@ -138,6 +138,13 @@ def test_only_the_large_component_of_a_web_is_iterated_on(scale, by_components):
     assert_left_basis(found, scale * WEB)
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_walk_with_many_absorbing_states(transposed, by_components):
+    A = chained([gallery.heat((40, 30)), sp.eye_array(100)], 1000, 1e-3)
+    found = tied(A.T if transposed else A, 4)
+    np.testing.assert_allclose(found.eigenvalues, 1)
+
+
 def test_absorbing_states_take_one_solve(by_components):
     A = chained([HEAT, sp.block_diag([sp.eye_array(2), cycles(100, 2, 0.5)])], 2000, 0.01)
     found = dominant_subspace(A, 3)
