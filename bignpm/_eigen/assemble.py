@@ -22,6 +22,8 @@ from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
+_FAR = 1e3  # the ratio of two moduli up to which their columns are measured together
+
 
 def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]:
     """The orthonormal Schur form in the units of `found`, and the rounding level of each column.
@@ -31,7 +33,11 @@ def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]
     basis, T = orthonormal_schur(problem.layout, found.right, found.A)
     scaling = found.units if isinstance(found.units, np.ndarray) else None
     residual = PencilResidual(as_pencil(problem.operator, "auto"), scaling)
-    norms, of_random = residual.norms(basis, T, float(abs(schur_eigenvalues(T)).max()))
+    sizes = _sizes(problem, abs(schur_eigenvalues(T)))
+    norms, of_random = np.empty((2, len(T)))
+    for size in np.unique(sizes):
+        own = sizes == size
+        norms[own], of_random[own] = (each[own] for each in residual.norms(basis, T, size))
     rounding = ROUNDING * problem.operator.precision * of_random
     return SchurForm(basis, T, norms + TYPICAL_ERROR * rounding), rounding
 
@@ -66,6 +72,14 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     monitor.record(result.residual, len(T))
     left = None if found.left is None else gram_schmidt(problem.layout, found.left)
     return completed(result, monitor.products, tuple(monitor.history), left)
+
+
+def _sizes(problem: EigenProblem, moduli: Array) -> Array:
+    """The size of eigenvalue that sets each column's rounding level. A far larger one must not."""
+    if isinstance(problem.operator, Pencil):  # whose solves have dealt with all of them
+        return np.full(len(moduli), moduli.max())
+    alike = moduli / _FAR <= moduli[:, None]
+    return (alike * moduli).max(axis=1)
 
 
 def _unscaled(

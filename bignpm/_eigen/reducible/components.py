@@ -81,7 +81,7 @@ def _negligible(matrix: sp.csr_array, states: Array) -> bool:
     if len(states) > _FEW * matrix.shape[0]:
         return False
     entries, sample = matrix[states][:, states].tocoo(), matrix[:: 1 + matrix.shape[0] // _SAMPLE]
-    if abs(entries.diagonal()).max() > _WEAK * abs(sample).sum(axis=1).mean():
+    if abs(entries.diagonal()).max() > _WEAK * abs(sample.sum(axis=1)).mean():
         return False
     tails, heads = (each[entries.row != entries.col] for each in entries.coords)
     walks = np.ones(len(states), bool)  # from which a walk of each length begins

@@ -273,8 +273,8 @@ def test_random_block_triangular_matrices(seed, log):
         assert_left_invariant(found, A)
 
 
-@pytest.mark.parametrize("seed", [105, 259])
-def test_the_units_of_the_core_cost_the_vectors_no_digits(seed, by_components):
+@pytest.mark.parametrize("seed", [26, 68, 105, 259])
+def test_bad_units_and_huge_outliers_cost_no_digits_and_hide_no_residual(seed, by_components):
     assert not verdicts.eigenproblem_faults(seed)
 
 
