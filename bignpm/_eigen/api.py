@@ -16,6 +16,7 @@ from bignpm._eigen.noise import allowing_for_noise, report_noise
 from bignpm._eigen.options import DEFAULT_TOL, DefaultTol, SolverOptions, checked_start
 from bignpm._eigen.problem.criterion import ENDS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.reducible.solve import solve_by_components
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._linsolve.build import as_operator
 from bignpm._operators.base import Operator
@@ -52,7 +53,8 @@ def dominant_subspace(
     ----------
     A : sparse matrix, array, LinearOperator or DistributedMatrix, n × n
         Real or complex. It is not changed. Up to n = 300, or with r above about n / 5, the
-        problem is solved densely, and the options that steer an iteration have no effect.
+        problem is solved densely, and the options that steer an iteration have no effect. The
+        same holds for a sparse A whose strongly connected components have up to 64 states.
     r : int
         From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
     E : matrix, optional
@@ -186,7 +188,7 @@ def solve_problem(
     problem: EigenProblem, options: SolverOptions, monitor: Monitor, rng: np.random.Generator
 ) -> Subspace:
     """`dominant_subspace` on input that has been checked. The options' start is a block or None."""
-    found = _solve_whole(problem, options, monitor, rng)
+    found = solve_by_components(_solve_whole, problem, options, monitor, rng)
     report_noise(problem, found)
     return found
 

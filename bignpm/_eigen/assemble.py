@@ -1,22 +1,28 @@
 """The caller's `Subspace` from an invariant subspace that was put together from several solves."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import PencilResidual, residuals
-from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR, is_zero
+from bignpm._eigen.problem.tolerances import ILL_CONDITIONED, ROUNDING, TYPICAL_ERROR, is_zero
 from bignpm._eigen.result import SolverData, Subspace, completed
+from bignpm._eigen.unscale import unscaled_form
 from bignpm._kernels import tall
 from bignpm._linalg.eigenvectors import SchurForm
 from bignpm._linalg.floating import TINY
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.orthogonalise import gram_schmidt
 from bignpm._linalg.schur import schur_eigenvalues, with_eigenvalues
-from bignpm._linsolve.pencil import as_pencil
+from bignpm._linsolve.pencil import Pencil, as_pencil
+from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
+
+_FAR = 1e3  # the ratio of two moduli up to which their columns are measured together
 
 
 def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]:
@@ -24,10 +30,14 @@ def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]
 
     ``found.A`` is a Schur form already, and the problem's operator is the caller's.
     """
-    basis, T = _orthonormal(problem, found.right, found.A)
+    basis, T = orthonormal_schur(problem.layout, found.right, found.A)
     scaling = found.units if isinstance(found.units, np.ndarray) else None
     residual = PencilResidual(as_pencil(problem.operator, "auto"), scaling)
-    norms, of_random = residual.norms(basis, T, float(abs(schur_eigenvalues(T)).max()))
+    sizes = _sizes(problem, abs(schur_eigenvalues(T)))
+    norms, of_random = np.empty((2, len(T)))
+    for size in np.unique(sizes):
+        own = sizes == size
+        norms[own], of_random[own] = (each[own] for each in residual.norms(basis, T, size))
     rounding = ROUNDING * problem.operator.precision * of_random
     return SchurForm(basis, T, norms + TYPICAL_ERROR * rounding), rounding
 
@@ -41,12 +51,13 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     if isinstance(found.units, np.ndarray):
         scaled = Subspace(basis, T, backward, gap, 0, (), which=which, _data=data)
         data = data._replace(scaled=(scaled, found.units))
-        basis, T = _orthonormal(problem, basis * found.units, T)
+        basis, T = _unscaled(problem, basis * found.units, T, rounding, monitor)
     norms = residuals(problem.operator, basis, T)
     monitor.products += 2 * len(T)
 
     returned = norms if data.scaled and problem.orthonormal else errors
-    if (np.maximum(returned, errors) > np.maximum(problem.resolution * moduli, rounding)).any():
+    allowed = np.maximum(problem.resolution * moduli, ILL_CONDITIONED * TYPICAL_ERROR * rounding)
+    if (np.maximum(returned, errors) > allowed).any():
         warn(
             "the eigenvectors are so nearly parallel that their orthonormal basis has lost digits, "
             f"with a residual of {max(returned.max(), errors.max()):.0e}; rescale the states",
@@ -64,10 +75,28 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     return completed(result, monitor.products, tuple(monitor.history), left)
 
 
-def _orthonormal(problem: EigenProblem, block: Array, T: Array) -> tuple[Array, Array]:
+def _sizes(problem: EigenProblem, moduli: Array) -> Array:
+    """The size of eigenvalue that sets each column's rounding level. A far larger one must not."""
+    if isinstance(problem.operator, Pencil):  # whose solves have dealt with all of them
+        return np.full(len(moduli), moduli.max())
+    alike = moduli / _FAR <= moduli[:, None]
+    return (alike * moduli).max(axis=1)
+
+
+def _unscaled(
+    problem: EigenProblem, block: Array, T: Array, rounding: Array, monitor: Monitor
+) -> tuple[Array, Array]:
+    """The Schur form is projected again, as in the caller's units its errors may be magnified."""
+    if isinstance(problem.operator, Pencil):  # whose E may have no inverse
+        return orthonormal_schur(problem.layout, block, T)
+    problem = replace(problem, fallback_tol=max(problem.tol, problem.fallback_tol))
+    return unscaled_form(problem, block, schur_eigenvalues(T), rounding, monitor)[:2]
+
+
+def orthonormal_schur(layout: RowLayout, block: Array, T: Array) -> tuple[Array, Array]:
     """With ``block = Q R``, the Schur form on Q is ``R T R⁻¹``. It keeps the eigenvalues of T."""
-    basis = gram_schmidt(problem.layout, block)
-    R = np.triu(problem.layout.inner(basis, np.asfortranarray(block)))
+    basis = gram_schmidt(layout, block)
+    R = np.triu(layout.inner(basis, np.asfortranarray(block)))
     similar = scipy.linalg.solve_triangular(R, (R @ T).T, trans="T").T
     T, Z = with_eigenvalues(similar, schur_eigenvalues(T))
     return tall.combine(basis, Z), T

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 import bignpm
 
-pytestmark = pytest.mark.usefixtures("iterative")
+pytestmark = pytest.mark.usefixtures("iterative", "whole_matrix")
 A = easy().A
 N = A.shape[0]
 M = sp.diags_array(np.linspace(1, 1.01, N), format="csr")

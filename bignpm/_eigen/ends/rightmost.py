@@ -8,6 +8,7 @@ half-plane, or else says where to shift next. The leftmost are the rightmost of 
 import functools
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,6 +65,14 @@ class Unconfirmed(Exception):
         self.partial = partial
 
 
+class _ScaledTest(NamedTuple):
+    """The ADI iteration, and the pencil and the units in which it runs."""
+
+    test: StabilityTest
+    pencil: ShiftedPencil
+    units: Array | float
+
+
 class RightmostSearch:
     """Its state is the store's route: what has been found, and where to look next."""
 
@@ -79,7 +88,7 @@ class RightmostSearch:
         self._problem, self._options, self._monitor, self._rng = problem, options, monitor, rng
         self._pencil, self._criterion = pencil, CRITERIA[problem.which]
         self._A, self._E = self._criterion.sign * as_matrix(pencil.A), as_matrix(pencil.E)
-        self._test: StabilityTest | None = None
+        self._test: _ScaledTest | None = None
 
     def run(self) -> Subspace:
         """Infinite eigenvalues do not count."""
@@ -174,25 +183,28 @@ class RightmostSearch:
         if found.order < problem.r or max(found.order, count) > _MOST[0] * problem.r + _MOST[1]:
             raise Unconfirmed(self._partial(found))
         line = float(self._keys(found)[problem.r - 1])
-        if self._test is None:
-            self._units, self._factors = found.units, self._shifted(found.units)
-            infinite = None if self._pencil.is_regular else InfiniteEigenvalues(self._factors)
-            self._test = StabilityTest(self._factors, infinite, line, self._rng)
-            self._test.follows_rightmost = True
-        self._test.line = line
-        self._test.deflate(found.orthonormal(self._units).right)
+        test, pencil, units = self._test = self._test or self._new_test(found.units, line)
+        test.line = line
+        test.deflate(found.orthonormal(units).right)
         try:
-            while not self._test.passed:
-                if self._test.is_exhausted(self._pencil.is_regular) and not monitor.max_products:
+            while not test.passed:
+                if test.is_exhausted(self._pencil.is_regular) and not monitor.max_products:
                     raise Unconfirmed(self._partial(found))
-                if (suspect := self._test.advance(monitor)) is not None:
-                    self._factors.release()
-                    return self._criterion.sign * self._factors.point(suspect)
+                if (suspect := test.advance(monitor)) is not None:
+                    return self._criterion.sign * pencil.point(suspect)
         except Stop as stop:
             message = f"no result after {monitor.products:,} products: {stop}"
             raise ConvergenceError(message, self._partial(found), stop.reason) from None
-        self._factors.release()
+        finally:
+            pencil.release()
         return None
+
+    def _new_test(self, units: Array | float, line: float) -> _ScaledTest:
+        pencil = self._shifted(units)
+        infinite = None if self._pencil.is_regular else InfiniteEigenvalues(pencil)
+        test = StabilityTest(pencil, infinite, line, self._rng)
+        test.follows_rightmost = True
+        return _ScaledTest(test, pencil, units)
 
     def _shifted(self, units: Array | float) -> ShiftedPencil:
         A, E, pencil = self._A, self._E, self._pencil

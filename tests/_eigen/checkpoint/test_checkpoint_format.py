@@ -14,6 +14,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from bignpm import ConvergenceError, dominant_subspace, gallery
 
+pytestmark = pytest.mark.usefixtures("whole_matrix")
+
 SLOPE = np.linspace(1, 0, 400)
 FLUTTER = behind_slow_poles(200, -1e-4 + 30j)
 RIGHTMOST = {"which": "LR", "E": sp.diags_array(np.append(0.0, np.ones(201)))}
