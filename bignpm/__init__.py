@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from bignpm._control.controller import Controller as Controller
     from bignpm._control.controller import closed_loop as closed_loop
     from bignpm._control.tracker import Tracker as Tracker
-    from bignpm._eigen.api import dominant_subspace as dominant_subspace
+    from bignpm._eigen.api.dominant import dominant_subspace as dominant_subspace
     from bignpm._eigen.power import iterate as iterate
     from bignpm._eigen.result import Progress as Progress
     from bignpm._eigen.result import Subspace as Subspace
@@ -45,7 +45,7 @@ _HOMES = {
     ],
     "_io.load": ["load_matrix", "load_subspace", "load_system"],
     "_io.save": ["save"],
-    "_eigen.api": ["dominant_subspace"],
+    "_eigen.api.dominant": ["dominant_subspace"],
     "_arpack.eigs": ["eigs"],
     "_arpack.eigsh": ["eigsh"],
     "_eigen.power": ["iterate"],

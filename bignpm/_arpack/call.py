@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bignpm._arpack.inverse import GivenInverse
-from bignpm._eigen.api import solve_problem
+from bignpm._eigen.api.dominant import solve_problem
+from bignpm._eigen.api.noise import allowing_for_noise
 from bignpm._eigen.monitor import Monitor
-from bignpm._eigen.noise import allowing_for_noise
 from bignpm._eigen.options import SolverOptions, checked_shift, checked_start
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import residuals

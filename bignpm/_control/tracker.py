@@ -12,7 +12,7 @@ import numpy as np
 from bignpm._control.deflated_power import DeflatedPowerIteration
 from bignpm._control.extrapolation import Extrapolation
 from bignpm._control.operator_cache import OperatorCache
-from bignpm._eigen.api import dominant_subspace
+from bignpm._eigen.api.dominant import dominant_subspace
 from bignpm._eigen.options import DefaultTol
 from bignpm._eigen.power import natural_step, stationary_step
 from bignpm._eigen.result import Subspace

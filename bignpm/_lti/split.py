@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from bignpm._eigen.api import find_subspace
+from bignpm._eigen.api.dominant import find_subspace
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Subspace, solver_data
 from bignpm._kernels.tall import combine, gram

@@ -13,7 +13,7 @@ from bignpm._eigen.problem.criterion import CRITERIA, LARGEST_MODULUS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._eigen.reducible.blocks import Block, Request, Solver, WholeMatrixNeeded, solve_small
-from bignpm._eigen.reducible.components import SMALL, Components, strong_components
+from bignpm._eigen.reducible.components import Components, strong_components
 from bignpm._eigen.reducible.extension import adjoint_block, extended
 from bignpm._eigen.reducible.ranking import Ranking, rank_components
 from bignpm._eigen.result import Subspace

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from bignpm._eigen.api import find_subspace
+from bignpm._eigen.api.dominant import find_subspace
 from bignpm._eigen.checkpoint.file_store import saved_rank
 from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import SolverOptions

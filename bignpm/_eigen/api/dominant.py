@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bignpm._eigen.api.noise import allowing_for_noise, report_noise
 from bignpm._eigen.checkpoint.file_store import FileStore
 from bignpm._eigen.checkpoint.store import Scaling
 from bignpm._eigen.driver import blas_for, solve_request
 from bignpm._eigen.ends.route import EndSearch
 from bignpm._eigen.monitor import Monitor
-from bignpm._eigen.noise import allowing_for_noise, report_noise
 from bignpm._eigen.options import DEFAULT_TOL, DefaultTol, SolverOptions, checked_start
 from bignpm._eigen.problem.criterion import ENDS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
