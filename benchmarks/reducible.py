@@ -1,18 +1,8 @@
-"""Reducible matrices with known eigenvalues, and what their small components cost.
-
-Run it as ``python -m benchmarks.reducible`` for the timings.
-"""
-
-import functools
-import warnings
+"""Reducible matrices with known eigenvalues."""
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-
-import bignpm
-from benchmarks.measure import machine, table, timed
-from bignpm import gallery
 
 
 def acyclic(n: int, links: float = 3, seed: int = 0) -> sp.csr_array:
@@ -72,32 +62,3 @@ def random_problem(seed: int) -> tuple[sp.csr_array, np.ndarray]:
     links = weights * (owners[rows] < owners[columns]), (rows, columns)
     A = sp.block_diag(blocks) + sp.coo_array(links, (len(owners),) * 2)
     return shuffled(A, rng), np.concatenate([scipy.linalg.eigvals(each) for each in blocks])
-
-
-def seconds(A: sp.csr_array, r: int) -> float:
-    """The time of a solve. A tie is no news here."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bignpm.NoGapWarning)
-        return timed(functools.partial(bignpm.dominant_subspace, A, r), 3).seconds
-
-
-def report(count: int = 100_000, r: int = 6) -> None:
-    """Time each matrix, and its large component alone."""
-    rows = []
-    for name, large in {"heat": gallery.heat((250, 230)), "disk": gallery.disk(20_000)}.items():
-        alone = seconds(large, r)
-        for kind, A in {
-            "in a bow tie": bow_tie(large, count),
-            "after cycles that outrank it": chained([cycles(count, 2, 2), large], count),
-            "before absorbing states": chained([large, sp.eye_array(1000) * 1.01], 1000, 0.01),
-        }.items():
-            whole = seconds(A, r)
-            rows.append([f"{name} {kind}", A.shape[0], f"{whole:.2f}", f"{whole / alone:.2f}"])
-    for name, A in {"acyclic": acyclic(10 * count), "tied cycles": cycles(count, 3)}.items():
-        rows.append([name, A.shape[0], f"{seconds(A, r):.2f}", ""])
-    print(machine())
-    table(["matrix", "states", "seconds", "over the large component's"], rows)
-
-
-if __name__ == "__main__":
-    report()

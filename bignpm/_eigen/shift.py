@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ def with_shift(
 ) -> Subspace:
     """Call `solve` for the eigenvalues nearest `shift`: with σ there, and again if it must move."""
     pencil, (first, offset) = as_pencil(problem.operator, solver), store.shift or ShiftAttempt()
-    request = {each.name: getattr(problem, each.name) for each in fields(EigenProblem)}
+    request = problem.request()
 
     def scale() -> float:
         """The size of eigenvalue that sets the rounding level of ``A − σE``."""

@@ -5,7 +5,7 @@ that would. So it is never much slower than the better of the two.
 """
 
 import logging
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -139,8 +139,7 @@ class EndSearch:
 
     def _translated(self, route: Translating) -> TranslatedProblem:
         problem = self._problem
-        request = {each.name: getattr(problem, each.name) for each in fields(EigenProblem)}
-        request |= {
+        request = problem.request() | {
             "operator": TranslatedOperator(problem.operator, route.centre, route.radius),
             "criterion": CRITERIA[problem.which],
             "transform": Translation(route.centre),

@@ -1,8 +1,8 @@
 """An eigenproblem as the iteration sees it: an operator, and what its eigenvalues stand for."""
 
 import functools
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -118,6 +118,10 @@ class EigenProblem:
             transform=self.transform.adjoint(),
             expected=ritz.values[: ritz.k].conj(),
         )
+
+    def request(self) -> dict[str, Any]:
+        """The fields of this class, from which to make a problem of a subclass."""
+        return {each.name: getattr(self, each.name) for each in fields(EigenProblem)}
 
     def require_memory(self, columns: float) -> None:
         """Refuse, on every rank, a solve whose columns of length n would not fit."""

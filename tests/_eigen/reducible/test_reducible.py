@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,14 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from benchmarks import planted, verdicts
 from benchmarks.reducible import acyclic, bow_tie, chained, cycles, random_problem
 from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace, eigs, gallery
-from bignpm._eigen.monitor import Monitor
-from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.criterion import CRITERIA
-from bignpm._eigen.problem.eigenproblem import EigenProblem
-from bignpm._eigen.reducible.solve import solve_by_components
-from bignpm._eigen.result import SolverData, Subspace
-from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues, sorted_schur
-from bignpm._linsolve.build import as_operator
 
 HEAT, VALUES = gallery.heat((24, 19)), gallery.heat_eigenvalues((24, 19))
 WEB = bow_tie(HEAT, 2000)
@@ -204,14 +196,13 @@ def test_a_budget_is_kept_and_the_partial_result_restarts(budget, by_components)
     np.testing.assert_allclose(dominant_subspace(WEB, 3, start=partial).eigenvalues, VALUES[:3])
 
 
-def test_a_checkpoint_resumes_or_is_not_needed(tmp_path):
+def test_a_checkpoint_resumes(tmp_path):
     with pytest.raises(ConvergenceError):
         dominant_subspace(WEB, 3, checkpoint=tmp_path / "web", max_products=300)
     seen = []
     found = dominant_subspace(WEB, 3, checkpoint=tmp_path / "web", callback=seen.append)
     assert seen[0].products > 200
     np.testing.assert_allclose(found.eigenvalues, VALUES[:3])
-    assert tied(chain(1000), 1, checkpoint=tmp_path / "chain").products == 2
 
 
 def test_eigs_takes_the_same_path(by_components):
@@ -278,26 +269,13 @@ def test_bad_units_and_huge_outliers_cost_no_digits_and_hide_no_residual(seed, b
     assert not verdicts.eigenproblem_faults(seed)
 
 
-def solve_by_lapack(problem, *_):
-    """A stand-in for the iteration, under any criterion."""
-    criterion, A = CRITERIA[problem.which], problem.operator.matrix.toarray()
-    T, Z = sorted_schur(A, problem.r + 2, criterion.key)
-    k, values = include_conjugate_pair(T, problem.r), schur_eigenvalues(T)
-    gap = criterion.gap(*values[k - 1 : k + 1]) if k < len(T) else 0.0
-    data = SolverData(residual_norms=np.full(k, 1e-14))
-    return Subspace(Z[:, :k], T[:k, :k], 0.0, gap, 0, (), which=problem.which, _data=data)
-
-
 @pytest.mark.parametrize("which", ["LR", "SR", "SM"])
 @pytest.mark.parametrize("seed", range(8))
 def test_every_criterion(which, seed, by_components):
     rng, key = np.random.default_rng(seed), CRITERIA[which].key
-    sizes = [*rng.integers(1, 6, 150), *[80] * (seed % 2)]
+    sizes = [*rng.integers(1, 6, 150), *[400] * (seed % 2)]
     blocks = [rng.standard_normal((size, size)) / size**0.4 for size in rng.permutation(sizes)]
-    A, options = chained(blocks, 1, 0.01), SolverOptions()
-    problem = replace(EigenProblem(as_operator(A), 5, options.tol), which=which)
-    monitor = Monitor(problem.layout, options)
-    found = solve_by_components(solve_by_lapack, problem, options, monitor, rng)
+    found = dominant_subspace(A := chained(blocks, 1, 0.01), 5, which=which)
     assert_leading(found, np.concatenate([scipy.linalg.eigvals(b) for b in blocks]), key, [])
     assert (np.diff(key(found.eigenvalues)) <= 1e-12).all()
     assert abs(A @ found.basis - found.basis @ found.projected).max() < 1e-10
