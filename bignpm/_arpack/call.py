@@ -1,10 +1,12 @@
 """The arguments that `eigs` and `eigsh` share, checked, and one solve with them."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from bignpm._arpack.inverse import GivenInverse
 from bignpm._eigen.api.dominant import solve_problem
@@ -14,8 +16,10 @@ from bignpm._eigen.options import SolverOptions, checked_shift, checked_start
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import residuals
 from bignpm._eigen.result import Subspace
+from bignpm._linalg.floating import EPS
 from bignpm._linsolve.build import checked_mass_matrix, layout_of
 from bignpm._operators.base import Operator
+from bignpm._operators.matrices import wrap
 from bignpm._operators.validation import checked_matrix
 from bignpm._util.errors import AccuracyWarning, BignpmWarning, ConvergenceError, silenced, warn
 from bignpm._util.types import Array, Matrix
@@ -97,7 +101,8 @@ class Call:
         """So many eigenpairs, and one more where that would cut a conjugate pair."""
         tol, fallback_tol = max(self.tol, _FULL_ACCURACY), self.tol or _GOOD_ENOUGH
         options = SolverOptions(tol=tol, shift=shift, start=self._start)
-        options = replace(options, solver=getattr(operator, "choice", self.solver))
+        if shift is not None:  # no other matrix is the one that a given inverse is for
+            options = replace(options, solver=self.solver)
         n, monitor = self.layout.n, Monitor(self.layout, options, self._cycles)
         try:
             with self.layout.running():
@@ -116,6 +121,13 @@ class Call:
         except ConvergenceError as error:
             raise Unconverged(error, self._converged(operator, error.partial)) from None
         return Eigenpairs(found.eigenvalues, found.eigenvectors() if vectors else None)
+
+    @functools.cached_property
+    def trusts_inverse(self) -> bool:
+        """Whether there is an `OPinv`, and A is too inexact to correct it by."""
+        if self.sigma is None or not (callable(self.solver) and isinstance(self.A, LinearOperator)):
+            return False
+        return wrap(self.A, "A").with_measured_noise()[0].precision > EPS
 
     @property
     def nothing(self) -> Eigenpairs:

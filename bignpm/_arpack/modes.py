@@ -3,27 +3,38 @@
 See Lehoucq, Sorensen and Yang, "ARPACK Users' Guide".
 """
 
+import contextlib
+import copy
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bignpm._arpack.call import Call, Eigenpairs
+from bignpm._arpack.inverse import CONTRACTS
 from bignpm._eigen.problem.tolerances import resolution
 from bignpm._linalg.floating import TINY
 from bignpm._linsolve.build import as_operator, checked_mass_matrix
-from bignpm._linsolve.inverse import SingularError
-from bignpm._linsolve.pencil import weighted_sum
+from bignpm._linsolve.pencil import Pencil, weighted_sum
 from bignpm._linsolve.solvers import linear_solver
 from bignpm._operators.base import Operator
-from bignpm._util.errors import LinearSolveError
-from bignpm._util.types import Array
+from bignpm._operators.matrices import wrap
+from bignpm._operators.rates import typical_and_top_rates
+from bignpm._operators.spectrum import sampled_norm
+from bignpm._util.errors import AccuracyWarning, LinearSolveError, warn
+from bignpm._util.types import Array, Matrix
 
+_BESIDE = 1e-10  # of the eigenvalues' scale: enough for a singular matrix to keep some digits
+_TOO_NEAR = 10  # that offset over the distance from an eigenvalue, as one solve shows it
+_INFINITE = 1e-7  # of the operator's norm: how far rounding moves a double zero
 _DEPENDENT = 1e-10  # the angle below which real and imaginary parts only repeat each other
 
 
 class Mode:
     """Without a shift, w is λ. The operator is ``denominator⁻¹ numerator``."""
+
+    name = "normal"
 
     def __init__(self, call: Call) -> None:
         self.call, self.numerator, self.denominator = call, call.A, call.M
@@ -52,27 +63,76 @@ class ShiftMode(Mode):
 
     def __init__(self, call: Call, name: str = "normal") -> None:
         assert call.sigma is not None
-        self.call, self._sigma = call, call.sigma
+        self.call, self.name, self._sigma = call, name, call.sigma
         self.real = call.real and not call.sigma.imag
-        weights = {"normal": (0, 1), "buckling": (1, 0), "cayley": (1, call.sigma)}
-        self._a, self._b = weights[name]
-        if self._a and not call.sigma:
+        if name != "normal" and not call.sigma:
             raise ValueError(f'mode="{name}" maps every eigenvalue to 1 at sigma=0; move sigma')
-        M = sp.eye_array(call.layout.n, format="csr") if call.M is None else call.M
-        M = checked_mass_matrix(M, call.layout)
-        self.numerator = weighted_sum(self._b, M, self._a, call.A, "sigma") if self._b else call.A
-        self.denominator = weighted_sum(-call.sigma, M, 1, call.A, "sigma")
-        try:
-            self.solver = linear_solver(self.denominator, call.solver, "A − σM")
-        except SingularError as error:
-            raise LinearSolveError(f"{error}: sigma is an eigenvalue; move it a little") from error
+        identity = sp.eye_array(call.layout.n, format="csr")
+        self._M = checked_mass_matrix(identity if call.M is None else call.M, call.layout)
+        self.denominator, self.solver = None, "auto"
+        if call.trusts_inverse:
+            self._require_agreement()
+        else:
+            self._factor()
+        self._set_numerator()
+
+    def as_normal(self) -> "ShiftMode":
+        """On the same factors. Its w is this one's but for an affine map, with the sign of σ."""
+        normal = copy.copy(self)
+        normal.name = "normal"
+        ShiftMode._set_numerator(normal)
+        return normal
+
+    def _set_numerator(self) -> None:
+        weights = {"normal": (0, 1), "buckling": (1, 0), "cayley": (1, self._sigma)}
+        (self._a, self._b), A = weights[self.name], self.call.A
+        self.numerator = weighted_sum(self._b, self._M, self._a, A, "sigma") if self._b else A
+        if self.call.trusts_inverse:
+            inverse = LinearOperator(A.shape, self.call.solver.apply, dtype=self._shifted().dtype)
+            self.numerator = inverse @ aslinearoperator(self.numerator)
+
+    def _shifted(self) -> Matrix:
+        return weighted_sum(-self._sigma, self._M, 1, self.call.A, "sigma")
+
+    def _factor(self) -> None:
+        """If σ is an eigenvalue, just below it; but a tiny one stays on its side of zero."""
+        mass = wrap(self._M, "M")
+        rate = typical_and_top_rates(wrap(self.call.A, "A"), mass)[0]
+        offset = _BESIDE * (abs(self._sigma) + rate)
+        with contextlib.suppress(LinearSolveError):
+            self._prepare_solver()
+            if offset * sampled_norm(Pencil(mass, self.denominator, self.solver)) < _TOO_NEAR:
+                return
+        self._sigma += offset if 0 < self._sigma.real < offset else -offset
+        self._prepare_solver()
+
+    def _prepare_solver(self) -> None:
+        self.denominator = self._shifted()
+        self.solver = linear_solver(self.denominator, self.call.solver, "A − σM")
+
+    def _require_agreement(self) -> None:
+        mismatch = self.call.solver.mismatch(self._shifted())
+        message = f"OPinv is the inverse of the inexact A − σM only to {mismatch:.0e}"
+        if mismatch > CONTRACTS:
+            raise LinearSolveError(f"{message}; check sigma, or make A more accurate")
+        if mismatch > resolution(self.call.tol):
+            warn(f"{message}, and these eigenvalues are those of OPinv", AccuracyWarning)
 
     def transformed(self, eigenvalues: Array) -> Array:
         return (self._a * eigenvalues + self._b) / _nonzero(eigenvalues - self._sigma)
 
     def eigenpairs(self, pairs: Eigenpairs) -> Eigenpairs | None:
         w = pairs.values
+        if self.call.M is not None and self._has_infinite(w - self._a):
+            raise ValueError(
+                "M is singular, and this `which` asks for the infinite eigenvalues that that "
+                "gives; ask for those nearest sigma instead"
+            )
         return pairs._replace(values=(self._sigma * w + self._b) / _nonzero(w - self._a))
+
+    def _has_infinite(self, offsets: Array) -> bool:
+        tiny = abs(offsets) <= _INFINITE * sampled_norm(self.operator()) * (self.name == "normal")
+        return bool(tiny.any()) and not Pencil(wrap(self.call.A, "A"), self._M, "auto").is_regular
 
 
 class PartMode(ShiftMode):

@@ -10,11 +10,23 @@ from bignpm._arpack.errors import NoConvergence
 from bignpm._arpack.modes import Mode, PartMode, ShiftMode
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._eigen.problem.criterion import CRITERIA, NearestTo
-from bignpm._eigen.problem.tolerances import resolution
+from bignpm._eigen.problem.tolerances import ROUNDING, resolution
+from bignpm._linalg.floating import EPS
 from bignpm._linsolve.build import as_operator
-from bignpm._util.errors import ConvergenceError, LinearSolveError, NoGapWarning, silenced, warn
+from bignpm._util.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    LinearSolveError,
+    NoGapWarning,
+    silenced,
+    warn,
+    withheld,
+)
 from bignpm._util.types import Array
 
+_NEAR_ONE = 1e-3  # a w within this has lost three digits of λ, and ranks as its real part does
+_SAME = 1e-12  # the relative distance within which two solves have found one eigenvalue
+_ROUNDED = "some eigenvalues are so far from sigma that this mode has lost their digits; move sigma"
 _MIXED = "too many eigenvalues have the same transform at the cut; try another k or sigma"
 _NO_STRIP = (
     'which="SI" asks a real matrix for the eigenvalues nearest the real axis, and fewer than k '
@@ -35,10 +47,10 @@ def selected(
     """
     chosen = None
     try:
-        if call.sigma is not None and which == "LM" and mode is None:
+        if call.sigma is not None and which == "LM" and mode is None and not call.trusts_inverse:
             return finish(_nearest(call, call.sigma, vectors))
         chosen = _mode(call, mode)
-        return finish(_in_mode(chosen, which, vectors or isinstance(chosen, PartMode)))
+        return finish(_in_mode(chosen, which, call.k, vectors or isinstance(chosen, PartMode)))
     except Unconverged as end:
         pairs = end.pairs if chosen is None else chosen.eigenpairs(end.pairs) or call.nothing
         error = end.error
@@ -58,12 +70,37 @@ def _nearest(call: Call, sigma: complex, vectors: bool) -> Eigenpairs:
     return _leading(pairs, NearestTo(sigma).key(pairs.values), call.k)
 
 
-def _in_mode(mode: Mode, which: str, vectors: bool) -> Eigenpairs:
-    call, k = mode.call, mode.call.k
+def _in_mode(mode: Mode, which: str, k: int, vectors: bool) -> Eigenpairs:
     if which == "BE":
-        high = _ranked(mode, "LR", k - k // 2, vectors)
-        return high.joined(_ranked(mode, "SR", k // 2, vectors)) if k > 1 else high
-    return _ranked(mode, which, call.k, vectors)
+        return _both_ends(mode, k, vectors)
+    if not isinstance(mode, ShiftMode) or mode.name == "normal":
+        return _ranked(mode, which, k, vectors)
+    # Here w is 1 plus a multiple of the normal mode's, whose digits the 1 may round away.
+    normal, rising = mode.as_normal(), (which[0] == "L") == (complex(mode.call.sigma or 0).real > 0)
+    if which[1] == "R":
+        return _ranked(normal, "LR" if rising else "SR", k, vectors)
+    with withheld() as warnings:
+        pairs = _ranked(mode, which, k, vectors)
+    if (offsets := abs(mode.transformed(pairs.values) - 1)).max() < _NEAR_ONE:
+        others = _ranked(normal, "LR" if rising else "SR", k, vectors)
+        if abs(mode.transformed(others.values) - 1).max() < _NEAR_ONE:
+            return others
+    if offsets.min() * resolution(mode.call.tol) < ROUNDING * EPS:
+        warnings[AccuracyWarning] = _ROUNDED
+    for category, message in warnings.items():
+        warn(message, category)
+    return pairs
+
+
+def _both_ends(mode: Mode, k: int, vectors: bool) -> Eigenpairs:
+    high = _in_mode(mode, "LR", k - k // 2, vectors)
+    if k == 1:
+        return high
+    low = _in_mode(mode, "SR", k // 2, vectors)
+    shared = abs(low.values - high.values[-1]) <= _SAME * abs(high.joined(low).values).max()
+    if shared.any():  # one multiple eigenvalue fills the middle, and its vectors must differ
+        high, low = _in_mode(mode, "LR", k - int((~shared).sum()), vectors), low.take(~shared)
+    return high.joined(low)
 
 
 def _ranked(mode: Mode, which: str, k: int, vectors: bool) -> Eigenpairs:
@@ -121,8 +158,15 @@ def _on_axis(mode: Mode, count: int, vectors: bool) -> Eigenpairs:
     """No transformation singles out a strip. But nothing ranks above a real eigenvalue."""
     call, operator = mode.call, mode.operator()
     for end in "LM", "SM":
-        with contextlib.suppress(Unconverged, LinearSolveError), silenced(NoGapWarning):
-            pairs = call.solve(operator, 2 * count, end, vectors)
+        try:
+            with silenced(NoGapWarning):
+                pairs = call.solve(operator, 2 * count, end, vectors)
+        except Unconverged as failure:
+            if failure.error.reason != "stalled":
+                raise
+        except LinearSolveError:
+            continue
+        else:
             if len((pairs := pairs.take(_is_real(call, pairs.values))).values) >= count:
                 break
     else:
@@ -134,4 +178,4 @@ def _on_axis(mode: Mode, count: int, vectors: bool) -> Eigenpairs:
 
 
 def _is_real(call: Call, values: Array) -> Array:
-    return abs(values.imag) <= resolution(call.tol) ** 2 * abs(values).max()
+    return abs(values.imag) <= max(call.tol, _SAME) * abs(values).max()

@@ -33,7 +33,7 @@ def measured(problem: EigenProblem, found: Invariant) -> tuple[SchurForm, Array]
     basis, T = orthonormal_schur(problem.layout, found.right, found.A)
     scaling = found.units if isinstance(found.units, np.ndarray) else None
     residual = PencilResidual(as_pencil(problem.operator, "auto"), scaling)
-    sizes = _sizes(problem, abs(schur_eigenvalues(T)))
+    sizes = _sizes(abs(schur_eigenvalues(T)))
     norms, of_random = np.empty((2, len(T)))
     for size in np.unique(sizes):
         own = sizes == size
@@ -75,10 +75,8 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
     return completed(result, monitor.products, tuple(monitor.history), left)
 
 
-def _sizes(problem: EigenProblem, moduli: Array) -> Array:
+def _sizes(moduli: Array) -> Array:
     """The size of eigenvalue that sets each column's rounding level. A far larger one must not."""
-    if isinstance(problem.operator, Pencil):  # whose solves have dealt with all of them
-        return np.full(len(moduli), moduli.max())
     alike = moduli / _FAR <= moduli[:, None]
     return (alike * moduli).max(axis=1)
 

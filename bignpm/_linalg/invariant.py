@@ -65,6 +65,19 @@ class Invariant(NamedTuple):
         return Invariant(A, self.right @ right, self.dual @ left, self.units)
 
 
+def direct_sum(parts: list[Invariant], real: bool) -> Invariant | None:
+    """`union` for parts that share nothing, or else None. No eigenvalue meets another's errors."""
+    units, parts = parts[0].units, [_real(part) if real else part for part in parts]
+    rights = [part.right * (part.units / units) for part in parts]
+    lefts = [part.left * (units / part.units) for part in parts if part.left is not None]
+    right = np.hstack([basis / np.linalg.norm(basis) for basis in rights])
+    values = scipy.linalg.svdvals(right)
+    if len(values) < right.shape[1] or values[-1] <= _DISTINCT * values[0]:
+        return None
+    left = np.hstack([basis / np.linalg.norm(basis) for basis in lefts]) if lefts else None
+    return Invariant(scipy.linalg.block_diag(*(part.A for part in parts)), right, left, units)
+
+
 def union(parts: list[Invariant], real: bool) -> Invariant:
     """With orthonormal bases and each eigenvalue once, and if `real`, its conjugate too."""
     units = max(parts, key=lambda part: part.order).units

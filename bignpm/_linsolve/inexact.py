@@ -93,9 +93,11 @@ def without_preconditioner(equations: Equations) -> Inverse:
     def guess(b: Array, reduction: float, adjoint: bool) -> Array:
         product = (equations.adjoint if adjoint else equations).product
         scale = equations.row_sums[0]  # SciPy's tests for a breakdown are absolute
-        return krylov_solve(
-            lambda x: product(x) / scale, lambda x: x, b / scale, reduction, _PLAIN_PRODUCTS
-        )
+
+        def scaled(x: Array) -> Array:  # after a breakdown, which is no fault of the operator's
+            return product(x) / scale if np.isfinite(x).all() else x
+
+        return krylov_solve(scaled, lambda x: x, b / scale, reduction, _PLAIN_PRODUCTS)
 
     _refuse_null_vector(equations, guess)
     remedy = "give it as a sparse matrix, or pass a solver of your own as solver="
@@ -143,7 +145,7 @@ def with_user_solver(
         x = np.asarray(x).reshape(b.shape)
         return length * np.asarray(x if b.dtype.kind == "c" else x.real, b.dtype)
 
-    remedy = 'make the solver more accurate, or pass solver="auto"'
+    remedy = "make it more accurate, or leave it out"
     return Refined(equations, guess, "the given solver", remedy)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from bignpm._kernels.tall import combine
+from bignpm._linalg.floating import scale_of
 from bignpm._linalg.norms import norms
 from bignpm._operators.base import Operator
 from bignpm._parallel.layout import RowLayout
@@ -27,8 +28,8 @@ def estimate_spectrum(
             break
         vector = product / size
     hessenberg = arnoldi(operator.apply, layout, vector, steps)
-    values, vectors = scipy.linalg.eig(hessenberg[:-1])
-    return values, abs(hessenberg[-1, -1] * vectors[-1])
+    values, vectors = scipy.linalg.eig(hessenberg[:-1] / (scale := scale_of(hessenberg)))
+    return scale * values, abs(hessenberg[-1, -1] * vectors[-1])
 
 
 def arnoldi(apply: Callable[[Array], Array], layout: RowLayout, vector: Array, steps: int) -> Array:
@@ -36,7 +37,7 @@ def arnoldi(apply: Callable[[Array], Array], layout: RowLayout, vector: Array, s
     steps = min(steps, layout.n)
     basis = np.zeros((layout.rows, steps), vector.dtype, order="F")
     hessenberg = np.zeros((steps + 1, steps), vector.dtype)
-    size = layout.norms(vector)[0]
+    size = norms(layout, vector)[0]
     for j in range(steps):
         basis[:, j] = vector[:, 0] / size
         known, vector = basis[:, : j + 1], apply(basis[:, j : j + 1])
@@ -44,7 +45,7 @@ def arnoldi(apply: Callable[[Array], Array], layout: RowLayout, vector: Array, s
             overlap = layout.inner(known, vector)
             vector = vector - combine(known, overlap)
             hessenberg[: j + 1, j] += overlap[:, 0]
-        size = hessenberg[j + 1, j] = layout.norms(vector)[0]
+        size = hessenberg[j + 1, j] = norms(layout, vector)[0]
         if size <= _BREAKDOWN * abs(hessenberg).max():
             break
     return hessenberg[: j + 2, : j + 1]

@@ -9,11 +9,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from promises import assert_same_set, opaque, plate, string, with_pairs
+from promises import assert_same_set, opaque, plate, string, string_eigenvalues, with_pairs
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, splu
 
 import bignpm
-from bignpm import NoGapWarning, eigs, eigsh
+from bignpm import AccuracyWarning, NoGapWarning, eigs, eigsh
 
 pytestmark = pytest.mark.usefixtures("iterative")
 K, SPECTRUM = plate(20)
@@ -193,9 +193,10 @@ def test_fixed_nodes_whose_rows_alone_were_cleared():
         ({"sigma": 1, "mode": "shear"}, "mode must be"),
         ({"sigma": 0, "mode": "cayley"}, "move sigma"),
         ({"sigma": 1j}, "must be real"),
-        ({"A": sp.diags_array(np.arange(9.0)), "sigma": 2, "which": "LA"}, "is an eigenvalue"),
+        ({"A": string(8), "M": np.diag([0, 1] * 4), "sigma": 0, "which": "SA"}, "M is singular"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::bignpm.NoGapWarning")
 def test_eigsh_refuses_what_has_no_answer(options, message):
     with pytest.raises(ValueError, match=message):
         eigsh(**{"A": K, "k": 2} | options)
@@ -249,3 +250,59 @@ def test_a_given_inverse_is_not_used_for_another_matrix(which):
     assert_pairs(w, v, K, MASS, chosen(values, values, which, 3, True))
     w, v = eigsh(K, 3, MASS, 0.7, which, OPinv=inverse(K - 0.7 * MASS))
     assert_pairs(w, v, K, MASS, chosen(values, 1 / (values - 0.7), which, 3, True))
+
+
+@pytest.mark.parametrize("index", [0, 1, 3, 500])
+def test_an_exact_inverse_serves_on_an_eigenvalue(index):
+    A, values = string(2000), string_eigenvalues(2000)
+    OPinv = inverse(A - values[index] * sp.eye_array(2000))
+    w, v = eigsh(A, 3, sigma=values[index], OPinv=OPinv)
+    assert_pairs(w, v, A, None, values[np.argsort(abs(values - values[index]))[:3]])
+
+
+def test_an_exact_inverse_is_believed_before_an_inexact_a():
+    A = LinearOperator(K.shape, lambda x: (K @ x).astype("f").astype(float), dtype=float)
+    w, v = eigsh(A, 3, sigma=-1, OPinv=inverse(K + sp.eye_array(N)))
+    assert_pairs(w, v, K, None, SPECTRUM[:3])
+    with pytest.warns(AccuracyWarning, match="those of OPinv"):
+        eigsh(A, 3, sigma=-1.01, OPinv=inverse(K + sp.eye_array(N)))
+    with pytest.raises(bignpm.LinearSolveError, match="check sigma"):
+        eigsh(A, 3, sigma=-2, OPinv=inverse(K + sp.eye_array(N)))
+
+
+@pytest.mark.parametrize("mode", ["buckling", "cayley"])
+@pytest.mark.parametrize("which", ["LM", "LA"])
+@pytest.mark.parametrize("stiffness", [1e12, 1e16])
+def test_loads_in_si_units_with_sigma_at_one(mode, which, stiffness):
+    w = eigsh(stiffness * string(1000), 4, sigma=1.0, which=which, mode=mode)[0]
+    np.testing.assert_allclose(w, stiffness * string_eigenvalues(1000)[:4], rtol=1e-9)
+
+
+@pytest.mark.parametrize("sigma", [0, -1e-14])
+def test_the_next_above_a_sigma_that_is_an_eigenvalue(sigma):
+    A = string(500) - sp.diags_array(np.isin(np.arange(500), [0, 499]) * 1.0)
+    w = eigsh(A, 3, sigma=sigma, which="LA")[0]
+    np.testing.assert_allclose(w, 4 * np.sin(np.pi * np.arange(3) / 1000) ** 2, atol=1e-12)
+
+
+def test_a_slight_asymmetry_that_matters_is_named():
+    A = sp.diags_array([-1.0002, 2, -0.9998], offsets=[-1, 0, 1], shape=(5000, 5000))
+    with pytest.warns(AccuracyWarning, match="not quite Hermitian"):
+        eigsh(A, 4, sigma=0)
+
+
+@pytest.mark.parametrize("n", [30, 600])
+def test_a_lone_zero_eigenvalue_of_a_complex_matrix(n):
+    phases = sp.diags_array(np.exp(1j * np.arange(n) ** 2))
+    A = (
+        phases
+        @ (string(n) - sp.diags_array(np.isin(np.arange(n), [0, n - 1]) * 1.0))
+        @ phases.conj()
+    )
+    assert abs(eigsh(A, 1, which="SA")[0][0]) < 1e-13
+
+
+@pytest.mark.filterwarnings("ignore::bignpm.NoGapWarning")
+def test_both_ends_that_meet_in_a_multiple_eigenvalue():
+    w, v = eigsh(A := np.ones((7, 7), int), 5, which="BE")
+    assert_pairs(w, v, A, None, np.array([0, 0, 0, 0, 7.0]))

@@ -81,14 +81,15 @@ class StabilityTest:
     ) -> None:
         self._system, self._infinite, self.line = system, infinite, line
         self._transfer = transfer  # for a reduction, which has a use for each factorisation
-        self._block = np.ascontiguousarray(system.layout.random(rng, _COLUMNS, system.dtype))
+        self._rng = rng
+        self._block = self._random_block()
         self._known = np.zeros((system.n, 0))
         self._marginal, self._looks = _MARGINAL * system.typical_rate, 0
         self._shift: complex = max(line, 0.0) + _FIRST_RATE * system.typical_rate
         self.samples: dict[complex, Sample] = {}
         self.suspicious = True  # or else the caller knows that no pole lies beyond the line
         self.follows_rightmost = False  # whether the line will move up to the poles that are found
-        self._rightmost = -math.inf  # the greatest rate that has been seen in a crowd
+        self._rightmost = -math.inf  # the greatest rate seen in a crowd, since the last suspect
         self.work = 0.0  # the multiply-adds spent
         self._seen = np.zeros((3, 0))  # Ritz values, their errors, and their distances from σ
 
@@ -116,6 +117,8 @@ class StabilityTest:
     def deflate(self, basis: Array) -> None:
         """Leave out the poles of an orthonormal invariant basis from now on."""
         self._known = np.asfortranarray(basis)
+        if np.linalg.norm(self._deflated(self._block)) > _MAX_GROWTH * math.sqrt(len(basis)):
+            self._block = self._random_block()  # which is nearer to passing than one so grown
 
     def advance(self, monitor: Monitor) -> complex | None:
         """Take the steps of one shift, or else return a rate beside a pole that does not decay."""
@@ -165,6 +168,9 @@ class StabilityTest:
         rate, error = spectrum.rates[index], spectrum.errors[index]
         reach = abs(self._shift - self.line - rate)
         distances = abs(spectrum.rates - rate)
+        if abs(rate) < _MULTIPLE * reach and reach > self._system.typical_rate:
+            self._shift = complex(self.line + _MULTIPLE * reach)
+            return None
         gap = distances[distances > _MULTIPLE * reach].min(initial=reach / _BESIDE)
         rate = rate if abs(rate.imag) > max(error, _MULTIPLE * reach) else rate.real
         if rate.real < _MULTIPLE * reach and reach > _NEARER * _BESIDE * gap:
@@ -172,8 +178,12 @@ class StabilityTest:
             self._looks += 1
             if self._looks <= _MAX_LOOKS:
                 return None
-        self._looks = 0
+        self._looks, self._rightmost = 0, -math.inf
         return complex(self.line + rate + _BESIDE * gap)
+
+    def _random_block(self) -> Array:
+        system = self._system
+        return np.ascontiguousarray(system.layout.random(self._rng, _COLUMNS, system.dtype))
 
     def _size(self) -> float:
         return float(np.linalg.norm(self._block))

@@ -1,22 +1,24 @@
 """A shift beside the rightmost eigenvalues that crowd together.
 
-Those that stand apart can be reached from afar. This only advises, and hides nothing.
+Those that stand apart are left to the ADI iteration. This only advises, and hides nothing.
 """
 
 import numpy as np
 import scipy.linalg
 
 from bignpm._eigen.ends.shifted import ShiftedPencil
+from bignpm._eigen.ends.translation import stand_apart
 from bignpm._eigen.monitor import Monitor
 from bignpm._operators.spectrum import arnoldi
 from bignpm._util.types import Array
 
 _STEPS = 20  # of Arnoldi at each shift
-_MAX_MOVES = 6  # each gains a digit or two of the distance, at a factorisation
+_MAX_MOVES = 12  # each gains a digit or two of the distance, at a factorisation
 _OFF_ZERO = 1e-10  # of the typical rate: enough for a singular A to keep some digits
 _LOCATED, _CONVERGED = 0.3, 1e-8  # the relative residuals of Ritz values that count as such
 _CROWD, _NARROW = 4, 0.25  # so many Ritz values within this share of their distance are a crowd
 _MARGIN = 0.1  # of the width of a crowd: how far beyond it the shift lies
+_BLURRED = 1e-4  # of the shift: smaller eigenvalues are not told apart
 _BEYOND = 2  # times the top rate, which is that of one or two states alone
 _CLEAR = 0.01  # of the distance to the last wanted eigenvalue: the least to any other
 
@@ -27,8 +29,8 @@ def first_shift(
     """From zero, where the slow modes of most models lie, unless the `estimate` says otherwise."""
     shift: complex = _OFF_ZERO * pencil.typical_rate
     bound: float | None = _BEYOND * pencil.top_rate  # where to go if zero is inside the spectrum
-    if estimate is not None:
-        values, residuals = estimate
+    if estimate is not None and (crowded := ~stand_apart(*estimate)).any():
+        values, residuals = (each[crowded] for each in estimate)
         bound = float((values.real + residuals).max())
         first = int(np.argmax(values.real - residuals))
         if values[first].real - residuals[first] > shift.real:
@@ -41,6 +43,9 @@ def first_shift(
             shift, bound = max(bound, values.real.max() + distances.max()), None
             continue
         bound = None
+        if abs(shift) * _BLURRED > max(pencil.typical_rate, abs(values[:r]).min(initial=np.inf)):
+            shift *= _BLURRED  # from so far, all slow eigenvalues look like one
+            continue
         if (closer := _beside_crowd(values, errors, distances, r)) is None:
             clear = _CLEAR * np.sort(distances)[: r + 1].max(initial=0)
             return pencil.point(shift + 2 * clear if (distances < clear).any() else shift)

@@ -10,11 +10,13 @@ import math
 import numpy as np
 
 from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
+from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 INDEX = 3  # the highest that is kept out, as in a constrained mechanism
 _BEYOND = 1e3  # σ over the fastest finite pole
+_CLEAR = 3 / _BEYOND  # 1 − u for the fastest finite pole, with some room
 _MAX_RAISES = 3  # of σ, by that factor each
 _POWER_STEPS = 8
 
@@ -23,12 +25,8 @@ class InfiniteEigenvalues:
     """The means to keep them out of a vector. `limit` is the modulus from which one counts."""
 
     def __init__(self, system: ShiftedPencil) -> None:
-        self._system, modulus = system, _BEYOND * system.top_rate
-        for _ in range(_MAX_RAISES + 1):
-            self._far = self._resolvent_at(modulus)
-            if self._unsettled() < 3 / _BEYOND:
-                break
-            modulus *= _BEYOND
+        self._system = system
+        self._far = self._beyond_all()
         self.limit = abs(self._far.point) / 10
         _log.info("poles beyond %.1e count as infinite", self.limit)
 
@@ -37,6 +35,22 @@ class InfiniteEigenvalues:
         for _ in range(INDEX):
             block = self._u(block)
         return block
+
+    def _beyond_all(self) -> Resolvent:
+        """At a σ with no pole near it, and if rounding lets that be seen, none far beyond it."""
+        clear = None
+        for raises in range(_MAX_RAISES + 1):
+            try:
+                far = self._resolvent_at(self._system.top_rate * _BEYOND ** (1 + raises))
+            except LinearSolveError:
+                if clear is None:
+                    raise
+                break
+            if _unsettled(self._system, far, 2) < _CLEAR**2:
+                return far
+            if clear is None and _unsettled(self._system, far, 1) < _CLEAR:
+                clear = far
+        return clear or far
 
     def _u(self, block: Array) -> Array:
         return self._far.point * self._far.step(block)
@@ -47,14 +61,15 @@ class InfiniteEigenvalues:
         system.release()
         return resolvent
 
-    def _unsettled(self) -> float:
-        """The spectral radius of ``u (1 − u)``, which is small if no pole lies near σ."""
-        system = self._system
-        vector, growth = system.layout.random(np.random.default_rng(0), 1, system.dtype), [1.0]
-        for _ in range(_POWER_STEPS):
-            vector = self._u(vector / growth[-1])
-            vector = vector - self._u(vector)
-            growth.append(float(np.linalg.norm(vector)))
-            if not growth[-1]:
-                return 0.0
-        return math.sqrt(growth[-1] * growth[-2])  # a pair alternates
+
+def _unsettled(system: ShiftedPencil, far: Resolvent, power: int) -> float:
+    """The spectral radius of ``u (1 − u)^power``. A pole at λ beyond σ adds about ``σ / λ``."""
+    vector, growth = system.layout.random(np.random.default_rng(0), 1, system.dtype), [1.0]
+    for _ in range(_POWER_STEPS):
+        vector = far.point * far.step(vector / growth[-1])
+        for _ in range(power):
+            vector = vector - far.point * far.step(vector)
+        growth.append(float(np.linalg.norm(vector)))
+        if not growth[-1]:
+            return 0.0
+    return math.sqrt(growth[-1] * growth[-2])  # a pair alternates

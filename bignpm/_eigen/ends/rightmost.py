@@ -21,6 +21,7 @@ from bignpm._eigen.ends.first_shift import first_shift
 from bignpm._eigen.ends.infinity import InfiniteEigenvalues
 from bignpm._eigen.ends.shifted import ShiftedPencil
 from bignpm._eigen.ends.translation import outer_spectrum
+from bignpm._eigen.krylov.cost import CostModel
 from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.criterion import CRITERIA
@@ -29,8 +30,8 @@ from bignpm._eigen.problem.partial_schur import RankedSchur
 from bignpm._eigen.problem.tolerances import ROUNDING, TIE
 from bignpm._eigen.result import Subspace, invariant_of
 from bignpm._eigen.verify.gap import tie_message
-from bignpm._linalg.floating import EPS
-from bignpm._linalg.invariant import Invariant, union
+from bignpm._linalg.floating import EPS, power_of_two
+from bignpm._linalg.invariant import Invariant, direct_sum, union
 from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues
 from bignpm._linsolve import equilibrate
 from bignpm._linsolve.definite import are_symmetrisable, is_definite, is_hermitian
@@ -87,7 +88,11 @@ class RightmostSearch:
         assert isinstance(pencil, Pencil)
         self._problem, self._options, self._monitor, self._rng = problem, options, monitor, rng
         self._pencil, self._criterion = pencil, CRITERIA[problem.which]
-        self._A, self._E = self._criterion.sign * as_matrix(pencil.A), as_matrix(pencil.E)
+        # The tests see A in a unit that makes its rates about 1, and the wanted end the right one.
+        rates = typical_and_top_rates(pencil.A, pencil.E)
+        self._unit = self._criterion.sign * power_of_two(rates[0])
+        self._rates = rates[0] / abs(self._unit), rates[1] / abs(self._unit)
+        self._A, self._E = (1 / self._unit) * as_matrix(pencil.A), as_matrix(pencil.E)
         self._test: _ScaledTest | None = None
 
     def run(self) -> Subspace:
@@ -116,13 +121,13 @@ class RightmostSearch:
     # Finding
 
     def _first_shift(self) -> complex:
-        sign, estimate = self._criterion.sign, None
+        estimate = None
         if self._pencil.is_regular:
             values, residuals = outer_spectrum(self._problem, self._monitor)
-            estimate = sign * values, residuals
+            estimate = values / self._unit, residuals / abs(self._unit)
         scaling = self._monitor.store.scaling
         pencil = self._shifted(1.0 if not scaling or scaling.diagonal is None else scaling.diagonal)
-        return sign * first_shift(pencil, self._problem.r, estimate, self._monitor)
+        return self._unit * first_shift(pencil, self._problem.r, estimate, self._monitor)
 
     def _nearest(self, route: Factoring) -> Invariant:
         """Up to so many eigenvalues. There may be fewer finite ones, or no gap behind them."""
@@ -145,8 +150,7 @@ class RightmostSearch:
 
     def _joined(self, parts: list[Invariant]) -> Invariant:
         real = self._pencil.dtype.kind != "c"
-        alone = len(parts) == 1 and not (real and np.iscomplexobj(parts[0].A))
-        return (parts[0] if alone else union(parts, real)).sorted(self._criterion.key)
+        return (direct_sum(parts, real) or union(parts, real)).sorted(self._criterion.key)
 
     # Confirming
 
@@ -165,7 +169,7 @@ class RightmostSearch:
         """Whether a real spectrum is proved to end within the disc that the solve has covered."""
         if not self._real_spectrum or route.shift is None or route.shift.imag:
             return False
-        keys, shift = self._keys(found), self._criterion.sign * route.shift.real
+        keys, shift = self._keys(found), route.shift.real / self._unit
         tie = TIE * self._problem.tol * abs(keys[0]) + ROUNDING * EPS * abs(keys).max()
         end = max(shift + abs(keys - shift).max(), keys[0] + tie)
         # For an M-matrix, the first eigenvector makes Gershgorin's theorem sharp.
@@ -184,14 +188,15 @@ class RightmostSearch:
             raise Unconfirmed(self._partial(found))
         line = float(self._keys(found)[problem.r - 1])
         test, pencil, units = self._test = self._test or self._new_test(found.units, line)
+        may_go_dense = self._pencil.is_regular and not CostModel(problem).prefers_dense  # or it has
         test.line = line
         test.deflate(found.orthonormal(units).right)
         try:
             while not test.passed:
-                if test.is_exhausted(self._pencil.is_regular) and not monitor.max_products:
+                if test.is_exhausted(may_go_dense) and not monitor.max_products:
                     raise Unconfirmed(self._partial(found))
                 if (suspect := test.advance(monitor)) is not None:
-                    return self._criterion.sign * pencil.point(suspect)
+                    return self._unit * pencil.point(suspect)
         except Stop as stop:
             message = f"no result after {monitor.products:,} products: {stop}"
             raise ConvergenceError(message, self._partial(found), stop.reason) from None
@@ -210,13 +215,12 @@ class RightmostSearch:
         A, E, pencil = self._A, self._E, self._pencil
         if isinstance(units, np.ndarray):
             A, E = (equilibrate.scaled(M, 1 / units[:, 0], units[:, 0]) for M in (A, E))
-        rates = typical_and_top_rates(pencil.A, pencil.E)
-        return ShiftedPencil(A, E, pencil.choice_for_others, pencil.ordering, rates)
+        return ShiftedPencil(A, E, pencil.choice_for_others, pencil.ordering, self._rates)
 
     # The result
 
     def _keys(self, found: Invariant) -> Array:
-        return self._criterion.key(schur_eigenvalues(found.A))
+        return schur_eigenvalues(found.A).real / self._unit
 
     def _result(self, found: Invariant) -> Subspace:
         problem, criterion = self._problem, self._criterion

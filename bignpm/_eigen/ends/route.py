@@ -6,6 +6,7 @@ that would. So it is never much slower than the better of the two.
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.transform import Translation
 from bignpm._eigen.problem.translated import Crowded, NeedsShift, TranslatedProblem
 from bignpm._eigen.result import Subspace
+from bignpm._linalg.floating import EPS
 from bignpm._linsolve.fill import Fill
 from bignpm._linsolve.pencil import Pencil, as_pencil
 from bignpm._operators.matrices import DenseOperator, SparseOperator
@@ -33,8 +35,8 @@ _log = logging.getLogger("bignpm")
 _DENSELY = Translating(0.0, 0.0, 0.0, centred=False, moves_left=0, dense=True)
 _INTERIOR = (
     "the smallest eigenvalues lie inside the spectrum, where only a linear solver reaches them, "
-    "and none is distributed; put the solve with A inside a bignpm.mpi.DistributedOperator, and "
-    "ask for its dominant eigenvalues"
+    "and none serves a distributed or a noisy A; put a solve with A inside an operator of your "
+    "own, and ask for its dominant eigenvalues"
 )
 
 
@@ -54,6 +56,7 @@ class EndSearch:
         self._has_entries = all(isinstance(M, SparseOperator | DenseOperator) for M in self._parts)
         # Without entries, a shift takes unpreconditioned solves: a last resort.
         solvable = self._has_entries or callable(options.solver) or problem.which == "SM"
+        solvable &= self._parts[0].precision <= EPS  # no solve is sure with a noisy A
         self._may_shift = solvable and type(problem.layout) is RowLayout
         if self._may_shift:  # so that all routes share one ordering
             self._pencil = as_pencil(operator, options.solver)
@@ -139,7 +142,7 @@ class EndSearch:
 
     def _translated(self, route: Translating) -> TranslatedProblem:
         problem = self._problem
-        request = problem.request() | {
+        request: dict[str, Any] = problem.request() | {
             "operator": TranslatedOperator(problem.operator, route.centre, route.radius),
             "criterion": CRITERIA[problem.which],
             "transform": Translation(route.centre),

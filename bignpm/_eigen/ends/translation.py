@@ -18,6 +18,7 @@ _TALLER = 2  # times as far from the axis as the Ritz values: where eigenvalues 
 _CENTRED = 1.5  # the radius, over the spectrum's own, up to which polynomial filters gain
 _FURTHEST = 100  # the same for the first centre: each factor of ten costs a digit
 _MOVE, _MAX_MOVES = 16, 2  # the growth of the radius when too much lies outside, and how often
+_APART = 1e-3  # a residual, over the distance to the next Ritz value
 _BUDGET_SHARE = 4  # of a caller's products, one in so many may go to the estimate
 
 
@@ -29,6 +30,12 @@ def outer_spectrum(problem: EigenProblem, monitor: Monitor) -> tuple[Array, Arra
     return problem.layout.bcast(estimate_spectrum(operator, 0, steps))
 
 
+def stand_apart(values: Array, residuals: Array) -> Array:
+    """Which Ritz values stand for one eigenvalue, far from all others."""
+    distances = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
+    return residuals < _APART * distances.min(axis=1)
+
+
 def first_translation(problem: EigenProblem, monitor: Monitor) -> Translating | None:
     """None if the smallest eigenvalues are wanted, and the spectrum lies on both sides of them."""
     (values, residuals), criterion = outer_spectrum(problem, monitor), CRITERIA[problem.which]
@@ -37,7 +44,8 @@ def first_translation(problem: EigenProblem, monitor: Monitor) -> Translating | 
     if problem.which == "SM":
         outwards = -np.sign(values.mean().real if real else values.mean()).item() or 1.0
     turned = values / outwards  # so that the wanted end is on the right
-    if problem.which == "SM" and np.count_nonzero(turned.real > residuals) > 1:
+    opposed = (turned.real > residuals) & ~stand_apart(values, residuals)
+    if problem.which == "SM" and np.count_nonzero(opposed) > 1:
         return None
     edge = np.sort(criterion.key(values))[::-1][: problem.r][-1]
     if not real and problem.which != "SM":

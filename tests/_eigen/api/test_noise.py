@@ -75,3 +75,12 @@ def test_every_product_is_counted():
     A = LinearOperator((len(values),) * 2, lambda x: calls.append(1) or product(x), dtype=float)
     with pytest.warns(AccuracyWarning):
         assert dominant_subspace(A, 3).products == len(calls)
+
+
+def test_the_smallest_of_a_finite_difference_need_no_solve_with_it(iterative):
+    (product, _, error), values = stepper("finite difference", 30), plate(30)[1]
+    A = LinearOperator((len(values),) * 2, lambda x: 10 * (x - product(x)), dtype=float)
+    with pytest.warns(AccuracyWarning):
+        found = dominant_subspace(A, 2, which="SM")
+    np.testing.assert_allclose(found.eigenvalues, values[:2], atol=10 * error)
+    assert "shift-invert" not in iterative.text

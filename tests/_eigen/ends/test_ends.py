@@ -253,3 +253,45 @@ def test_public_matrices_against_lapack(data, name):
     for which in KEYS:
         found = dominant_subspace(A, 4, which=which).eigenvalues
         assert_same_set(found, wanted(truth, which, len(found)), 1e-6 * abs(found).max())
+
+
+@pytest.mark.parametrize("resistance", [1e-3, 1e-6, 1e-7])
+def test_a_fast_unstable_pole_behind_an_algebraic_equation_is_not_infinite(resistance):
+    A = sp.block_diag([-string(500), [[-1, 1], [1, -resistance]]])
+    found = dominant_subspace(A, 1, E=sp.diags_array(np.append(np.ones(501), 0)), which="LR")
+    assert found.eigenvalues == pytest.approx([1 / resistance - 1])
+
+
+@pytest.mark.parametrize("n", [50, 1000])
+@pytest.mark.parametrize("penalty", [1e12, 1e20])
+def test_the_rightmost_beside_a_penalty_keep_their_digits(n, penalty):
+    A = string(n + 1) + sp.diags_array(np.append(penalty, np.zeros(n)))
+    right = np.append(penalty, string_eigenvalues(n)[:-3:-1])
+    np.testing.assert_allclose(dominant_subspace(A, 3, which="LR").eigenvalues, right, rtol=1e-9)
+
+
+def test_an_unstable_pair_does_not_draw_the_first_shift_from_the_crowd(by_shifts):
+    pair = 1e-5 + 3j
+    A, truth = (
+        with_pairs(-string(3000), pair),
+        np.r_[pair, pair.conjugate(), -string_eigenvalues(3000)],
+    )
+    assert_end(found := dominant_subspace(A, 3, which="LR"), A, truth, "LR")
+    assert found.products < 2000
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+def test_extreme_scales(scale, by_shifts):
+    A = with_pairs(string(1000), 4.1 + 9j)
+    right = np.array([4.1 + 9j, 4.1 - 9j, string_eigenvalues(1000)[-1]])
+    assert_same_set(dominant_subspace(scale * A, 3, which="LR").eigenvalues / scale, right)
+
+
+def test_a_first_shift_deep_inside_the_spectrum_does_not_creep_to_its_end(by_shifts, monkeypatch):
+    monkeypatch.setattr("bignpm._eigen.ends.rightmost.first_shift", lambda *_: 0.1)
+    A, truth = (
+        with_pairs(string(1000), 4.1 + 9j),
+        np.r_[4.1 + 9j, 4.1 - 9j, string_eigenvalues(1000)],
+    )
+    assert_end(dominant_subspace(A, 4, which="LR"), A, truth, "LR")
+    assert by_shifts.text.count("finding") < 40
