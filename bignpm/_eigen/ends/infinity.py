@@ -42,9 +42,12 @@ class InfiniteEigenvalues:
         for raises in range(_MAX_RAISES + 1):
             try:
                 far = self._resolvent_at(self._system.top_rate * _BEYOND ** (1 + raises))
-            except LinearSolveError:
+            except LinearSolveError as error:
                 if clear is None:
-                    raise
+                    raise LinearSolveError(
+                        "E is singular, and its infinite eigenvalues cannot be told from the "
+                        f"finite ones, as {error}; if it is not, ask for those near a shift"
+                    ) from error
                 break
             if _unsettled(self._system, far, 2) < _CLEAR**2:
                 return far
