@@ -78,6 +78,8 @@ def _beside_crowd(values: Array, errors: Array, distances: Array, r: int) -> com
         return None
     widths = np.sort(abs(values[:r, None] - values), axis=1)[:, _CROWD - 1]
     crowded = (widths < _NARROW * distances[:r]) & (errors[:r] > _CONVERGED * distances[:r])
+    # A crowd that merely goes on from those before it is best seen from their end.
+    crowded[1:] &= abs(np.diff(values[:r])) > distances[1:r] / 2
     if not crowded.any():
         return None
     first = int(crowded.argmax())

@@ -295,3 +295,12 @@ def test_a_first_shift_deep_inside_the_spectrum_does_not_creep_to_its_end(by_shi
     )
     assert_end(dominant_subspace(A, 4, which="LR"), A, truth, "LR")
     assert by_shifts.text.count("finding") < 40
+
+
+@pytest.mark.parametrize("r", [3, 6, 10])
+def test_a_real_spectrum_takes_one_solve_and_no_adi_iteration(r, by_shifts):
+    A = sp.kronsum(string(125), string(100), "csr")
+    truth = np.add.outer(string_eigenvalues(125), string_eigenvalues(100)).ravel()
+    assert_end(dominant_subspace(A, r, which="SR"), A, truth, "SR")
+    assert by_shifts.text.count("finding") == 1
+    assert by_shifts.text.count("by sparse LU") == 2
