@@ -5,6 +5,7 @@ import logging
 import math
 import sys
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 from bignpm._eigen.checkpoint.store import CheckpointStore
@@ -56,6 +57,9 @@ class Monitor:
         self.history: list[Progress] = []
         self.max_products = options.max_products
         self.reserved = 0  # products of that budget which are kept for work after the solve
+        self.milestone: tuple[int, Callable[[], None]] | None = (
+            None  # a call after so many products
+        )
         self.store = CheckpointStore()
         self._inherited = 0  # products of earlier calls, which the budget does not cover
         self._layout, self._tol, self._callback = layout, options.tol, options.callback
@@ -107,6 +111,9 @@ class Monitor:
         """Record a moment of the run, at which it may be stopped."""
         progress = self.record(residual, converged)
         self.store.save_if_due()
+        if self.milestone and self.products >= self.milestone[0]:
+            (_, call), self.milestone = self.milestone, None
+            call()
         with self._layout.collective():  # some ranks may have no callback
             stops = self._callback is not None and bool(self._callback(progress))
         if self._layout.max(stops):

@@ -1,11 +1,14 @@
 """Solve a reducible matrix by its components: rank them, solve the wanted ones, and extend."""
 
 import contextlib
+import functools
 import logging
+from dataclasses import replace
 
 import numpy as np
 
 from bignpm._eigen.assemble import assemble
+from bignpm._eigen.checkpoint.store import CheckpointStore
 from bignpm._eigen.krylov.cost import CostModel
 from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import SolverOptions
@@ -28,6 +31,15 @@ from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 _COPIES, _WORKSPACE = 8, 16  # of the basis at the peak; and columns, for ranking the components
+_FULL_ROW = 4  # entries: an absorbing state, a chain and a simple cycle have fewer
+_PATIENCE = 300  # products after which a test that has waited is made, as it takes about a hundred
+
+
+class _Reducible(Exception):
+    """The whole matrix is not to be iterated on, or no further."""
+
+    def __init__(self, components: Components) -> None:
+        self.components = components
 
 
 def solve_by_components(
@@ -39,9 +51,23 @@ def solve_by_components(
 ) -> Subspace:
     """What `solve` would return. It gets the whole matrix if the components are of no help."""
     request = Request(solve, problem, options, monitor, rng)
+    if not _applies(request):
+        return solve(problem, options, monitor, rng)
+    try:
+        if _test_can_wait(request):
+            monitor.milestone = _PATIENCE, functools.partial(_raise_if_reducible, request)
+        else:
+            _raise_if_reducible(request)
+        return solve(replace(problem), options, monitor, rng)
+    except _Reducible as reducible:
+        components, monitor.store = reducible.components, CheckpointStore()
+    finally:
+        monitor.milestone = None
+    require_ordinary_scale(problem.operator.norm)
+    problem.require_memory(_COPIES * (problem.r + 1) + _WORKSPACE)
     with contextlib.suppress(WholeMatrixNeeded):
         with withheld() as warnings:
-            found = _solve(request, _components(request))
+            found = _solve(request, components)
         for category, message in warnings.items():
             warn(message, category)
         _log.info("solved by components")
@@ -49,24 +75,34 @@ def solve_by_components(
     return solve(problem, options, monitor, rng)
 
 
-def _components(request: Request) -> Components:
+def _applies(request: Request) -> bool:
     _, problem, options, monitor, _ = request
-    operator, dominant = problem.operator, request.criterion is LARGEST_MODULUS
-    if not (
-        isinstance(operator, SparseOperator)
-        and type(operator.layout) is RowLayout
+    return (
+        isinstance(problem.operator, SparseOperator)
+        and type(problem.layout) is RowLayout
         and options.method == "auto"
         and options.checkpoint is None  # which holds blocks of n rows
         and (options.shift is None or isinstance(options.solver, str))  # the caller's is for A
         and monitor.store.scaling is None  # or a reduction has set the units
-        and monitor.affords(2 * request.final_products)
         and not CostModel(problem).prefers_dense
-        and (components := strong_components(operator.matrix, dominant))
-    ):
-        raise WholeMatrixNeeded
-    require_ordinary_scale(operator.norm)
-    problem.require_memory(_COPIES * (problem.r + 1) + _WORKSPACE)
-    return components
+    )
+
+
+def _test_can_wait(request: Request) -> bool:
+    """On scattered entries it can cost as much as an easy solve. Full rows show no sign of need."""
+    operator = request.problem.operator
+    assert isinstance(operator, SparseOperator)
+    if request.criterion is not LARGEST_MODULUS or not operator.schedule.scattered:
+        return False
+    return bool(np.diff(operator.matrix.indptr).min() >= _FULL_ROW)
+
+
+def _raise_if_reducible(request: Request) -> None:
+    operator, dominant = request.problem.operator, request.criterion is LARGEST_MODULUS
+    assert isinstance(operator, SparseOperator)
+    affordable = request.monitor.affords(2 * request.final_products)
+    if affordable and (components := strong_components(operator.matrix, dominant)):
+        raise _Reducible(components)
 
 
 def _solve(request: Request, components: Components) -> Subspace:

@@ -11,7 +11,7 @@ from promises import assert_left_basis, assert_same_set, assert_schur_form, asse
 from scipy.optimize import linear_sum_assignment
 
 from benchmarks import planted, verdicts
-from benchmarks.reducible import acyclic, bow_tie, chained, cycles, random_problem
+from benchmarks.reducible import acyclic, bow_tie, chained, cycles, random_problem, shuffled
 from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace, eigs, gallery
 from bignpm._eigen.problem.criterion import CRITERIA
 
@@ -279,3 +279,14 @@ def test_every_criterion(which, seed, by_components):
     assert_leading(found, np.concatenate([scipy.linalg.eigvals(b) for b in blocks]), key, [])
     assert (np.diff(key(found.eigenvalues)) <= 1e-12).all()
     assert abs(A @ found.basis - found.basis @ found.projected).max() < 1e-10
+
+
+def test_on_scattered_full_rows_only_a_slow_run_looks_for_components(by_components):
+    rng = np.random.default_rng(0)
+    blocks = rng.standard_normal((30_000, 4, 4))
+    blocks /= abs(np.linalg.eigvals(blocks)).max(axis=1)[:, None, None]
+    blocks *= (radii := np.linspace(1, 0.5, len(blocks)))[:, None, None]
+    A = shuffled(sp.bsr_array((blocks, np.arange(30_000), np.arange(30_001))).tocsr(), rng)
+    found = dominant_subspace(A, 1)
+    assert abs(found.eigenvalues[0]) == pytest.approx(radii[0], rel=1e-12)
+    assert 300 <= found.products < 1000
