@@ -26,15 +26,14 @@ from bignpm._util.errors import AccuracyWarning, LinearSolveError, warn
 from bignpm._util.types import Array, Matrix
 
 _BESIDE = 1e-10  # of the eigenvalues' scale: enough for a singular matrix to keep some digits
-_TOO_NEAR = 10  # that offset over the distance from an eigenvalue, as one solve shows it
+_TOO_NEAR = 100  # that offset over the distance from an eigenvalue, as one solve shows it
+_ALONE = 1e-4, 100  # of the offset: between these distances from sigma, the move may matter
 _INFINITE = 1e-7  # of the operator's norm: how far rounding moves a double zero
 _DEPENDENT = 1e-10  # the angle below which real and imaginary parts only repeat each other
 
 
 class Mode:
     """Without a shift, w is λ. The operator is ``denominator⁻¹ numerator``."""
-
-    name = "normal"
 
     def __init__(self, call: Call) -> None:
         self.call, self.numerator, self.denominator = call, call.A, call.M
@@ -74,16 +73,17 @@ class ShiftMode(Mode):
             self._require_agreement()
         else:
             self._factor()
-        self._set_numerator()
+        self.set_numerator()
 
     def as_normal(self) -> "ShiftMode":
         """On the same factors. Its w is this one's but for an affine map, with the sign of σ."""
         normal = copy.copy(self)
         normal.name = "normal"
-        ShiftMode._set_numerator(normal)
+        normal.set_numerator()
         return normal
 
-    def _set_numerator(self) -> None:
+    def set_numerator(self) -> None:
+        """That of the mode with the present `name`."""
         weights = {"normal": (0, 1), "buckling": (1, 0), "cayley": (1, self._sigma)}
         (self._a, self._b), A = weights[self.name], self.call.A
         self.numerator = weighted_sum(self._b, self._M, self._a, A, "sigma") if self._b else A
@@ -125,10 +125,19 @@ class ShiftMode(Mode):
         w = pairs.values
         if self.call.M is not None and self._has_infinite(w - self._a):
             raise ValueError(
-                "M is singular, and this `which` asks for the infinite eigenvalues that that "
-                "gives; ask for those nearest sigma instead"
+                "M is singular, and this which asks for its infinite eigenvalues; "
+                "ask for those nearest sigma instead"
             )
-        return pairs._replace(values=(self._sigma * w + self._b) / _nonzero(w - self._a))
+        values = (self._sigma * w + self._b) / _nonzero(w - self._a)
+        asked = self.call.sigma or 0
+        distances, moved = abs(values - asked), abs(self._sigma - asked)
+        if ((_ALONE[0] * moved < distances) & (distances < _ALONE[1] * moved)).any():
+            warn(
+                f"A − σM is singular to rounding, so σ was moved by {moved:.0e}, and may have "
+                "passed other eigenvalues; ask for those nearest sigma instead",
+                AccuracyWarning,
+            )
+        return pairs._replace(values=values)
 
     def _has_infinite(self, offsets: Array) -> bool:
         tiny = abs(offsets) <= _INFINITE * sampled_norm(self.operator()) * (self.name == "normal")

@@ -306,3 +306,9 @@ def test_a_lone_zero_eigenvalue_of_a_complex_matrix(n):
 def test_both_ends_that_meet_in_a_multiple_eigenvalue():
     w, v = eigsh(A := np.ones((7, 7), int), 5, which="BE")
     assert_pairs(w, v, A, None, np.array([0, 0, 0, 0, 7.0]))
+
+
+def test_a_stiff_beam_keeps_its_sigma_between_two_low_modes():
+    A, values = string(1000) @ string(1000), string_eigenvalues(1000) ** 2
+    sigma = (values[1] + values[2]) / 2
+    np.testing.assert_allclose(eigsh(A, 2, sigma=sigma, which="SA")[0], values[:2], rtol=1e-4)

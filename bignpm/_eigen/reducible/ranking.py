@@ -23,7 +23,7 @@ from bignpm._util.errors import ConvergenceError, NoGapWarning
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
-_ROUGH = 1e-2  # the tolerance for an eigenvalue that only sets the gap
+_ROUGH = 1e-5  # for an eigenvalue that only sets the gap; a looser run would take no filter
 _BEYOND = 2  # eigenvalues after the r-th that matter: the rest of a pair, and the next
 
 
