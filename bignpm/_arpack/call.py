@@ -123,11 +123,16 @@ class Call:
         return Eigenpairs(found.eigenvalues, found.eigenvectors() if vectors else None)
 
     @functools.cached_property
+    def measured_A(self) -> Operator:
+        """With the precision that its products show."""
+        return wrap(self.A, "A").with_measured_noise()[0]
+
+    @property
     def trusts_inverse(self) -> bool:
         """Whether there is an `OPinv`, and A is too inexact to correct it by."""
         if self.sigma is None or not (callable(self.solver) and isinstance(self.A, LinearOperator)):
             return False
-        return wrap(self.A, "A").with_measured_noise()[0].precision > EPS
+        return self.measured_A.precision > EPS
 
     @property
     def nothing(self) -> Eigenpairs:

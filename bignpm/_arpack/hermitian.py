@@ -22,24 +22,19 @@ class HermitianForm:
 
     def __init__(self, call: Call, buckling: bool) -> None:
         self._call, layout = call, call.layout
-        A, M = wrap(call.A, "A"), None if call.M is None else wrap(call.M, "M")
-        self._metric, probes = (
-            A if buckling else M,
-            layout.random(np.random.default_rng(0), 2, A.dtype),
-        )
+        A, M = call.measured_A, None if call.M is None else wrap(call.M, "M")
+        self._metric = A if buckling else M
+        probes = layout.random(np.random.default_rng(0), 2, A.dtype)
         if M is not None:  # a finite-element code may clear the rows of fixed nodes, not columns
             probes = np.asfortranarray(probes * (M.apply(probes[:, :1]) != 0))
-        A = A.with_measured_noise()[0]
         mass = norms(layout, probes).max() if M is None else self._size(M, "M", probes)
         # About how far rounding, or noise, moves an eigenvalue.
         self._rounding = ILL_CONDITIONED * A.precision * ratio(self._size(A, "A", probes), mass)
 
     def finish(self, pairs: Eigenpairs) -> Eigenpairs:
         """In the types that SciPy returns."""
-        call, (values, vectors) = (
-            self._call,
-            pairs.take(np.argsort(pairs.values.real, kind="stable")),
-        )
+        call = self._call
+        values, vectors = pairs.take(np.argsort(pairs.values.real, kind="stable"))
         errors, real = abs(values.imag), np.float32 if call.single else float
         if vectors is not None and len(values):
             if call.real:  # errors can make a conjugate pair of a double eigenvalue
@@ -53,9 +48,8 @@ class HermitianForm:
                 AccuracyWarning,
             )
         dtype = real if call.real else np.result_type(real, np.complex64)
-        vectors = (
-            None if vectors is None else (vectors.real if call.real else vectors).astype(dtype)
-        )
+        if vectors is not None:
+            vectors = (vectors.real if call.real else vectors).astype(dtype)
         return Eigenpairs(values.real.astype(real), vectors)
 
     def _size(self, operator: Operator, name: str, probes: Array) -> float:

@@ -140,7 +140,8 @@ class ShiftMode(Mode):
         return pairs._replace(values=values)
 
     def _has_infinite(self, offsets: Array) -> bool:
-        tiny = abs(offsets) <= _INFINITE * sampled_norm(self.operator()) * (self.name == "normal")
+        floor = _INFINITE * sampled_norm(self.operator()) if self.name == "normal" else 0.0
+        tiny = abs(offsets) <= floor
         return bool(tiny.any()) and not Pencil(wrap(self.call.A, "A"), self._M, "auto").is_regular
 
 

@@ -22,7 +22,7 @@ from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._eigen.problem.transform import IDENTITY
 from bignpm._linalg.schur import include_conjugate_pair
 from bignpm._operators.deflated import DeflatedOperator
-from bignpm._operators.scaling import PROBES, row_norms
+from bignpm._operators.scaling import PROBES, smallest_row_norm
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
@@ -43,8 +43,7 @@ def with_small_eigenvalues(
     if not (problem.transform is IDENTITY and problem.componentwise and inexact.any()):
         return ritz
     monitor.products += PROBES
-    rows = row_norms(operator)
-    if (smallest_row := -layout.max(-rows[rows > 0].min(initial=np.inf))) > small:
+    if (smallest_row := smallest_row_norm(operator)) > small:
         return ritz
 
     n_large = include_conjugate_pair(ritz.T, int(np.argmax(ritz.moduli < small)))

@@ -68,6 +68,12 @@ def row_norms(operator: Operator, scaling: Array | None = None) -> Array:
     return (abs(product) / PROBES).sum(axis=1, keepdims=True)
 
 
+def smallest_row_norm(operator: Operator) -> float:
+    """The least of `row_norms` that is not zero, on any rank."""
+    rows = row_norms(operator)
+    return -operator.layout.max(-rows[rows > 0].min(initial=np.inf))
+
+
 class ScalingSearch:
     """Seeks units for one operator, and counts the products that it takes."""
 

@@ -27,9 +27,13 @@ def estimate_spectrum(
         if not (size := layout.norms(product)[0]):
             break
         vector = product / size
-    hessenberg = arnoldi(operator.apply, layout, vector, steps)
+    return ritz_pairs(arnoldi(operator.apply, layout, vector, steps))[:2]
+
+
+def ritz_pairs(hessenberg: Array) -> tuple[Array, Array, Array]:
+    """From an Arnoldi run at any scale: Ritz values, their residuals, and their coordinates."""
     values, vectors = scipy.linalg.eig(hessenberg[:-1] / (scale := scale_of(hessenberg)))
-    return scale * values, abs(hessenberg[-1, -1] * vectors[-1])
+    return scale * values, abs(hessenberg[-1, -1] * vectors[-1]), vectors
 
 
 def arnoldi(apply: Callable[[Array], Array], layout: RowLayout, vector: Array, steps: int) -> Array:

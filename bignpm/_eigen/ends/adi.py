@@ -15,7 +15,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from bignpm._eigen.ends.infinity import InfiniteEigenvalues
 from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
@@ -24,7 +23,7 @@ from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.verify.completeness import RISK
 from bignpm._kernels.tall import combine, squared_norms
 from bignpm._linalg.floating import EPS, TINY
-from bignpm._operators.spectrum import arnoldi
+from bignpm._operators.spectrum import arnoldi, ritz_pairs
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
@@ -210,8 +209,8 @@ class StabilityTest:
             lambda x: self._deflated(resolvent.step(x)), system.layout, start, _ARNOLDI_STEPS
         )
         self.work += H.shape[1] * resolvent.step_work
-        values, vectors = scipy.linalg.eig(H[:-1])
-        residuals = abs(H[-1, -1] * vectors[-1]) + 100 * EPS * abs(H).max() + TINY
+        values, residuals, vectors = ritz_pairs(H)
+        residuals = residuals + 100 * EPS * abs(H).max() + TINY
         values = np.where(abs(values) > residuals, values, residuals)  # or else it is far away
         poles, errors = resolvent.point - 1 / values, residuals / abs(values) / abs(values)
         parts = abs(np.linalg.lstsq(vectors, np.eye(len(values), 1), rcond=None)[0][:, 0])

@@ -4,12 +4,11 @@ Those that stand apart are left to the ADI iteration. This only advises, and hid
 """
 
 import numpy as np
-import scipy.linalg
 
 from bignpm._eigen.ends.shifted import ShiftedPencil
 from bignpm._eigen.ends.translation import stand_apart
 from bignpm._eigen.monitor import Monitor
-from bignpm._operators.spectrum import arnoldi
+from bignpm._operators.spectrum import arnoldi, ritz_pairs
 from bignpm._util.types import Array
 
 _STEPS = 20  # of Arnoldi at each shift
@@ -63,8 +62,7 @@ def _ritz_values(
     )
     H = arnoldi(resolvent.step, layout, resolvent.step(start), _STEPS)
     monitor.products += len(H)
-    theta, vectors = scipy.linalg.eig(H[:-1])
-    residuals = abs(H[-1, -1] * vectors[-1])
+    theta, residuals, _ = ritz_pairs(H)
     located = (residuals < _LOCATED * abs(theta)) & (np.iscomplexobj(H) | (theta.imag >= 0))
     theta, residuals = theta[located], residuals[located]
     order = np.argsort((1 / theta).real)

@@ -9,12 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._operators.base import Operator
-from bignpm._operators.scaling import row_norms
+from bignpm._operators.scaling import ScaledOperator, smallest_row_norm
 from bignpm._operators.translated import TranslatedOperator
 from bignpm._util.types import Array
 
@@ -78,7 +76,5 @@ class TranslatedProblem(EigenProblem):
 
     @functools.cached_property
     def _smallest_row(self) -> float:
-        rows = row_norms(self.original, self.scaling) / (
-            1 if self.scaling is None else self.scaling
-        )
-        return -self.layout.max(-rows[rows > 0].min(initial=np.inf))
+        A, scaling = self.original, self.scaling
+        return smallest_row_norm(A if scaling is None else ScaledOperator(A, scaling))
