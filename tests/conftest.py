@@ -10,6 +10,15 @@ from benchmarks import planted
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+PASSED = pytest.StashKey[bool]()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Note that a test ran to its end, for the fixtures that judge it afterwards."""
+    result = yield
+    item.stash[PASSED] = True
+    return result
 
 
 @pytest.fixture(scope="session")
@@ -74,10 +83,12 @@ def either_route(request):
 
 
 @pytest.fixture
-def interpolated(caplog):
+def interpolated(caplog, request):
     """Fail the test unless it interpolated, with no dense step on the full model."""
     caplog.set_level(logging.INFO, logger="bignpm")
     yield caplog
+    if not request.node.stash.get(PASSED, False):  # it was skipped, or has failed already
+        return
     log = "\n".join(record.getMessage() for record in caplog.get_records("call"))
     assert "interpolating" in log
     assert "all poles densely" not in log

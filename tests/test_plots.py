@@ -20,7 +20,7 @@ def system():
 
 @pytest.fixture(scope="module")
 def rom(system):
-    return reduce(system, 3)
+    return reduce(system, 3, "modal")
 
 
 def test_bode_draws_both_models_and_their_difference(system, rom):
@@ -33,7 +33,7 @@ def test_bode_draws_both_models_and_their_difference(system, rom):
 
 def test_step_draws_the_channel_that_its_label_names():
     system = System(np.diag([0.9, 0.5]), [[0, 0, 1], [0, 0, 0.1]], [[0, 0], [1, 1]], dt=2)
-    rom = reduce(system, 1)
+    rom = reduce(system, 1, "modal")
     full, reduced = plots.step(rom).axes[0].lines
     assert full.get_label() == "full, u[2] → y[1]"
     for line, model in ((full, system), (reduced, rom)):
@@ -58,7 +58,7 @@ def test_convergence_draws_the_history(rom):
 )
 @pytest.mark.filterwarnings("ignore::bignpm.BignpmWarning")
 def test_an_overview_of_an_odd_model_is_drawn(poles):
-    figure = plots.overview(reduce(System(np.diag(poles), [1, 1, 1], [1, 1, 1]), 2))
+    figure = plots.overview(reduce(System(np.diag(poles), [1, 1, 1], [1, 1, 1]), 2, "modal"))
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert ("Bode" in figure.axes[0].get_title()) == (poles[0] != 3)
 
@@ -76,7 +76,7 @@ RATES = np.geomspace(1e-3, 1e3, 7)
 @pytest.fixture(scope="module")
 def stiff():
     """Seven lags of unit gain, a decade apart."""
-    return reduce(System(np.diag(-RATES), RATES, np.ones(7), dt=0), 5)
+    return reduce(System(np.diag(-RATES), RATES, np.ones(7), dt=0), 5, "modal")
 
 
 def lags(omega, rates):
@@ -94,7 +94,7 @@ def test_a_continuous_bode_plot_covers_the_dropped_poles_too(stiff):
 
 def test_a_stiff_step_response_is_drawn_over_logarithmic_time():
     rates = np.array([1e-3, 1e3, 1e5])
-    ax = plots.step(reduce(System(np.diag(-rates), rates, [1, 2, 0.01], dt=0), 2)).axes[0]
+    ax = plots.step(reduce(System(np.diag(-rates), rates, [1, 2, 0.01], dt=0), 2, "modal")).axes[0]
     times, values = ax.lines[0].get_data()
     assert_allclose(values, -np.expm1(-np.outer(times, rates)) @ [1, 2, 0.01], atol=1e-6)
     assert (ax.get_xscale(), values[0] < 0.1, values[-1] > 2.97) == ("log", True, True)
@@ -102,7 +102,7 @@ def test_a_stiff_step_response_is_drawn_over_logarithmic_time():
 
 def test_an_oscillation_is_drawn_over_linear_time_for_a_dozen_swings():
     spring = System.second_order([[1.0]], [[1e-3]], [[4.0]], B=[1.0])
-    ax = plots.step(reduce(spring, 2)).axes[0]
+    ax = plots.step(reduce(spring, 2, "modal")).axes[0]
     times, values = ax.lines[0].get_data()
     assert_allclose(values, (1 - np.cos(2 * times)) / 4, atol=0.01)
     assert (ax.get_xscale(), times[0], round(times[-1] / np.pi)) == ("linear", 0, 12)
@@ -150,7 +150,7 @@ def test_a_band_model_is_drawn_in_its_band_and_without_a_step_response(band, sca
 )
 @pytest.mark.filterwarnings("ignore::bignpm.BignpmWarning")
 def test_an_overview_of_an_odd_continuous_model_is_drawn(poles):
-    figure = plots.overview(reduce(System(np.diag(poles), [1, 1, 1], [1, 1, 1], dt=0), 2))
+    figure = plots.overview(reduce(System(np.diag(poles), [1, 1, 1], [1, 1, 1], dt=0), 2, "modal"))
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert ("Bode" in figure.axes[0].get_title()) == (poles[0] != 3)
     (left, right), marks = figure.axes[-1].get_xlim(), figure.axes[-1].lines[1].get_xdata()

@@ -62,8 +62,8 @@ def relative_errors(system, models, omega):
 
 def accuracy_of(name, dt, r):
     """The errors of modal, dense balanced, balanced, and balanced on the padded model."""
-    system = load(name).discretize(dt)
-    modal, balanced = bignpm.reduce(system, r), bignpm.reduce(system, r, "balanced")
+    system = load(name).discretize(dt, "backward_diff")
+    modal, balanced = bignpm.reduce(system, r, "modal"), bignpm.reduce(system, r, "balanced")
     models = [
         modal,
         dense_balanced(system, r),

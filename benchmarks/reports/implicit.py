@@ -31,7 +31,9 @@ def rail(options: argparse.Namespace) -> None:
 
     calls = {
         "`dominant_subspace`": lambda: bignpm.dominant_subspace(A, 20, E=E, tol=TOL).eigenvalues,
-        "`discretize` and `reduce`": lambda: bignpm.reduce(continuous.discretize(10), 20).poles,
+        "`discretize` and `reduce`": lambda: (
+            bignpm.reduce(continuous.discretize(10, "backward_diff"), 20, "modal").poles
+        ),
         "`eigs`, `sigma=1`": functools.partial(arpack, sigma=1),
         "`eigs`": arpack,
     }
@@ -55,7 +57,7 @@ def box(options: argparse.Namespace) -> None:
 
     def reduce():
         system = bignpm.System(A, 1.0 * heated, ~heated.T / n, dt=0)
-        return bignpm.reduce(system.discretize(dt), r).poles
+        return bignpm.reduce(system.discretize(dt, "backward_diff"), r, "modal").poles
 
     (seconds, (poles,)), _, peak = peak_memory(lambda: timed(reduce, 1))
     exact = 1 / (1 - dt * gallery.convection_diffusion_eigenvalues(shape)[:r])

@@ -22,9 +22,9 @@ from bignpm._mor.options import ReductionOptions, checked_band
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import max_modes, project, unknown_stability
 from bignpm._mor.parts.surrogate import FINEST, MARGIN, Surrogate
-from bignpm._mor.reduced import ReducedSystem, reduction_of
+from bignpm._mor.reduced import ReducedSystem, reduction_of, warn_of_a_missing_pole
 from bignpm._mor.route import Route
-from bignpm._util.errors import AccuracyWarning, ModelWarning, NoGapWarning, silenced, warn
+from bignpm._util.errors import AccuracyWarning, NoGapWarning, silenced
 from bignpm._util.types import Matrix
 from bignpm._util.validation import naming_unknown_options
 
@@ -37,13 +37,13 @@ _CANDIDATES = 4  # for each state, when modes are ranked by contribution
 def reduce(
     system: System,
     r: int | None = None,
-    method: str = "modal",
+    method: str = "auto",
     *,
     max_error: float | None = None,
-    select: str = "modulus",
+    select: str | None = None,
     candidates: int | None = None,
     match_dc: bool = False,
-    realization: str = "right",
+    realization: str | None = None,
     band: tuple[float, float] | None = None,
     shift: complex | None = None,
     tol: float = DEFAULT_TOL,
@@ -70,21 +70,23 @@ def reduce(
     r : int, optional
         The order. A modal model has more states where `r` would cut a conjugate pair or a
         cluster. A balanced one has fewer where they already match the system to rounding.
-    method : {"modal", "balanced"}
-        Modal truncation keeps the dominant poles exactly: the largest, or in continuous time the
-        rightmost. Balanced truncation fits the map from inputs to outputs, and keeps only the
-        unstable and marginal poles exactly.
+    method : {"auto", "balanced", "modal"}
+        Balanced truncation fits the map from inputs to outputs, confirms its error, and keeps the
+        unstable and marginal poles exactly. Modal truncation keeps the dominant poles exactly: the
+        largest, or in continuous time the rightmost. It need not fit the response. ``"auto"`` is
+        balanced truncation, unless `select`, `candidates`, `realization`, `shift` or `start` is
+        given.
     max_error : float, optional
         Take the lowest order whose peak error is within this share of the full model's peak
         gain, as `ReducedSystem.error` measures it. Then `r`, if given, is the highest allowed.
-    select : {"modulus", "contribution"}
-        Modal only. Keep the dominant poles, or those among `candidates` dominant ones whose
-        residue over their distance from the stability boundary is largest.
+    select : {"modulus", "contribution"}, optional
+        Modal only. Keep the dominant poles, as by default, or those among `candidates` dominant
+        ones whose residue over their distance from the stability boundary is largest.
     candidates : int, optional
         With ``select="contribution"``; four times the order by default.
     match_dc : bool
         Correct D so that the steady-state gain is exact.
-    realization : {"right", "left"}
+    realization : {"right", "left"}, optional
         Modal only. ``(UᴴAU, (VᴴU)⁻¹VᴴB, CU)`` or ``(VᴴAV, VᴴB, CU(VᴴU)⁻¹)``, where U and V are
         the right and left bases. Both have the same transfer function. A badly scaled system is
         projected in scaled units; `ReducedSystem.to_full` gives states in the caller's.
@@ -123,40 +125,42 @@ def reduce(
     AccuracyWarning
         If the full model could not be resolved, or its stability not be confirmed.
     ModelWarning
-        If the system was discretised with a step that hides an instability, or causes most of
-        the error. For a modal model, the latter shows at `ReducedSystem.error`.
+        If a modal model leaves out an unstable pole. If the system was discretised with a step
+        that causes most of the error; for a modal model, that shows at `ReducedSystem.error`.
 
     Examples
     --------
     >>> import numpy as np, bignpm
     >>> poles = np.linspace(0.95, 0.0, 40)
     >>> system = bignpm.System(np.diag(poles), B=np.ones(40), C=np.ones(40))
-    >>> bignpm.reduce(system, 3).poles.real.round(3)
-    array([0.95 , 0.926, 0.901])
-    >>> rom = bignpm.reduce(system, method="balanced", max_error=1e-3)
+    >>> rom = bignpm.reduce(system, max_error=1e-3)
     >>> rom.n, rom.error().relative_peak < 1e-3
     (4, True)
+    >>> bignpm.reduce(system, 3, "modal").poles.real.round(3)
+    array([0.95 , 0.926, 0.901])
 
     Reduce a continuous model first, and then sample it exactly:
 
     >>> lags = bignpm.System(np.diag([-1.0, -2, -50]), B=np.ones(3), C=np.ones(3), dt=0)
-    >>> rom = bignpm.reduce(lags, 2)
-    >>> rom.poles.real.round(6), rom.discretize(0.1, "zoh").dt
-    (array([-1., -2.]), 0.1)
+    >>> bignpm.reduce(lags, 2).discretize(0.1)
+    System(n=2, inputs=1, outputs=1, dt=0.1)
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")
     full = state_space(system) if solver is None else replace(state_space(system), solver=solver)
     with full.layout.running():
         full = with_fast_boundary(full)
+    if method == "auto":
+        modal = any(each is not None for each in (select, candidates, realization, shift, start))
+        method = "modal" if modal else "balanced"
     options = ReductionOptions(
         r=r,
         method=method,
         max_error=max_error,
-        select=select,
+        select="modulus" if select is None else select,
         candidates=candidates,
         match_dc=match_dc,
-        realization=realization,
+        realization="right" if realization is None else realization,
         band=checked_band(band, full.dt),
     )
     solver_options = SolverOptions(
@@ -218,16 +222,7 @@ def _modal(route: Route, options: ReductionOptions) -> ReducedSystem:
     rom = ReducedSystem(reduction, order)
     warn_of_artefacts(system, rom.poles)
     warn_of_hidden_instability(context, lambda: rom.poles)
-    if rational is not None:
-        lacking = rational.unstable.is_unstable(rom.poles).sum() < rational.unstable.n_unstable
-    else:
-        lacking = shift is None and min(abs(rom.poles[-1]), reduction.modes.next_modulus) > 1
-    if lacking:
-        warn(
-            f"{rom.n} states leave out a pole {reduction.modes.domain.unstable_region}, so the "
-            f"error grows without bound; {'raise r' if shift is None else 'drop the shift'}",
-            ModelWarning,
-        )
+    warn_of_a_missing_pole(rom)
     return rom
 
 

@@ -4,6 +4,8 @@ The realisations are the paper's. For the ranking by contribution, see Rommes an
 "Computing Transfer Function Dominant Poles of Large-Scale Second-Order Dynamical Systems".
 """
 
+import functools
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -50,6 +52,20 @@ class ModalReduction(Reduction):
     def full_bases(self, order: int) -> tuple[Array, Array]:
         right, left = self._small_bases(order)
         return combine(self.modes.right, right), combine(self.modes.left, left)
+
+    def lacks_unstable_pole(self, poles: Array) -> bool:
+        modes = self._least_stable
+        more = modes.n_unstable == modes.model.order and modes.next_modulus > 1
+        return more or modes.is_unstable(poles).sum() < modes.n_unstable
+
+    @functools.cached_property
+    def _least_stable(self) -> Modes:
+        """Modes that hold every unstable pole, or else more of them than any order keeps."""
+        if self._rational is None and self.context.options.shift is None:
+            return self.modes
+        if self._route.rational is not None:
+            return self._route.rational.unstable
+        return find_modes(self.context, min(self.modes.n_unstable + 1, self.system.n))
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
         # One more pole shows an unbounded error, where a surrogate would need all unstable ones.

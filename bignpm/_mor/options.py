@@ -34,7 +34,7 @@ class ReductionOptions:
             if self.select != "contribution":
                 raise ValueError('candidates has a meaning only with select="contribution"')
             checked_integer(self.candidates, "candidates", self.r or 1, n)
-        _check_choice(self.method, "method", "modal", "balanced")
+        _check_choice(self.method, "method", "auto", "balanced", "modal")
         _check_choice(self.select, "select", "modulus", "contribution")
         _check_choice(self.realization, "realization", "right", "left")
         modal_options = self.select, self.realization, shift

@@ -14,6 +14,7 @@ from bignpm._lti.system import System
 from bignpm._mor.error import warn_of_a_long_step
 from bignpm._mor.reduction import Reduction
 from bignpm._mor.report import ErrorReport
+from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.phases import phase
 from bignpm._util.types import Array
 from bignpm._util.validation import checked_block, checked_integer
@@ -27,8 +28,8 @@ class ReducedSystem(System):
 
     Attributes
     ----------
-    method : {"modal", "balanced"}
-        As in the call of `reduce`.
+    method : {"balanced", "modal"}
+        The one that `reduce` has taken.
     poles : array
         By falling modulus, or in continuous time by falling real part.
     subspace : Subspace or None
@@ -47,7 +48,7 @@ class ReducedSystem(System):
     --------
     >>> import numpy as np, bignpm
     >>> full = bignpm.System(np.diag([0.9, 0.5, 0.1]), B=[1, 1, 1], C=[1, 1, 1])
-    >>> rom = bignpm.reduce(full, 2)
+    >>> rom = bignpm.reduce(full, 2, "modal")
     >>> rom.lower(1).poles.real
     array([0.9])
     >>> round(rom.error().peak, 4)  # the gain of the dropped mode, 1 / (1 − 0.1)
@@ -73,8 +74,15 @@ class ReducedSystem(System):
         """The model of order `m` by the same method and options, with no product by the full A.
 
         A modal model keeps pairs, clusters and equal moduli whole, so it may have more states.
+
+        Warns
+        -----
+        ModelWarning
+            If a modal model of that order leaves out an unstable pole. A balanced one keeps all.
         """
-        return ReducedSystem(self._reduction, checked_integer(m, "m", 1, self.n))
+        lowered = ReducedSystem(self._reduction, checked_integer(m, "m", 1, self.n))
+        warn_of_a_missing_pole(lowered)
+        return lowered
 
     def error(self) -> ErrorReport:
         """The error against the full model, over frequency and for a step input.
@@ -137,6 +145,18 @@ class ReducedSystem(System):
                     f"but the shape is {np.shape(state)}"
                 )
             return checked_block(np.transpose(state), "the state", size)
+
+
+def warn_of_a_missing_pole(rom: ReducedSystem) -> None:
+    """Warn if the order or the shift that the caller chose leaves out an unstable pole."""
+    reduction = rom._reduction
+    if reduction.lacks_unstable_pole(rom.poles):
+        remedy = "raise the order" if reduction.context.options.shift is None else "drop the shift"
+        warn(
+            f"{rom.n} states leave out a pole {reduction.modes.domain.unstable_region}, so the "
+            f"error grows without bound; {remedy}",
+            ModelWarning,
+        )
 
 
 def reduction_of(rom: ReducedSystem) -> Reduction:

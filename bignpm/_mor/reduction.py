@@ -44,6 +44,10 @@ class Reduction(ABC):
     def error_bound(self, order: int) -> float | None:
         return None
 
+    def lacks_unstable_pole(self, poles: Array) -> bool:
+        """Whether a model with these poles leaves out one that is unstable or marginal."""
+        return False
+
     def nearest_order(self, order: int) -> int:
         """The order on offer that comes closest to this one, from above if possible."""
         return next((k for k in self.orders if k >= order), self.orders[-1])

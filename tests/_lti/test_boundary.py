@@ -34,7 +34,10 @@ def test_boundary_rows_take_no_states(method, sides, columns_too, form):
         M, K, B = interior.E, -interior.A, interior.B
         interior = System(M, B, B.T, E=M + 1e-4 * K, dt=1e-4)
     elif form == "discretised":
-        system, interior = system.discretize(1e-4), interior.discretize(1e-4)
+        system, interior = (
+            system.discretize(1e-4, "backward_diff"),
+            interior.discretize(1e-4, "backward_diff"),
+        )
     rom, expected = reduce(system, 3, method), reduce(interior, 3, method)
     assert_same_set(rom.poles, expected.poles, 1e-4)
     assert rom.error().peak == pytest.approx(expected.error().peak, rel=0.01)
@@ -44,7 +47,9 @@ def test_boundary_rows_take_no_states(method, sides, columns_too, form):
 def test_an_unstable_boundary_is_not_left_out_in_silence():
     M, K, edge, load, _ = with_boundary(12, 10)
     with pytest.warns(ModelWarning, match="40 equations look like boundary conditions"):
-        assert reduce(System(edge - K, load, load, E=M + edge, dt=0), 3).poles.real.max() < 0
+        assert (
+            reduce(System(edge - K, load, load, E=M + edge, dt=0), 3, "modal").poles.real.max() < 0
+        )
 
 
 def test_a_constant_disturbance_is_kept():

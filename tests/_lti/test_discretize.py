@@ -50,7 +50,9 @@ def test_an_algebraic_equation_needs_backward_differences():
     system = System([[-1, 0], [1, -1]], [1, 1], [0, 1], E=sp.diags_array([1.0, 0.0]), dt=0)
     omega = np.array([0, 1, 20])
     s = (1 - np.exp(-0.1j * omega)) / 0.1
-    assert_allclose(system.discretize(0.1).frequency_response(omega).ravel(), 1 / (s + 1) + 1)
+    assert_allclose(
+        system.discretize(0.1, "backward_diff").frequency_response(omega).ravel(), 1 / (s + 1) + 1
+    )
     with pytest.raises(bignpm.LinearSolveError, match="backward_diff"):
         system.discretize(0.1, "euler")
     with pytest.warns(ModelWarning, match="backward_diff"):
@@ -61,7 +63,7 @@ def test_stiff_modes_under_the_bilinear_map_are_warned_of():
     with pytest.warns(ModelWarning, match="towards −1.*backward_diff"):
         system = rod().discretize(0.01, "bilinear")
     with pytest.warns(ModelWarning, match="towards −1"):
-        bignpm.reduce(system, 3)
+        bignpm.reduce(system, 3, "modal")
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
@@ -88,13 +90,13 @@ def test_euler_is_blamed_for_an_undamped_oscillation():
 
 def test_misuse_is_named():
     with pytest.raises(ValueError, match="already discrete"):
-        rod().discretize(1.0).discretize(1.0)
+        rod().discretize(1.0, "backward_diff").discretize(1.0, "backward_diff")
     with pytest.raises(ValueError, match="positive sample time"):
-        rod().discretize(0)
+        rod().discretize(0, "backward_diff")
     with pytest.raises(ValueError, match=r"zoh.*stay sparse, not 'foh'"):
         rod().discretize(1.0, "foh")
     with pytest.raises(bignpm.LinearSolveError, match="may be a pole"):
-        System([[2.0]], [1], [1], dt=0).discretize(0.5)
+        System([[2.0]], [1], [1], dt=0).discretize(0.5, "backward_diff")
     with pytest.raises(ValueError, match="discretise it first"):
         rod().step(3)
 

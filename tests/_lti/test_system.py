@@ -119,7 +119,7 @@ def test_a_singular_mass_matrix_in_discrete_time_is_simulated_only_once_reduced(
     system = System(np.eye(2) / 2, [1, 1], [1, 1], E=np.diag([1, 0]))
     with pytest.raises(ValueError, match=r"E is singular.*discretise"):
         system.step(3)
-    assert_allclose(bignpm.reduce(system, 1).step(3).ravel(), [-2, -1, -0.5])
+    assert_allclose(bignpm.reduce(system, 1, "modal").step(3).ravel(), [-2, -1, -0.5])
 
 
 def second_order_response(M, D, K, B, C, velocity_C, omega):

@@ -77,7 +77,7 @@ def test_reachability_and_observability_are_kept_and_not_invented(system, realiz
 
 
 def test_a_conjugate_pair_is_not_cut(system):
-    assert_same_set(reduce(system, 2).poles, POLES[:3], 1e-9)
+    assert_same_set(reduce(system, 2, "modal").poles, POLES[:3], 1e-9)
 
 
 def test_a_complex_system(system):
@@ -92,7 +92,7 @@ def test_a_mass_matrix_changes_nothing(system):
     E = sp.diags_array([0.5, 4.0, -1.5], offsets=[-1, 0, 1], shape=system.A.shape)
     pencil = System(E @ system.A, E @ system.B, system.C, system.D, E)
     assert_allclose(
-        response(reduce(pencil, 6), ANGLES), partial_fractions(system, POLES), atol=1e-5
+        response(reduce(pencil, 6, "modal"), ANGLES), partial_fractions(system, POLES), atol=1e-5
     )
 
 
@@ -114,7 +114,9 @@ def test_the_order_is_lowered_without_the_full_model(system, method):
 def test_a_jordan_block_is_kept_whole():
     system = with_poles([[0.95, 1], [0, 0.95]], 0.9, radius=0.5)
     late = slice(50, None)  # the dropped modes have died out by then
-    assert_allclose(reduce(system, 3).impulse(80)[late], system.impulse(80)[late], atol=1e-6)
+    assert_allclose(
+        reduce(system, 3, "modal").impulse(80)[late], system.impulse(80)[late], atol=1e-6
+    )
 
 
 def test_a_shift_keeps_the_poles_nearest_to_it(system):
@@ -167,7 +169,7 @@ def test_max_error_picks_the_lowest_order_that_meets_it(system, method, max_erro
 
 def test_leaving_out_an_unstable_pole_is_warned_of():
     with pytest.warns(bignpm.ModelWarning, match="outside the unit circle"):
-        rom = reduce(with_poles(1.3, 1.2, 1.1), 2)
+        rom = reduce(with_poles(1.3, 1.2, 1.1), 2, "modal")
     assert rom.error().peak == np.inf and "unbounded" in str(rom.error())
 
 
@@ -212,7 +214,7 @@ def test_a_double_pole_of_a_symmetric_plate_may_be_cut_with_a_warning():
     line = sp.diags_array([0.125, 0.25, 0.125], offsets=[-1, 0, 1], shape=(20, 20))
     system = System(sp.kronsum(line, line), np.arange(400) < 30, np.arange(400) % 7 == 0)
     with pytest.warns(bignpm.NoGapWarning):
-        rom = reduce(system, 2)
+        rom = reduce(system, 2, "modal")
     assert_allclose(
         rom.poles, 0.5 + (np.cos(np.pi / 21) + np.cos([np.pi / 21, 2 * np.pi / 21])) / 4
     )

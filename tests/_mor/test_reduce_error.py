@@ -33,7 +33,7 @@ def test_the_figures_are_those_of_the_full_model(system, method):
 def test_a_resonance_of_width_one_in_a_million_is_not_missed():
     pole = (1 - 1e-6) * np.exp(1.2345j)
     system = with_poles(1 - 1e-7, pole)
-    rom = reduce(system, 1)
+    rom = reduce(system, 1, "modal")
     at_resonance = peak(response(system, [1.2345]) - response(rom, [1.2345]))
     assert rom.error().peak == pytest.approx(at_resonance, rel=1e-2)
     assert rom.error().peak_frequency == pytest.approx(1.2345 / system.dt, abs=1e-5)
@@ -42,7 +42,7 @@ def test_a_resonance_of_width_one_in_a_million_is_not_missed():
 def test_the_error_of_one_dropped_mode_has_a_closed_form():
     n = 500
     system = System(sp.diags_array(0.9 ** np.arange(1, n + 1)), np.arange(n) < 3, np.ones(n))
-    report = reduce(system, 2).error()
+    report = reduce(system, 2, "modal").error()
     assert_allclose([report.peak, report.step], 1 / (1 - 0.9**3), atol=report.uncertainty)
     assert report.uncertainty < 0.01 * report.peak
 

@@ -23,7 +23,7 @@ def load(data, name):
     [("heat-cont", 0.01, 6), ("iss", 0.01, 20), ("CDplayer", 1e-4, 12), ("beam", 0.05, 12)],
 )
 def test_the_sparse_path_is_as_accurate_as_dense_balanced_truncation(data, name, dt, r):
-    system = load(data, name).discretize(dt)
+    system = load(data, name).discretize(dt, "backward_diff")
     rom, (dense, _) = reduce(padded(system, 1500), r, "balanced"), dense_balanced(system, r)
     angles = np.r_[np.geomspace(1e-6, np.pi, 400), dt * rom.error().peak_frequency]
     full = response(system, angles)
@@ -36,7 +36,9 @@ def test_the_rail_after_an_explicit_step(data):
     rail = load(data, "rail_1357")
     A = sp.diags_array(1 / rail.E.sum(axis=1)) @ rail.A
     system = System(A, rail.B, rail.C, dt=0).discretize(1 / abs(A).sum(axis=1).max(), "euler")
-    assert_allclose(reduce(system, 10).poles[[0, -1]], [0.999994450177, 0.999737679433], atol=1e-11)
+    assert_allclose(
+        reduce(system, 10, "modal").poles[[0, -1]], [0.999994450177, 0.999737679433], atol=1e-11
+    )
 
 
 def test_a_power_system_with_algebraic_equations(data):
@@ -47,13 +49,13 @@ def test_a_power_system_with_algebraic_equations(data):
     eliminated = A[state][:, bound] @ splu(A[bound][:, bound]).solve(A[bound][:, state].toarray())
     poles = 1 / (1 - 0.1 * np.linalg.eigvals((A[state][:, state] - eliminated) / mass[state, None]))
 
-    rom = reduce(load(data, "bips98_606").discretize(0.1), 10)
+    rom = reduce(load(data, "bips98_606").discretize(0.1, "backward_diff"), 10, "modal")
     assert_same_set(rom.poles, poles[np.argsort(-abs(poles))][: rom.n], 1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:.*no output matrix")
 def test_a_circuit_with_a_singular_mass_matrix(data):
-    system = load(data, "MNA_1").discretize(1e-9)
+    system = load(data, "MNA_1").discretize(1e-9, "backward_diff")
     rom = reduce(system, 30, "balanced")
     omega = np.r_[rom.error().peak_frequency, np.geomspace(1e3, 3e9, 12)]
     error = peak(system.frequency_response(omega) - rom.frequency_response(omega))

@@ -69,7 +69,7 @@ def resubmitted(path, make, *request, each_run=lambda: None, **options):
         (flutter, 8, "balanced", {}),
         (lambda: models.stokes(11), None, "balanced", {"max_error": 1e-3}),
         (lambda: models.in_units(models.heat(19, 16), 6), 4, "balanced", {"match_dc": True}),
-        (lambda: models.heat(19, 16).discretize(0.5), 4, "balanced", {}),
+        (lambda: models.heat(19, 16).discretize(0.5, "backward_diff"), 4, "balanced", {}),
     ],
     ids=["unstable", "descriptor", "bad units", "discrete"],
 )
@@ -196,7 +196,7 @@ def test_a_solve_is_replayed_with_its_warning_and_a_stall_is_not_repeated(tmp_pa
     system, stalls = with_poles(0.95, 0.9, -0.9, n=320), []
     for _ in range(2):
         with pytest.warns(NoGapWarning):
-            reduce(system, 2, checkpoint=tmp_path / "tie")
+            reduce(system, 2, "modal", checkpoint=tmp_path / "tie")
 
     def stall(*_):
         stalls.append(1)
@@ -205,7 +205,7 @@ def test_a_solve_is_replayed_with_its_warning_and_a_stall_is_not_repeated(tmp_pa
     monkeypatch.setattr(context, "find_subspace", stall)
     for budget, expected in (None, 1), (None, 1), (10**6, 2):
         with pytest.raises(ConvergenceError, match="it has stalled"):
-            reduce(system, 2, checkpoint=tmp_path / "stall", max_products=budget)
+            reduce(system, 2, "modal", checkpoint=tmp_path / "stall", max_products=budget)
         assert len(stalls) == expected
 
 
@@ -221,7 +221,7 @@ def test_another_problem_is_refused_and_its_file_is_untouched(tmp_path):
         (System(A, B, C * [[1], [2]], dt=0), {}, "a different C"),
         (System(A, B, C, 1.0, dt=0), {}, "D="),
         (System(A, B, C, E=2 * sp.eye_array(n), dt=0), {}, "a different E"),
-        (plate.discretize(0.1), {}, "dt=0.0 and not 0.1"),
+        (plate.discretize(0.1, "backward_diff"), {}, "dt=0.0 and not 0.1"),
         (plate, {"r": 5}, "r=4 and not 5"),
         (plate, {"method": "modal"}, "method=balanced and not modal"),
         (plate, {"band": (0, 1)}, "band="),
@@ -239,7 +239,9 @@ def test_the_file_of_another_eigensolve_is_refused(dt, tmp_path):
     dominant_subspace(A, 5, checkpoint=path)
     saved = path.read_bytes()
     with pytest.raises(ValueError, match="another problem"):
-        reduce(System(A, *models.ports(320), dt=dt), 3, checkpoint=path, checkpoint_every=0)
+        reduce(
+            System(A, *models.ports(320), dt=dt), 3, "modal", checkpoint=path, checkpoint_every=0
+        )
     assert path.read_bytes() == saved
 
 
@@ -270,8 +272,8 @@ def test_an_error_that_is_asked_for_again_makes_the_solve_that_was_given_up(tmp_
         return bool(armed and current_phase().startswith("confirming"))
 
     system, armed = models.heat(19, 16), False
-    expected = reduce(system, 3).error()
-    rom = reduce(system, 3, checkpoint=tmp_path / "run", callback=stop)
+    expected = reduce(system, 3, "modal").error()
+    rom = reduce(system, 3, "modal", checkpoint=tmp_path / "run", callback=stop)
     reduction_of(rom).estimator(1.0)  # so that the next solve is the one at the peak
     armed = True
     with pytest.raises(ConvergenceError):

@@ -246,8 +246,8 @@ def without_petsc(comm, folder):
         lambda: dominant_subspace(A, 2, shift=1.1),
         lambda: dominant_subspace(A, 2, E=spread(TANGLE + 3 * sp.eye_array(400), comm)),
         lambda: system.frequency_response(1.0),
-        lambda: system.discretize(0.1),
-        lambda: bignpm.reduce(system, 2),
+        lambda: system.discretize(0.1, "backward_diff"),
+        lambda: bignpm.reduce(system, 2, "modal"),
     ):
         with pytest.raises(ImportError, match=r"extra 'petsc'.*conda-forge"):
             call()

@@ -216,7 +216,7 @@ def continuous_reduction(comm, folder):
 
 
 def discrete_reduction(comm, folder):
-    pair = [each.discretize(0.002) for each in systems(comm, *plate(drift=4.0))]
+    pair = [each.discretize(0.002, "backward_diff") for each in systems(comm, *plate(drift=4.0))]
     assert_reduces(comm, *pair, 4, "modal", omega := np.logspace(0, 3, 4))
     with pytest.warns(bignpm.ModelWarning, match="causes most of the error"):
         assert_reduces(comm, *pair, 4, "balanced", omega)
@@ -255,7 +255,9 @@ def small_system(comm, folder):
     pair = systems(comm, *plate(7, 5, 4.0))
     for method in "modal", "balanced":
         assert_reduces(comm, *pair, 4, method, np.logspace(0, 4, 5))
-        assert_reduces(comm, *(each.discretize(1e-5) for each in pair), 4, method, np.ones(1))
+        assert_reduces(
+            comm, *(each.discretize(1e-5, "backward_diff") for each in pair), 4, method, np.ones(1)
+        )
 
 
 def boundary_rows(comm, folder):
@@ -265,7 +267,7 @@ def boundary_rows(comm, folder):
     free, ones = sp.diags_array(1.0 * ~fixed), sp.diags_array(1.0 * fixed)
     A2, E2 = (spread(sp.csr_array(free @ M @ free + s * ones), comm) for M, s in ((A, -1), (E, 1)))
     ports = (1.0 * ~fixed)[mine(391, comm)]
-    rom = bignpm.reduce(bignpm.System(A2, ports, ports, E=E2, dt=0), 2)
+    rom = bignpm.reduce(bignpm.System(A2, ports, ports, E=E2, dt=0), 2, "modal")
     assert_close(rom.poles, spectrum(A[~fixed][:, ~fixed], E[~fixed][:, ~fixed], abs)[:2])
 
 
@@ -296,7 +298,7 @@ def a_build_without_mumps(comm, folder):
         assert_solves(comm, A, E, 2, abs, shift=0.0)
         explicit = sp.csr_array(sp.eye_array(391) + 0.2 * A)
         assert_close(
-            bignpm.reduce(systems(comm, explicit, None, 1)[0], 2).poles,
+            bignpm.reduce(systems(comm, explicit, None, 1)[0], 2, "modal").poles,
             spectrum(explicit, None, lambda z: -abs(z))[:2],
         )
     assert {text.split()[-1] for text in messages if "PETSc" in text} == {"gamg"}
@@ -326,7 +328,7 @@ def petsc_matrices(comm, folder):
     if comm.size > 1:
         mass = spread(E, comm)  # on the caller's communicator, and not on PETSc's own
     assert_close(
-        bignpm.reduce(bignpm.System(stiffness, ports, ports, E=mass, dt=0), 3).poles, exact
+        bignpm.reduce(bignpm.System(stiffness, ports, ports, E=mass, dt=0), 3, "modal").poles, exact
     )
 
     class Product:

@@ -74,7 +74,9 @@ def test_petsc_matrices_are_taken_as_they_are(PETSc):
     found = dominant_subspace(stiffness, 3, E=mass, which="LR")
     np.testing.assert_allclose(found.eigenvalues, POLES[:3] / 2, rtol=1e-9)
     ports = np.ones(A.shape[0])
-    rom = bignpm.reduce(bignpm.System(stiffness, ports, ports, E=mass, dt=0, solver="petsc"), 3)
+    rom = bignpm.reduce(
+        bignpm.System(stiffness, ports, ports, E=mass, dt=0, solver="petsc"), 3, "modal"
+    )
     np.testing.assert_allclose(rom.poles, POLES[:3] / 2, rtol=1e-9)
 
 

@@ -139,7 +139,11 @@ def test_the_adi_test_keeps_its_block(tmp_path):
 @pytest.mark.parametrize(
     ("name", "make", "method"),
     [
-        ("checkpoint-5-reduction", lambda: models.heat(19, 16).discretize(0.5), "modal"),
+        (
+            "checkpoint-5-reduction",
+            lambda: models.heat(19, 16).discretize(0.5, "backward_diff"),
+            "modal",
+        ),
         ("checkpoint-6-reduction", lambda: models.heat(19, 16), "balanced"),
     ],
 )
