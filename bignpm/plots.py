@@ -285,7 +285,11 @@ def _finite_report(rom: ReducedSystem) -> ErrorReport:
 
 
 def _labels(rom: ReducedSystem) -> tuple[str, str, str]:
-    return f"full, n = {reduction_of(rom).system.n:,}", f"{rom.method}, r = {rom.n}", "error"
+    return (
+        f"full, n = {reduction_of(rom).context.elimination.whole.n:,}",
+        f"{rom.method}, r = {rom.n}",
+        "error",
+    )
 
 
 def _qualified(quantity: str, rom: ReducedSystem) -> str:

@@ -4,6 +4,10 @@ The three sparse methods are cases of one map; see Chen, Li, Cui and others, "Op
 the Generalized Bilinear Transformation for Discretizing Analog Systems".
 """
 
+import contextlib
+import logging
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
@@ -12,16 +16,19 @@ from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.osborne import osborne_scaling
 from bignpm._linsolve.pencil import Pencil, weighted_sum
 from bignpm._lti.exponential import exponential_and_integral
-from bignpm._lti.handover import dense_matrices
+from bignpm._lti.fixed import Elimination, eliminated
+from bignpm._lti.handover import MAX_DENSE_STATES, dense_matrices
+from bignpm._lti.stability import hidden_instability, is_diffusive
 from bignpm._lti.state_space import Origin, StateSpace
 from bignpm._operators.base import Operator
 from bignpm._operators.rows import is_sparse
 from bignpm._operators.scaling import ScalingSearch, scaled_operator
 from bignpm._operators.spectrum import estimate_spectrum
-from bignpm._util.errors import LinearSolveError, ModelWarning, warn
+from bignpm._util.errors import LinearSolveError, ModelWarning, silenced, warn
 from bignpm._util.types import Array
 from bignpm._util.validation import checked_number
 
+_log = logging.getLogger("bignpm")
 # The share of the step that is implicit, for each of SciPy's methods.
 IMPLICIT = {"backward_diff": 1.0, "bilinear": 0.5, "euler": 0.0}
 _ALIASES = {"tustin": "bilinear", "forward_diff": "euler"}
@@ -39,26 +46,78 @@ def discretized(system: StateSpace, dt: float, method: str) -> StateSpace:
     if not (dt := checked_number(dt, "dt")):
         raise ValueError("dt must be a positive sample time, not 0")
     method = _ALIASES.get(method, method)
-    if method == "zoh":
-        return _zero_order_hold(system, dt)
-    if method not in IMPLICIT:
+    if method not in ("auto", "zoh", *IMPLICIT):
         raise ValueError(
-            f"method must be zoh, which is exact and dense, or one of {', '.join(IMPLICIT)}, "
+            f"method must be auto, zoh, which is exact and dense, or one of {', '.join(IMPLICIT)}, "
             f"which stay sparse, not {method!r}"
         )
     with system.layout.running():
-        return _generalised_bilinear(system, dt, method)
+        if method == "auto":
+            return _by_a_safe_method(system, dt)
+        if method == "zoh":
+            return _zero_order_hold(system, dt)
+        result, warning = _generalised_bilinear(system, dt, method), None
+        if method != "backward_diff":
+            warn_of_artefacts(result, _suspects(result))
+        elif warning := hidden_instability(_quietly_eliminated(system).system, dt):
+            warn(warning, ModelWarning)
+        result.origin = Origin(system, method, warning)
+        return result
+
+
+def without_fixed_states(system: StateSpace) -> Elimination:
+    """`eliminated`, where a discretised system has the fixed states of its continuous model."""
+    if (origin := system.origin) is None:
+        return eliminated(system)
+    found = eliminated(replace(origin.system, solver=system.solver))
+    if found.is_trivial:
+        return replace(found, whole=system, system=system)
+    free = _generalised_bilinear(found.system, system.dt, origin.method)
+    return replace(found, whole=system, system=free)
+
+
+def _quietly_eliminated(system: StateSpace) -> Elimination:
+    """For a look at the free states, where the result keeps the others too."""
+    with silenced(ModelWarning):
+        return eliminated(system)
+
+
+def _by_a_safe_method(system: StateSpace, dt: float) -> StateSpace:
+    """The exact one if it can be had. Backward Euler has no resonance to damp in a diffusion."""
+    obstacle = f"has {system.n} states" if system.layout.size == 1 else "is distributed"
+    if system.n <= MAX_DENSE_STATES and system.layout.size == 1:
+        with contextlib.suppress(LinearSolveError):
+            return _zero_order_hold(system, dt)
+        obstacle = "has a singular E"
+    if is_diffusive(_quietly_eliminated(system).system):
+        _log.info("discretising by backward Euler, as all poles are real and none is unstable")
+        return _generalised_bilinear(system, dt, "backward_diff")
+    raise ValueError(
+        f'this model {obstacle}, and the exact method "zoh" takes up to {MAX_DENSE_STATES} states '
+        "on one rank, with a regular E. Reduce it first, and discretise the result; or name a "
+        'sparse method: "bilinear" keeps stability and resonances, "backward_diff" suits stiff '
+        'models but damps resonances and can hide an instability, and "euler" needs a short step'
+    )
 
 
 def _zero_order_hold(system: StateSpace, dt: float) -> StateSpace:
     """Exact for inputs that are constant over each step, so it needs no `origin` to be held to."""
-    A, B, C, D = dense_matrices(system, 'sampling by "zoh"')
+    with silenced(ModelWarning):
+        settled = eliminated(system, penalties_only=True) if system.n <= MAX_DENSE_STATES else None
+    A, B, _, _ = dense_matrices(settled.system if settled else system, 'sampling by "zoh"')
     A, B = exponential_and_integral(A, B, dt)
     if not (np.isfinite(A).all() and np.isfinite(B).all()):
         raise ValueError(
             f"an unstable mode overflows within one step of dt={dt:g}; take a shorter one"
         )
-    return StateSpace.checked(A, B, C, D, None, dt, "auto")
+    assert settled is not None
+    if not settled.is_trivial:  # a penalised state settles within any step
+        A = settled.whole_states(A @ settled.free_states(np.eye(system.n)))
+        B = settled.whole_states(B, np.eye(system.inputs))
+    result = StateSpace.checked(A, B, system.C.copy(), system.D.copy(), None, dt, "auto")
+    if (at_rest := _quietly_eliminated(system).free.fixed & ~B.any(axis=1)).any():
+        result.at_rest = at_rest
+    return result
 
 
 def _generalised_bilinear(system: StateSpace, dt: float, method: str) -> StateSpace:
@@ -73,10 +132,9 @@ def _generalised_bilinear(system: StateSpace, dt: float, method: str) -> StateSp
     result = StateSpace.checked(A, dt * system.B, system.C, system.D, E, dt, system.solver)
     result.origin = Origin(system, method)
     try:
+        _ = result.input_block
         if alpha:
             _average_outputs(result, alpha)
-        if alpha < 1:
-            warn_of_artefacts(result, _suspects(result))
     except LinearSolveError as error:
         remedy = "1/(α·dt) may be a pole, or the pencil singular"
         if not alpha:

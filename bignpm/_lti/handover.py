@@ -10,7 +10,7 @@ from bignpm._lti.state_space import StateSpace
 from bignpm._util.errors import LinearSolveError, import_extra
 from bignpm._util.types import Array
 
-_MAX_DENSE_STATES = 2000  # beyond it, work that grows as n³ takes minutes
+MAX_DENSE_STATES = 2000  # beyond it, work that grows as n³ takes minutes
 
 
 def to_control(system: StateSpace) -> Any:
@@ -74,9 +74,9 @@ def _require_type(model: Any, types: tuple[type, ...], library: str) -> None:
 
 def dense_matrices(system: StateSpace, purpose: str) -> tuple[Array, Array, Array, Array]:
     """``(E⁻¹A, E⁻¹B, C, D)``, as copies."""
-    if system.n > _MAX_DENSE_STATES or system.layout.size > 1:
+    if system.n > MAX_DENSE_STATES or system.layout.size > 1:
         raise ValueError(
-            f"{purpose} needs a dense model, which is made for up to {_MAX_DENSE_STATES} states "
+            f"{purpose} needs a dense model, which is made for up to {MAX_DENSE_STATES} states "
             f"on one rank, and this one has {system.n}; reduce it first, with bignpm.reduce"
         )
     try:

@@ -13,23 +13,29 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._eigen.api.dominant import find_subspace
+from bignpm._eigen.api.fixed import FreePencil, on_free_states, padded_subspace
 from bignpm._eigen.options import SolverOptions
+from bignpm._eigen.problem.criterion import SMALLEST_MODULUS
 from bignpm._eigen.result import Subspace, solver_data
+from bignpm._fixed.free import FreeStates
 from bignpm._kernels.tall import combine, gram
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.norms import norms
 from bignpm._linalg.schur import schur_eigenvalues
 from bignpm._linsolve.build import as_operator, checked_mass_matrix
 from bignpm._linsolve.solvers import linear_solver
+from bignpm._lti.discretize import without_fixed_states
+from bignpm._lti.fixed import restricted
 from bignpm._lti.scaling import choose_scaling
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
 from bignpm._operators.base import Operator
 from bignpm._operators.rows import layout_of
-from bignpm._operators.scaling import ScaledOperator, scaled_operator
+from bignpm._operators.scaling import scaled_operator
 from bignpm._operators.validation import checked_matrix
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array, Matrix
+from bignpm._util.validation import checked_integer
 
 _TOLERATED = 1e4  # times the residual in scaled units, which the split form may drop
 
@@ -121,9 +127,12 @@ def split(system: System, r: int, **options: Any) -> SplitSystem:
     full = state_space(system)
     if full.layout.size > 1:
         raise ValueError("split does not take a distributed system; reduce does")
-    A = scaled_operator(full.operator, choose_scaling(full))
-    subspace = find_subspace(A, r, SolverOptions.from_keywords("split", options))
-    A = A.unscaled if isinstance(A, ScaledOperator) else A
+    A, free = full.operator, without_fixed_states(full).free
+    if checked_integer(r, "r", 1, full.n) > free.layout.n:
+        free = FreeStates(full.layout)
+    chosen, inner = SolverOptions.from_keywords("split", options), restricted(full, free)
+    operator = scaled_operator(inner.operator, choose_scaling(inner))
+    subspace = padded_subspace(find_subspace(operator, r, on_free_states(chosen, free)), free)
     U, W, projected = _coordinates(A, subspace)
     return SplitSystem(*singularly_perturbed_form(full, A, U, W, projected), subspace, (U, W))
 
@@ -240,11 +249,13 @@ def fast_modes(A: Matrix | System, r: int, *, E: Matrix = None, **options: Any) 
     if isinstance(A, Operator):
         raise ValueError("fast_modes does not take a distributed matrix")
     E = checked_mass_matrix(scipy.sparse.eye_array(A.shape[0]) if E is None else E, layout_of(A))
-    chosen = SolverOptions.from_keywords("fast_modes", options)
+    pencil = FreePencil(A, E, checked_integer(r, "r", 1, A.shape[0]), SMALLEST_MODULUS)
+    A, E, free = pencil.A, pencil.E, pencil.free
+    chosen = on_free_states(SolverOptions.from_keywords("fast_modes", options), free)
     try:
         inverse = as_operator(E, A, solver=linear_solver(A, chosen.solver, "A"))  # A⁻¹E
         found = find_subspace(inverse.adjoint(), r, replace(chosen, solver="auto"))
     except LinearSolveError as error:
         raise LinearSolveError(f"fast_modes needs solves with A: {error}") from error
     eigenvalues = 1 / schur_eigenvalues(found.projected).conj()
-    return FastModes(found.basis, np.linalg.inv(found.projected).conj().T, eigenvalues)
+    return FastModes(free.padded(found.basis), np.linalg.inv(found.projected).conj().T, eigenvalues)

@@ -38,6 +38,7 @@ class Origin(NamedTuple):
 
     system: "StateSpace"
     method: str
+    warning: str | None = None  # of an instability that the step hides
 
 
 @dataclass(eq=False)
@@ -53,6 +54,7 @@ class StateSpace:
     solver: Any
     layout: RowLayout
     origin: Origin | None = None
+    at_rest: Array | None = None  # fixed states that sampling has left no trace of in A
 
     @classmethod
     def checked(

@@ -186,7 +186,7 @@ class System:
         values = list(map(state_space(self).transfer, points.ravel()))
         return np.array(values, complex).reshape(*omega.shape, *self.D.shape)
 
-    def discretize(self, dt: float, method: str = "backward_diff") -> "System":
+    def discretize(self, dt: float, method: str = "auto") -> "System":
         """The discrete-time model with sample time `dt`.
 
         It has the state and the transfer function that ``scipy.signal.cont2discrete`` gives.
@@ -194,24 +194,39 @@ class System:
         Parameters
         ----------
         dt : float
-        method : {"backward_diff", "bilinear", "euler", "zoh"}
-            The first three keep the model sparse, and remember this one, so that a reduced model
-            can report its error against that too. Of them only the first suits stiff models and a
-            singular E. The others give a `ModelWarning` when they make fast modes look dominant
-            or unstable.
-
+        method : {"auto", "zoh", "bilinear", "backward_diff", "euler"}
             ``"zoh"`` is exact for inputs that are held over each step, however stiff the model.
             Its result is dense and has no E. It takes up to 2,000 states and a regular E: `reduce`
             any other model first, and sample the result.
+
+            The last three keep the model sparse, and remember this one, so that a reduced model
+            can report its error against that too. Of them only ``"backward_diff"`` suits stiff
+            models and a singular E, but it damps resonances.
+
+            ``"auto"`` is ``"zoh"`` wherever that can be had. Otherwise it is ``"backward_diff"``
+            if ``−A`` and E are Hermitian and semidefinite, as in heat conduction, since all poles
+            are then real and none is unstable.
+
+        Raises
+        ------
+        ValueError
+            If ``"auto"`` has no method that is safe for this model.
+
+        Warns
+        -----
+        ModelWarning
+            If ``"backward_diff"`` makes an unstable pole stable. That is tested on this model, by
+            definiteness or else by a search for its rightmost poles. If the other two sparse
+            methods make fast modes look dominant or unstable.
 
         Examples
         --------
         >>> from bignpm import System
         >>> lag = System([[-1.0]], B=[1.0], C=[1.0], dt=0)
-        >>> lag.discretize(1.0).step(3).ravel()
-        array([0.5  , 0.75 , 0.875])
-        >>> lag.discretize(1.0, "zoh").step(3).ravel().round(4)  # 1 − exp(−t)
+        >>> lag.discretize(1.0).step(3).ravel().round(4)  # 1 − exp(−t)
         array([0.    , 0.6321, 0.8647])
+        >>> lag.discretize(1.0, "backward_diff").step(3).ravel()
+        array([0.5  , 0.75 , 0.875])
         """
         result = System.__new__(System)
         result._set(discretized(state_space(self), dt, method))

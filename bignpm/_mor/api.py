@@ -7,15 +7,12 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
+from bignpm._eigen.api.fixed import on_free_states, padded_subspace
 from bignpm._eigen.options import DEFAULT_TOL, SolverOptions
 from bignpm._eigen.result import Progress, Subspace
-from bignpm._lti.boundary import with_fast_boundary
-from bignpm._lti.discretize import warn_of_artefacts
+from bignpm._lti.discretize import warn_of_artefacts, without_fixed_states
 from bignpm._lti.system import System, state_space
 from bignpm._mor.balanced import BalancedReduction, BandReduction
-from bignpm._mor.continuous import warn_of_hidden_instability
 from bignpm._mor.error import MATTERS
 from bignpm._mor.modal import ModalReduction
 from bignpm._mor.options import ReductionOptions, checked_band
@@ -24,7 +21,14 @@ from bignpm._mor.parts.modes import max_modes, project, unknown_stability
 from bignpm._mor.parts.surrogate import FINEST, MARGIN, Surrogate
 from bignpm._mor.reduced import ReducedSystem, reduction_of, warn_of_a_missing_pole
 from bignpm._mor.route import Route
-from bignpm._util.errors import AccuracyWarning, NoGapWarning, silenced
+from bignpm._util.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    ModelWarning,
+    NoGapWarning,
+    silenced,
+    warn,
+)
 from bignpm._util.types import Matrix
 from bignpm._util.validation import naming_unknown_options
 
@@ -62,7 +66,7 @@ def reduce(
     """A model with about `r` states that behaves like a large system.
 
     The system may be discrete or continuous, stable or not, and have a singular E. The model has
-    the same kind of time, and no E.
+    the same kind of time, and no E. States that penalties or unit rows fix are eliminated first.
 
     Parameters
     ----------
@@ -126,7 +130,8 @@ def reduce(
         If the full model could not be resolved, or its stability not be confirmed.
     ModelWarning
         If a modal model leaves out an unstable pole. If the system was discretised with a step
-        that causes most of the error; for a modal model, that shows at `ReducedSystem.error`.
+        that hides an instability, or causes most of the error; for a modal model, the latter
+        shows at `ReducedSystem.error`.
 
     Examples
     --------
@@ -148,8 +153,6 @@ def reduce(
     if not isinstance(system, System):
         raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")
     full = state_space(system) if solver is None else replace(state_space(system), solver=solver)
-    with full.layout.running():
-        full = with_fast_boundary(full)
     if method == "auto":
         modal = any(each is not None for each in (select, candidates, realization, shift, start))
         method = "modal" if modal else "balanced"
@@ -180,14 +183,27 @@ def reduce(
     )
     with full.layout.collective():
         options.check(full.n, shift)
-        context = ReductionContext(full, r or full.n, options.band, solver_options.checked())
+        solver_options = solver_options.checked()
     full.layout.require_same(**asdict(options))
-    context.options.require_same_on(full.layout)
+    solver_options.require_same_on(full.layout)
+    if full.origin is not None and full.origin.warning:
+        warn(full.origin.warning, ModelWarning)
 
-    with context.running():
-        context.prepare(options.identity())
-        route = Route(context)
-        return _modal(route, options) if method == "modal" else _balanced(route, options)
+    with full.layout.running(threads):
+        elimination = without_fixed_states(full)
+    free, identity = elimination.free, options.identity()
+    options, solver_options = options.up_to(free.layout.n), on_free_states(solver_options, free)
+    context = ReductionContext(
+        elimination, options.r or free.layout.n, options.band, solver_options
+    )
+    try:
+        with context.running():
+            context.prepare(identity)
+            route = Route(context)
+            return _modal(route, options) if method == "modal" else _balanced(route, options)
+    except ConvergenceError as error:
+        error.partial = error.partial and padded_subspace(error.partial, free)
+        raise
 
 
 def _modal(route: Route, options: ReductionOptions) -> ReducedSystem:
@@ -221,7 +237,6 @@ def _modal(route: Route, options: ReductionOptions) -> ReducedSystem:
     assert order is not None
     rom = ReducedSystem(reduction, order)
     warn_of_artefacts(system, rom.poles)
-    warn_of_hidden_instability(context, lambda: rom.poles)
     warn_of_a_missing_pole(rom)
     return rom
 
@@ -234,7 +249,6 @@ def _balanced(route: Route, options: ReductionOptions) -> ReducedSystem:
     count = min(context.system.n, _FIRST_SPLIT, max(2 * (r or _FIRST_POOL), _LEAST_SPLIT))
     surrogate = route.surrogate(count, accuracy, order=r if max_error is None else None)
     rom = _truncated(route, surrogate, options)
-    warn_of_hidden_instability(context, lambda: np.linalg.eigvals(surrogate.stable_part.A))
     # Interpolation stops by an estimate, which the direct solves may show to have been too low.
     with silenced(AccuracyWarning):
         report = rom.error()

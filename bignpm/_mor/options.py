@@ -1,8 +1,8 @@
 """What a reduction was asked for, as one typed value."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class ReductionOptions:
             if self.select != "contribution":
                 raise ValueError('candidates has a meaning only with select="contribution"')
             checked_integer(self.candidates, "candidates", self.r or 1, n)
-        _check_choice(self.method, "method", "auto", "balanced", "modal")
+        _check_choice(self.method, "method", "auto", "modal", "balanced")
         _check_choice(self.select, "select", "modulus", "contribution")
         _check_choice(self.realization, "realization", "right", "left")
         modal_options = self.select, self.realization, shift
@@ -44,6 +44,14 @@ class ReductionOptions:
             raise ValueError(
                 'band belongs to method="balanced"; for the modes near a frequency, pass a shift'
             )
+
+    def up_to(self, n: int) -> Self:
+        """The same for a system that has only n states to choose from."""
+        return replace(
+            self,
+            r=self.r and min(self.r, n),
+            candidates=self.candidates and min(self.candidates, n),
+        )
 
     def identity(self) -> dict[str, Any]:
         """What a call must share with the one whose checkpoint it resumes."""
@@ -80,4 +88,5 @@ def checked_band(band: Any, dt: float) -> tuple[float, float] | None:
 
 def _check_choice(value: str, name: str, *choices: str) -> None:
     if value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+        *others, last = map(repr, choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")

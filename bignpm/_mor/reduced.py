@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bignpm._eigen.api.fixed import padded_subspace
 from bignpm._eigen.result import Subspace
 from bignpm._kernels.tall import combine
 from bignpm._linalg.schur import schur_eigenvalues, sorted_schur
@@ -66,7 +67,8 @@ class ReducedSystem(System):
         self.poles: Array = schur_eigenvalues(
             sorted_schur(self.A, key=reduction.modes.domain.sort_key)[0]
         )
-        self.subspace: Subspace | None = reduction.modes.subspace
+        self._elimination, found = reduction.context.elimination, reduction.modes.subspace
+        self.subspace: Subspace | None = found and padded_subspace(found, self._elimination.free)
         self.hankel_singular_values = reduction.hankel_singular_values
         self.error_bound = reduction.error_bound(order)
 
@@ -101,19 +103,38 @@ class ReducedSystem(System):
         """
         return self._report
 
-    def to_full(self, state: Any) -> Array:
+    def to_full(self, state: Any, *, u: Any = None) -> Array:
         """The full state that a reduced state, or each row of a trajectory, stands for.
 
         Under MPI it is this rank's part. For a balanced model that was built from the impulse
         response, the first call of this or of `to_reduced` goes through that twice more.
+
+        Parameters
+        ----------
+        state : (n,) or (steps, n) array
+        u : (inputs,) or (steps, inputs) array, optional
+            The inputs at the same times, zero by default. They matter only where they prescribe
+            fixed states, such as the temperature of an edge.
         """
-        full = combine(self._bases[0], self._as_columns(state, self.n))
+        states = self._as_columns(state, self.n, "a state")
+        inputs = None if u is None else self._as_columns(u, self.inputs, "u")
+        if inputs is not None and inputs.shape[1] not in (1, states.shape[1]):
+            raise ValueError(f"u must have a row for each of the {states.shape[1]} states")
+        full = self._elimination.whole_states(combine(self._bases[0], states), inputs)
         return full.T if np.ndim(state) == 2 else full[:, 0]
 
     def to_reduced(self, state: Any) -> Array:
-        """The reduced state of a full one, or of each row of a trajectory; see `to_full`."""
-        layout = self._reduction.system.layout
-        reduced = layout.inner(self._bases[1], self._as_columns(state, layout.rows))
+        """The reduced state of a full one, or of each row of a trajectory; see `to_full`.
+
+        Raises
+        ------
+        ValueError
+            If a fixed state that would act on the outputs is not zero, as the model lacks it.
+        """
+        elimination = self._elimination
+        states = self._as_columns(state, elimination.whole.layout.rows, "a state")
+        elimination.require_at_rest(states)
+        reduced = elimination.system.layout.inner(self._bases[1], elimination.free_states(states))
         return reduced.T if np.ndim(state) == 2 else reduced[:, 0]
 
     @functools.cached_property
@@ -137,14 +158,14 @@ class ReducedSystem(System):
             right, left = self._reduction.full_bases(self.n)
         return right * self._reduction.system.units, left / self._reduction.system.units
 
-    def _as_columns(self, state: Any, size: int) -> Array:
+    def _as_columns(self, state: Any, size: int, name: str) -> Array:
         with self._reduction.system.layout.collective():
             if np.shape(state)[-1:] != (size,):
                 raise ValueError(
-                    f"a state must have {size} entries, and several must be given as rows, "
+                    f"{name} must have {size} entries, and several must be given as rows, "
                     f"but the shape is {np.shape(state)}"
                 )
-            return checked_block(np.transpose(state), "the state", size)
+            return checked_block(np.transpose(state), name, size)
 
 
 def warn_of_a_missing_pole(rom: ReducedSystem) -> None:

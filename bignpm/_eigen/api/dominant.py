@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bignpm._eigen.api.fixed import FreePencil, on_free_states, padded_subspace
 from bignpm._eigen.api.noise import allowing_for_noise, report_noise
 from bignpm._eigen.checkpoint.file_store import FileStore
 from bignpm._eigen.checkpoint.problem_file import Storage, solve_file
@@ -15,13 +16,16 @@ from bignpm._eigen.driver import blas_for, solve_request
 from bignpm._eigen.ends.route import EndSearch
 from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import DEFAULT_TOL, DefaultTol, SolverOptions, checked_start
-from bignpm._eigen.problem.criterion import ENDS
+from bignpm._eigen.problem.criterion import CRITERIA, ENDS, NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.reducible.solve import solve_by_components
 from bignpm._eigen.result import Progress, Subspace
-from bignpm._linsolve.build import as_operator
+from bignpm._linsolve.build import as_operator, checked_mass_matrix, checked_state_matrix
 from bignpm._operators.base import Operator
+from bignpm._operators.rows import layout_of
 from bignpm._operators.scaling import ScaledOperator
+from bignpm._parallel.layout import RowLayout
+from bignpm._util.errors import ConvergenceError
 from bignpm._util.types import Matrix
 from bignpm._util.validation import checked_integer
 
@@ -59,7 +63,8 @@ def dominant_subspace(
     r : int
         From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
     E : matrix, optional
-        Work on ``E⁻¹A``, without forming it.
+        Work on ``E⁻¹A``, without forming it. States that A and E fix, by penalties or unit rows,
+        are eliminated; the vectors have a row for each all the same.
     which : {"LM", "LR", "SR", "SM"}
         Those of the largest modulus, the largest or the smallest real part, or the smallest
         modulus. The result is in that order. With a singular E, only finite eigenvalues count.
@@ -147,7 +152,29 @@ def dominant_subspace(
         threads=threads,
         product_cost=product_cost,
     )
-    return find_subspace(as_operator(A, E, solver=solver), r, options, which=which)
+    A = checked_state_matrix(A)
+    E = checked_mass_matrix(E, layout := layout_of(A))
+    r, options = _checked_request(layout, r, options, which)
+    criterion = CRITERIA[which] if options.shift is None else NearestTo(options.shift)
+    with layout.running(threads):
+        pencil = FreePencil(A, E, r, criterion)
+    whole, free = as_operator(A, E, solver=solver), pencil.free
+    if not free.count:
+        return find_subspace(whole, r, options, which=which)
+
+    def storage(problem: EigenProblem) -> Storage | None:
+        assert checkpoint is not None
+        return solve_file(checkpoint, problem, options.shift, method, whole)
+
+    options = on_free_states(options, free)
+    operator = as_operator(pencil.A, pencil.E, solver=options.solver)
+    try:
+        found = find_subspace(operator, r, options, which=which, storage=storage)
+    except ConvergenceError as error:
+        error.partial = error.partial and padded_subspace(error.partial, free)
+        raise
+    with layout.running(threads):
+        return padded_subspace(found, free, pencil.whole_basis)
 
 
 def find_subspace(
@@ -167,18 +194,13 @@ def find_subspace(
     layout, scaling = operator.layout, Scaling(None, final=True) if keep_units else None
     if isinstance(operator, ScaledOperator):
         scaling, operator = Scaling(operator.scaling, final=True), operator.unscaled
+    r, options = _checked_request(layout, r, options, which)
     with layout.collective():
-        r, options = checked_integer(r, "r", 1, layout.n), options.checked()
-        _check_which(which, options)
-        start = None if options.start is None else checked_start(options.start, "start", layout)
         rng = np.random.default_rng(options.rng)
-    layout.require_same(
-        r=r, which=which, **{"the width of start": 0 if start is None else start.shape[1]}
-    )
-    options.require_same_on(layout)
-    if start is not None and options.max_products is not None:  # a start costs products too
-        start = start[:, : max(r + 1, options.max_products // 2)]
-    rng, options = layout.bcast(rng), replace(options, start=start)
+    if isinstance(options.start, np.ndarray) and options.max_products is not None:
+        affordable = max(r + 1, options.max_products // 2)  # a start costs products too
+        options = replace(options, start=options.start[:, :affordable])
+    rng = layout.bcast(rng)
 
     strict = not isinstance(options.tol, DefaultTol)
     problem = EigenProblem(
@@ -213,6 +235,21 @@ def _solve_whole(
         return solve_request(problem, options, monitor, rng)
     with blas_for(problem):
         return EndSearch(problem, options, monitor, rng).run()
+
+
+def _checked_request(
+    layout: RowLayout, r: int, options: SolverOptions, which: str
+) -> tuple[int, SolverOptions]:
+    """With the options' start as a block, or None."""
+    with layout.collective():
+        r, options = checked_integer(r, "r", 1, layout.n), options.checked()
+        _check_which(which, options)
+        start = None if options.start is None else checked_start(options.start, "start", layout)
+    layout.require_same(
+        r=r, which=which, **{"the width of start": 0 if start is None else start.shape[1]}
+    )
+    options.require_same_on(layout)
+    return r, replace(options, start=start)
 
 
 def _check_which(which: str, options: SolverOptions) -> None:

@@ -1,8 +1,13 @@
-"""Recognise a matrix by its product with a fixed vector, in any form and on any number of ranks."""
+"""Recognise a matrix, in any form and on any number of ranks.
+
+A stored matrix is known exactly, by a digest of its entries. An operator is known by its product
+with a fixed vector. So is a matrix that is compared with one, or with a file that has no digest.
+"""
 
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from bignpm._eigen.checkpoint.file import scrambled
 from bignpm._linalg.floating import EPS, power_of_two
@@ -10,11 +15,12 @@ from bignpm._linalg.norms import largest_entry
 from bignpm._linsolve.pencil import Pencil, as_matrix
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import DenseOperator, SparseOperator
-from bignpm._operators.rows import transposed_product
+from bignpm._operators.rows import is_sparse, own_rows, transposed_product
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array, Matrix
 
 _SAME_MATRIX = 1000  # rounding errors by which two fingerprints of one matrix may differ
+_CHUNK = 2**20  # entries that are hashed at once, which bounds the memory
 
 
 def fingerprints(operator: Operator) -> dict[str, Any]:
@@ -28,7 +34,25 @@ def block_fingerprint(layout: RowLayout, block: Array) -> dict[str, Any]:
     """That of a few columns, such as the B of a system. Their units may differ widely."""
     scales = np.array([power_of_two(largest_entry(layout, column)) for column in block.T])
     found = _sums(layout, _probes(layout, block.dtype), block / scales, EPS)
-    return found | {"sums": found["sums"] + np.log2(scales).tolist()}
+    return found | {
+        "sums": found["sums"] + np.log2(scales).tolist(),
+        "digest": digest(layout, block),
+    }
+
+
+def digest(layout: RowLayout, matrix: Matrix) -> str:
+    """A hash of the nonzero entries and their places. As a sum, it adds up over any partition."""
+    rows, total = own_rows(matrix) if is_sparse(matrix) else matrix, 0
+    step = max(1, _CHUNK * layout.rows // max(rows.size, 1))
+    for first in range(0, layout.rows, step):
+        entries = sp.coo_array(rows[first : first + step], copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        words = entries.row.astype(np.uint64) + (layout.first_row + first + 1)
+        for part in entries.col.astype(float), entries.data.real, entries.data.imag:
+            words = scrambled(scrambled(words) + (part + 0.0).view(np.uint64))  # −0 counts as 0
+        total += int(words.sum())
+    return f"{layout.sum(np.array([total % 2**64], np.uint64))[0]:016x}"
 
 
 def changed_matrix(old: dict[str, Any], new: dict[str, Any]) -> str | None:
@@ -45,6 +69,7 @@ def _fingerprint(operator: Operator) -> dict[str, Any]:
     if isinstance(operator, SparseOperator | DenseOperator):
         block = _in_own_units(as_matrix(operator), probes[:, 0].real)
         found["entries"] = _sums(operator.layout, probes.real, block, EPS)
+        found["digest"] = digest(operator.layout, as_matrix(operator))
     return found
 
 
@@ -78,6 +103,8 @@ def _sums(layout: RowLayout, probes: Array, block: Array, precision: float) -> d
 def _agree(old: dict[str, Any] | None, new: dict[str, Any] | None) -> bool:
     if old is None or new is None or len(old["sums"]) != len(new["sums"]):
         return False
+    if "digest" in old and "digest" in new:
+        return old["digest"] == new["digest"]
     # An operator has no entries, and neither has an older file.
     if "entries" in old and "entries" in new and not _agree(old["entries"], new["entries"]):
         return False

@@ -4,14 +4,20 @@ Versions 1 and 2 stored each object as ``{"record": class, "fields": {...}}``. T
 those of such files, and stay as they are whatever the code comes to call things.
 """
 
+import itertools
+import logging
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bignpm._eigen.checkpoint.document import Document
+from bignpm._eigen.checkpoint.file import Reader
 from bignpm._eigen.checkpoint.schema import VERSION
 from bignpm._eigen.krylov.state import MAX_SHIFTS
 
+_log = logging.getLogger("bignpm")
+_ELIMINATING = 7  # the first version whose runs leave out the fixed states
 EARLIER_SETTINGS = {"which": "LM"}  # of a file that is older than the option
 _OPERATORS = {
     "Question": "plain",
@@ -27,6 +33,21 @@ def migrate(document: Document, version: int) -> Document:
     for older in range(version, VERSION):
         document = _STEPS[older](document)
     return document
+
+
+def set_aside_if_unusable(path: Path) -> None:
+    """For a problem with fixed states: rename an intact file from before they were eliminated.
+
+    Its vectors belong to other matrices, and its results may be wrong, so the run begins again.
+    """
+    if not path.exists():
+        return
+    with open(path, "rb") as opened:
+        version = Reader(path, opened, VERSION).version
+    if version < _ELIMINATING:
+        names = (path.with_name(f"{path.name}.old{number or ''}") for number in itertools.count())
+        kept = path.rename(next(name for name in names if not name.exists()))
+        _log.info("beginning again without the fixed states; the old checkpoint is now %s", kept)
 
 
 def _from_version_1(document: Document) -> Document:
@@ -85,12 +106,18 @@ def _from_version_5(document: Document) -> Document:
     return document | {"adi": None}
 
 
+def _from_version_6(document: Document) -> Document:
+    """There, matrices had no digest, and so they are recognised by their products."""
+    return document
+
+
 _STEPS = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
     4: _from_version_4,
     5: _from_version_5,
+    6: _from_version_6,
 }
 
 

@@ -9,8 +9,9 @@ from bignpm._eigen.checkpoint import document, file, schema
 from bignpm._eigen.checkpoint.document import Document
 from bignpm._eigen.checkpoint.file import Reader, refusal
 from bignpm._eigen.checkpoint.fingerprint import changed_matrix, fingerprints
-from bignpm._eigen.checkpoint.migrate import EARLIER_SETTINGS, migrate
+from bignpm._eigen.checkpoint.migrate import EARLIER_SETTINGS, migrate, set_aside_if_unusable
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._operators.base import Operator
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import BignpmWarning, warn
 from bignpm._util.phases import phase
@@ -29,7 +30,11 @@ class Storage(Protocol):
 
 
 class ProblemFile:
-    """All ranks call each method together."""
+    """All ranks call each method together.
+
+    The `settings` and the `matrices` are the caller's. Where fixed states were `eliminated`, the
+    `layout` and all that is saved are those of the free ones.
+    """
 
     def __init__(
         self,
@@ -37,13 +42,18 @@ class ProblemFile:
         layout: RowLayout,
         settings: dict[str, Any],
         matrices: Document,
+        eliminated: bool = False,
     ) -> None:
-        self.path, self._layout = Path(path).absolute(), layout
+        self.path, self._layout, self._eliminated = Path(path).absolute(), layout, eliminated
         self._settings = {name: str(value) for name, value in settings.items()}
         self._fingerprints = matrices
 
     def load(self) -> Document | None:
         """Refuse another problem's file, and a place that cannot be written to."""
+        if self._eliminated:
+            with self._layout.collective():
+                if self._layout.rank == 0:
+                    set_aside_if_unusable(self.path)
         saved = self._read() if self._layout.max(os.path.exists(self.path)) else None
         with self._layout.collective():
             if self._layout.rank == 0:
@@ -94,13 +104,17 @@ class ProblemFile:
 
 
 def solve_file(
-    path: str | os.PathLike[str], problem: EigenProblem, shift: complex | None, method: str
+    path: str | os.PathLike[str],
+    problem: EigenProblem,
+    shift: complex | None,
+    method: str,
+    whole: Operator | None = None,
 ) -> ProblemFile:
-    """The file of one call of the eigensolver."""
-    operator = problem.operator
+    """The file of one call of the eigensolver. The `whole` operator has the fixed states too."""
+    operator = whole or problem.operator
     settings = {"n": operator.layout.n, "r": problem.r, "tol": problem.tol, "which": problem.which}
     settings |= {"shift": shift, "method": method, "dtype": operator.dtype.name}
-    return ProblemFile(path, operator.layout, settings, fingerprints(operator))
+    return ProblemFile(path, problem.layout, settings, fingerprints(operator), whole is not None)
 
 
 def saved_rank(path: str | os.PathLike[str]) -> int | None:

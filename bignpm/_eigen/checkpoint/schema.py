@@ -21,7 +21,7 @@ from bignpm._eigen.problem.transformed import TransformedProblem
 from bignpm._linalg.invariant import Invariant
 from bignpm._operators.deflated import DeflatedOperator
 
-VERSION = 6
+VERSION = 7
 
 
 class SavedSolve(NamedTuple):

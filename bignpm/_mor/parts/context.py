@@ -18,8 +18,8 @@ from bignpm._eigen.monitor import Monitor, Stop
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.result import Progress, Subspace
+from bignpm._lti.fixed import Elimination
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
-from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.saving import open_journal, solved_once
 from bignpm._operators.base import Operator
 from bignpm._util.callbacks import polled
@@ -42,15 +42,19 @@ _LOOSER = 1e-7, 1e-4  # tolerances for a fine mesh, whose solves leave few digit
 
 
 class ReductionContext:
-    """Runs the steps of a reduction under one time limit, and keeps their `journal`."""
+    """Runs the steps of a reduction under one time limit, and keeps their `journal`.
+
+    Its `system` is that of the free states.
+    """
 
     def __init__(
         self,
-        system: StateSpace,
+        elimination: Elimination,
         max_order: int,
         band: tuple[float, float] | None,
         options: SolverOptions,
     ) -> None:
+        self.elimination, system = elimination, elimination.system
         self.system = ScaledStateSpace(system, None)
         self.max_order, self.band, self.options = max_order, band, options
         self._solves, self._latest = 0, Progress(0, 1.0, 0)
@@ -89,7 +93,7 @@ class ReductionContext:
     def prepare(self, request: dict[str, Any]) -> None:
         """Open the checkpoint of this `request`, and choose the units of the states."""
         system = self.system.unscaled
-        self.journal, self.earlier_rank = open_journal(system, request, self.options)
+        self.journal, self.earlier_rank = open_journal(self.elimination, request, self.options)
         once = self.journal.once
         with phase("choosing the units"):
             system.regular = once("whether E is regular", lambda: system.regular)

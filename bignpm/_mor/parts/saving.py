@@ -8,12 +8,13 @@ import numpy as np
 
 from bignpm._eigen.checkpoint.document import Block, Document
 from bignpm._eigen.checkpoint.file import refusal
-from bignpm._eigen.checkpoint.fingerprint import block_fingerprint, fingerprints
+from bignpm._eigen.checkpoint.fingerprint import block_fingerprint, digest, fingerprints
 from bignpm._eigen.checkpoint.journal import FileJournal, Journal
 from bignpm._eigen.checkpoint.problem_file import ProblemFile, saved_rank
 from bignpm._eigen.checkpoint.schema import optional_block
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, SolverData, Subspace, solver_data
+from bignpm._lti.fixed import Elimination
 from bignpm._lti.state_space import StateSpace
 from bignpm._operators.matrices import wrap
 from bignpm._parallel.layout import RowLayout
@@ -31,14 +32,15 @@ _DIGEST = 12  # hexadecimal digits that tell one D from another
 
 
 def open_journal(
-    system: StateSpace, request: dict[str, Any], options: SolverOptions
+    elimination: Elimination, request: dict[str, Any], options: SolverOptions
 ) -> tuple[Journal, int | None]:
     """The journal, and the r of the first eigensolve if the run began with a file for each."""
-    layout, path = system.layout, options.checkpoint
+    system, layout, path = elimination.whole, elimination.system.layout, options.checkpoint
     if path is None:
         return Journal(layout), None
-    file = ProblemFile(path, layout, _settings(system, request, options), _matrices(system))
-    rank = layout.bcast(saved_rank(path))
+    settings, eliminated = _settings(system, request, options), not elimination.is_trivial
+    file = ProblemFile(path, layout, settings, _matrices(system), eliminated)
+    rank = None if eliminated else layout.bcast(saved_rank(path))
     if rank is not None and not system.has_steps:
         raise refusal(file.path, "is the checkpoint of another problem, which is no reduction")
     steps = [] if rank else (file.load() or {"steps": []})["steps"]
@@ -112,7 +114,10 @@ def _matrices(system: StateSpace) -> Document:
         for name, matrix in square.items()
     }
     ports = {"B": system.B, "C": system.C.T}
-    return found | {name: block_fingerprint(system.layout, M) for name, M in ports.items()}
+    found |= {name: block_fingerprint(system.layout, M) for name, M in ports.items()}
+    if system.origin is not None:  # this C comes from solves, whose rounding depends on the ranks
+        found["C"]["digest"] = digest(system.layout, system.origin.system.C.T)
+    return found
 
 
 def _dump_subspace(found: Subspace) -> Document:

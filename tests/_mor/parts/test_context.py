@@ -8,6 +8,7 @@ from small_models import with_poles
 
 from bignpm import ConvergenceError
 from bignpm._eigen.options import SolverOptions
+from bignpm._lti.fixed import eliminated
 from bignpm._lti.system import state_space
 from bignpm._mor.parts.context import ReductionContext
 
@@ -16,7 +17,7 @@ POLES = [0.99, 0.95, 0.9]
 
 def context_with(**options):
     system = state_space(with_poles(*POLES))
-    return ReductionContext(system, 3, None, SolverOptions(**options).checked())
+    return ReductionContext(eliminated(system), 3, None, SolverOptions(**options).checked())
 
 
 def test_the_time_limit_holds_for_a_whole_call_and_starts_again_with_the_next(monkeypatch):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from small_models import assert_same_set, with_poles
 
 from bignpm._eigen.options import SolverOptions
+from bignpm._lti.fixed import eliminated
 from bignpm._lti.system import state_space
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import find_modes
@@ -20,7 +21,7 @@ def system(request):
 
 @pytest.fixture(scope="module")
 def modes(system):
-    context = ReductionContext(state_space(system), 5, None, SolverOptions().checked())
+    context = ReductionContext(eliminated(state_space(system)), 5, None, SolverOptions().checked())
     with context.running():
         return find_modes(context, 5)
 

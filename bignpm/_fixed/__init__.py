@@ -1,0 +1,1 @@
+"""Fixed states: the Dirichlet conditions that an assembler leaves in its matrices."""
