@@ -6,15 +6,20 @@ PETSC ?= .petsc
 CONDA ?= micromamba
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-petsc lint docs bench bench-petsc figures asv-quick install
+.PHONY: demo test test-data test-petsc lint docs bench bench-petsc figures asv-quick install
 
 demo: $(VENV)/.runtime
 	@echo "The first run compiles its kernels, for about 15 s."
-	$(BIN)/bignpm reduce heat3d -r 4 --method balanced
+	$(BIN)/bignpm reduce heat3d -r 4
 
 # Two workers with threaded BLAS would fight for the cores.
 test: $(VENV)/.develop
 	OPENBLAS_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/python -m pytest -n 2 $(ARGS)
+
+# The tests that `make test` skips unless BIGNPM_DATA names the folder of public data.
+test-data:
+	@test -d "$(BIGNPM_DATA)" || { echo "Set BIGNPM_DATA to the folder of public data."; exit 1; }
+	$(MAKE) test ARGS="-m public_data $(ARGS)"
 
 # PETSc comes with an MPI of its own. Open MPI yields its core when there are more ranks than cores.
 WITH_PETSC := PATH="$(abspath $(PETSC))/bin:$$PATH" OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \

@@ -21,6 +21,13 @@ def pytest_runtest_call(item):
     return result
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data" in getattr(item, "fixturenames", ()):
+            item.add_marker("public_data")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public matrices and models."""

@@ -175,7 +175,7 @@ def cold(options: argparse.Namespace) -> None:
         "`dominant_subspace`, 720 states": "dominant_subspace(gallery.matrix('small'), 4)",
         "`dominant_subspace`, 9,000 states": "dominant_subspace(gallery.heat((100, 90)), 10)",
         "`dominant_subspace`, complex": "dominant_subspace(1j * gallery.heat((50, 40)), 10)",
-        "`reduce`, 720 states": "reduce(gallery.system('small'), 10)",
+        "`reduce`, 720 states": "reduce(gallery.system('small'), 10, 'modal')",
     }
 
     def row(label, call):

@@ -11,7 +11,15 @@ import functools
 import numpy as np
 
 from bignpm._fixed.coefficients import Coefficients
-from bignpm._operators.rows import diagonal_matrix, is_sparse, row_sums, transposed_product
+from bignpm._operators.rows import (
+    conjugate_transpose,
+    diagonal_matrix,
+    is_sparse,
+    own_rows,
+    row_sums,
+    scaled,
+    transposed_product,
+)
 from bignpm._util.types import Array, Matrix
 
 # A diagonal entry that is so many times its row, and a typical row, is a penalty. To take it for
@@ -74,7 +82,7 @@ class FixedRows:
         if not self.layout.any(lone):
             return lone
         penalised = (self.weights[[0, -1]] >= PENALTY).all(axis=0)
-        return (lone & (self._link_sizes == 0)) | self._without_feedback(lone & penalised)
+        return (lone & (self._link_sizes == 0)) | self._without_feedback(lone & penalised, 0)
 
     @property
     def algebraic(self) -> Array:
@@ -113,28 +121,37 @@ class FixedRows:
     def _penalised(self, side: int, other: int) -> Array:
         weights = self.weights
         large = self._alone[side] & (weights[side] / PENALTY >= np.maximum(weights[other], 1))
-        return self._without_feedback(large)
+        return self._without_feedback(large, side)
 
-    def _without_feedback(self, rows: Array) -> Array:
-        """Those whose leak is lost in the equations around them. Others owe their size to units."""
-        if not self.layout.any(rows):
+    def _without_feedback(self, rows: Array, power: int) -> Array:
+        """Those whose leak is lost in the equations around them. Others owe their size to units.
+
+        What comes back to a neighbour's diagonal entry is the same share of it in any units. A
+        neighbour may have no such entry, or a one-way link, so its whole row is compared too.
+        """
+        layout = self.layout
+        if not layout.any(rows):
             return rows
+        links, weights = self._links_of(power), self.weights[power]
+        inverses = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+        shares = scaled(links, inverses, np.ones(layout.rows))
+        with np.errstate(over="ignore", invalid="ignore"):
+            loops = own_rows(shares).multiply(own_rows(conjugate_transpose(shares))).sum(axis=1)
+        rows = rows & (loops <= _LEEWAY / PENALTY)
         feedback = self._links.dot(rows * self.leaks)
         own = self._links.dot(1.0 * ~rows) + self.weights.sum(axis=0)
-        disturbed = feedback * (PENALTY / _LEEWAY) > own
-        touching = transposed_product(self._links, 1.0 * disturbed) != 0
+        touching = transposed_product(self._links, 1.0 * (feedback > _LEEWAY / PENALTY * own)) != 0
         return rows & ~(touching & (self.leaks > 0))
+
+    def _links_of(self, power: int) -> Matrix:
+        """The moduli off the diagonal of one coefficient, over its typical row."""
+        links = self.form.term(power) - diagonal_matrix(self.layout, self.diagonals[power])
+        return float(1 / self._typical[power]) * abs(links)
 
     @functools.cached_property
     def _links(self) -> Matrix:
-        """The sum of the moduli off the diagonals, with each coefficient over its typical row."""
-        parts = [
-            1 / typical * abs(self.form.term(power) - diagonal_matrix(self.layout, diagonal))
-            for power, (diagonal, typical) in enumerate(
-                zip(self.diagonals, self._typical.tolist(), strict=True)
-            )
-        ]
-        return sum(parts[1:], parts[0])
+        first, *others = map(self._links_of, range(self.form.order + 1))
+        return sum(others, first)
 
     @functools.cached_property
     def _link_sizes(self) -> Array:

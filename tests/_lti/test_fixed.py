@@ -29,7 +29,10 @@ def heat(K, M, B, C=None, form="continuous"):
 
 
 def assert_fits(rom, system, omega, share):
-    truth = direct_response(system, omega)
+    """SuperLU picks its pivots by size, so each equation is first divided by its own."""
+    rows = sp.diags_array(1 / (abs(system.A) + abs(system.E)).sum(axis=1))
+    A, B, E = (rows @ X for X in (system.A, system.B, system.E))
+    truth = direct_response(System(A, B, system.C, system.D, E, system.dt), omega)
     assert_allclose(rom.frequency_response(omega), truth, rtol=0, atol=share * abs(truth).max())
 
 
@@ -82,7 +85,7 @@ def test_an_edge_whose_temperature_is_an_input(how, plate):
     u = np.array([3.0, 0.0])
     steady = scipy.sparse.linalg.spsolve(K.tocsc(), B @ u)
     at_rest = np.linalg.solve(-rom.A, rom.B @ u)
-    assert_allclose(rom.to_full(at_rest, u=u), steady, atol=0.03)
+    assert_allclose(rom.to_full(at_rest, u=u), steady, atol=0.03 * steady.max())
     assert_allclose(rom.C @ rom.to_reduced(steady) + rom.D @ u, system.C @ steady, rtol=1e-4)
 
 

@@ -94,7 +94,7 @@ def test_each_run_by_shifted_solves_takes_a_step_and_repeats_few(
 
 
 def test_a_modal_model_has_the_rightmost_poles(tmp_path):
-    rom, runs = resubmitted(tmp_path / "run", flutter, 3)
+    rom, runs = resubmitted(tmp_path / "run", flutter, 3, "modal")
     assert runs > 5
     assert_allclose(rom.poles[:3].real, models.finite_poles(flutter())[:3].real, rtol=1e-6)
 

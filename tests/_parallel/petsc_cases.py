@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from assembled import Plate
 from mpi_cases import assert_same_everywhere, is_last, main, mine, spread, whole
 from petsc4py import PETSc
 
@@ -260,15 +261,35 @@ def small_system(comm, folder):
         )
 
 
-def boundary_rows(comm, folder):
-    """As a finite-element code leaves them, with 1 on the diagonals of both K and M."""
-    A, E = plate()
-    fixed = np.arange(391) % 17 == 0
-    free, ones = sp.diags_array(1.0 * ~fixed), sp.diags_array(1.0 * fixed)
-    A2, E2 = (spread(sp.csr_array(free @ M @ free + s * ones), comm) for M, s in ((A, -1), (E, 1)))
-    ports = (1.0 * ~fixed)[mine(391, comm)]
-    rom = bignpm.reduce(bignpm.System(A2, ports, ports, E=E2, dt=0), 2, "modal")
-    assert_close(rom.poles, spectrum(A[~fixed][:, ~fixed], E[~fixed][:, ~fixed], abs)[:2])
+def fixed_states(comm, folder):
+    fem, omega = Plate(23, 17), np.r_[0, np.geomspace(1, 1e5, 6)]
+    values = fem.eigenvalues()[:3]
+    for how in "1e30", "unit rows", "unit rows without mass":
+        K, M = fem.fixed(how)
+        found = dominant_subspace(spread(K, comm), 3, E=spread(M, comm), shift=0, left=True)
+        assert_close(found.eigenvalues, values)
+        U = whole(found.basis, comm)
+        np.testing.assert_allclose(K @ U, M @ U @ found.projected, atol=1e-8)
+        assert_close(bignpm.eigsh(spread(K, comm), 3, spread(M, comm), sigma=0)[0], values)
+
+        serial = bignpm.System.second_order(M, 0.1 * M + 1e-3 * K, K, fem.load)
+        rom = bignpm.reduce(distributed(comm, serial), 6, shift=0)
+        assert_close(abs(rom.poles), np.sqrt(values).repeat(2), 1e-7)
+        assert not whole(rom.to_full(np.ones(6)), comm)[np.tile(fem.edge, 2) == 1].any()
+
+    K, M = fem.fixed("1e30")
+    serial = bignpm.System(-K, 1e30 * fem.side, M @ np.ones(fem.n), E=M, dt=0)
+    assert_reduces(comm, distributed(comm, serial), serial, 5, "balanced", omega)
+    path = folder / "fixed.checkpoint"
+    system = distributed(comm, bignpm.System(-K, 1e30 * fem.side, fem.load, E=M, dt=0))
+    for _ in range(2):
+        rom = bignpm.reduce(system.discretize(1e-5), 3, "modal", checkpoint=path)
+        assert_close(rom.poles, 1 / (1 + 1e-5 * values))
+
+
+def distributed(comm, system):
+    rows, A, E = mine(system.n, comm), spread(system.A, comm), spread(system.E, comm)
+    return bignpm.System(A, system.B[rows], system.C[:, rows], E=E, dt=system.dt)
 
 
 def multigrid(comm, folder):

@@ -56,7 +56,11 @@ CASES = {  # with the numbers of ranks
 def mpiexec(ranks, *arguments, **options):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *arguments]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
-    return subprocess.Popen(command, text=True, **pipes, **options)
+    env = options.pop("env", os.environ)
+    paths = os.pathsep.join(filter(None, [str(ROOT / "tests"), env.get("PYTHONPATH")]))
+    return subprocess.Popen(
+        command, text=True, env={**env, "PYTHONPATH": paths}, **pipes, **options
+    )
 
 
 def finish(job):

@@ -22,7 +22,7 @@ CASES = {  # with the numbers of ranks
     "structure": (2,),
     "descriptor": (2,),
     "small_system": (4,),
-    "boundary_rows": (2,),
+    "fixed_states": (2, 3, 4),
     "multigrid": (2, 3),
     "zeros_on_the_diagonal": (2,),
     "a_build_without_mumps": (2,),

@@ -108,6 +108,8 @@ def _from_version_5(document: Document) -> Document:
 
 def _from_version_6(document: Document) -> Document:
     """There, matrices had no digest, and so they are recognised by their products."""
+    if "digest" in document["fingerprints"]["A"]:
+        raise ValueError("a key of a later version")
     return document
 
 

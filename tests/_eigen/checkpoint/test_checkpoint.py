@@ -181,10 +181,20 @@ def test_a_penalty_hides_no_other_entry(form, entry, path):
         dominant_subspace(form(A.tocsr()), 1, checkpoint=path)
 
 
-def test_a_matrix_that_was_assembled_in_another_order_resumes(half_done):
+@pytest.mark.parametrize(("place", "change"), [((3, 500), 1e-300), ((7, 7), 2e-17)])
+def test_a_stored_matrix_is_known_to_its_last_bit(place, change, half_done):
     A = HEAT.tolil()
-    A[3, 500], A[7, 7] = 1e-17, np.nextafter(A[7, 7], 1)
-    assert_values(dominant_subspace(A.tocsr(), 5, checkpoint=half_done), SPECTRUM[:5])
+    A[place] += change
+    with pytest.raises(ValueError, match="a different A"):
+        dominant_subspace(A.tocsr(), 5, checkpoint=half_done)
+
+
+def test_but_not_by_the_order_of_its_entries_or_by_stored_zeros(half_done):
+    entries, order = HEAT.tocoo(), np.random.default_rng(0).permutation(HEAT.nnz + 1)
+    parts = np.r_[entries.data, -0.0], np.r_[entries.row, 3], np.r_[entries.col, 500]
+    data, *places = (part[order] for part in parts)
+    A = sp.coo_array((data, places))
+    assert_values(dominant_subspace(A, 5, checkpoint=half_done), SPECTRUM[:5])
 
 
 def nudged(A):

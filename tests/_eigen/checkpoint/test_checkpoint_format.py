@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from assembled import Plate
 from promises import FORMATS, ROOT, behind_slow_poles, bidiagonal
 from scipy.sparse.linalg import aslinearoperator
 
@@ -103,7 +104,7 @@ def test_a_run_whose_shift_was_moved_keeps_its_progress(name, tmp_path):
     np.testing.assert_allclose(found.eigenvalues, SLOPE[8:11], atol=1e-9)
     assert len(found.history) > len(later) + 1
     assert later[0].products > found.history[1].products
-    assert read(path)[0] == 6
+    assert read(path)[0] == 7
 
 
 def test_a_run_on_an_automatic_shift_keeps_its_progress(tmp_path):
@@ -158,9 +159,18 @@ def test_a_reduction_keeps_its_progress(name, make, method, tmp_path):
         assert rom.error().peak == pytest.approx(models.true_peak(system, rom, 1e-4, 6), rel=1e-2)
 
 
+def test_a_run_without_its_fixed_states_keeps_its_progress(tmp_path):
+    path, later, plate = tmp_path / "run", [], Plate(22, 19)
+    shutil.copy(FORMATS / "checkpoint-7", path)
+    K, M = (sp.csr_array(X.astype(np.float32), dtype=float) for X in plate.fixed("1e30"))
+    found = dominant_subspace(K, 1, E=M, shift=0, checkpoint=path, callback=later.append)
+    np.testing.assert_allclose(found.eigenvalues, plate.eigenvalues()[:1], rtol=1e-4)
+    assert len(found.history) > len(later) + 1
+
+
 def test_a_newer_version_is_refused_by_name(tmp_path):
     path = tmp_path / "run"
-    path.write_bytes((FORMATS / "checkpoint-4").read_bytes().replace(b" 4\n", b" 7\n", 1))
+    path.write_bytes((FORMATS / "checkpoint-4").read_bytes().replace(b" 4\n", b" 8\n", 1))
     with pytest.raises(ValueError, match="newer version"):
         dominant_subspace(bidiagonal(SLOPE), 3, checkpoint=path)
 
