@@ -23,8 +23,9 @@ from bignpm._operators.rows import (
 from bignpm._util.types import Array, Matrix
 
 # A diagonal entry that is so many times its row, and a typical row, is a penalty. To take it for
-# infinite changes the model by the inverse of this, which is the solvers' default tolerance.
-PENALTY = 1e10
+# infinite changes the model by the inverse of this at most. From about here on, rounding beside the
+# penalty costs a reduction more than that; and 1e20 is still one beside steel in SI units.
+PENALTY = 1e9
 _LEEWAY = 10  # on that change, for the several penalties that one equation may touch
 _EQUAL = 1e-9  # the relative difference of two penalties that were meant to be the same
 
