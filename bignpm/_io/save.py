@@ -17,7 +17,7 @@ from bignpm._linsolve.build import checked_state_matrix, layout_of
 from bignpm._lti.system import System
 from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
-from bignpm._util.atomic import atomic_write
+from bignpm._util.atomic import atomic_write, refuse_if_write_protected
 from bignpm._util.types import Array, Matrix
 
 _BASES = ("basis", "left_basis")  # the variables with n rows
@@ -27,6 +27,8 @@ _MAT_LIMIT = 2**31  # bytes in one variable of a version 5 file that MATLAB can 
 
 def save(path: str | os.PathLike[str], thing: Subspace | System) -> None:
     """Write a subspace or a system, whole or not at all.
+
+    A file that is replaced keeps its permissions. One that is write-protected is not replaced.
 
     Parameters
     ----------
@@ -95,7 +97,8 @@ def _write(path: Path, variables: dict[str, Any]) -> None:
 
 
 def check_destination(path: Path, largest: int = 0) -> None:
-    """Refuse a name whose format is unknown, or cannot hold a variable of so many bytes."""
+    """Refuse a protected file, or a format that is unknown or cannot hold so many bytes."""
+    refuse_if_write_protected(path)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"cannot write {path}: its name must end in .npz or .mat")
     if path.suffix.lower() == ".mat" and largest >= _MAT_LIMIT:
