@@ -14,6 +14,7 @@ import numpy as np
 import bignpm
 from bignpm._cli import sources
 from bignpm._cli.job import Job
+from bignpm._cli.outputs import check_outputs
 from bignpm._cli.report import Report, counted, pole_table, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._eigen.monitor import Monitor, Stop
@@ -23,7 +24,7 @@ from bignpm._kernels import threads
 from bignpm._mor.reduced import reduction_of
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.atomic import atomic_write
-from bignpm._util.errors import AccuracyWarning, ConvergenceError, import_extra, warn
+from bignpm._util.errors import AccuracyWarning, ConvergenceError, warn
 from bignpm._util.phases import watched_by
 from bignpm._util.types import Array
 
@@ -42,7 +43,7 @@ _LARGE_ERROR = 1e-2  # of the peak gain
 
 
 def subspace(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
-    job.on_first(lambda: _check_outputs(arguments))
+    job.on_first(lambda: check_outputs(arguments))
     reader = sources.reader_for(arguments)
     with _preparing(arguments, stopper, job):
         A, E, order = sources.pencil(arguments, job, reader)
@@ -77,7 +78,7 @@ def subspace(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
 
 
 def reduce(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
-    job.on_first(lambda: _check_outputs(arguments))
+    job.on_first(lambda: check_outputs(arguments))
     own = "max_error", "select", "candidates", "match_dc", "band"
     options = _options(arguments, stopper, job, *own)
     reader = sources.reader_for(arguments)
@@ -182,21 +183,6 @@ def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, job: Job, progres
         cause = f"the time limit is used up{during}" if late else error
         warn(f"the error of the reduced model could not be estimated: {cause}", AccuracyWarning)
         return None
-
-
-def _check_outputs(arguments: Namespace) -> None:
-    """Whatever would fail, or do harm, after the computation fails before it."""
-    if arguments.output is not None:
-        check_destination(arguments.output)
-    if arguments.plot is not None:
-        if arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise ValueError(f"cannot write {arguments.plot}: it must end in .png, .pdf or .svg")
-        import_extra("matplotlib", "plot")
-    taken = [Path(arguments.source).resolve()]
-    for path in filter(None, (arguments.output, arguments.plot, arguments.checkpoint)):
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is named twice and would be overwritten; choose another name")
-        taken.append(path.resolve())
 
 
 def _plot(path: Path, result: Any, with_error: bool = True) -> None:

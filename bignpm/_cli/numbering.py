@@ -56,21 +56,22 @@ def _prepared(
     return matrices if order is None else matrices.renumbered(order), bounds, order
 
 
-def _order_file(checkpoint: Path) -> Path:
+def order_file(checkpoint: Path) -> Path:
+    """The file that keeps the numbering of a checkpoint's states."""
     return checkpoint.with_name(f"{checkpoint.name}.bignpm-order")
 
 
 def _keep_order(checkpoint: Path, order: Array | None) -> None:
     if order is None:
-        _order_file(checkpoint).unlink(missing_ok=True)  # of an earlier problem
+        order_file(checkpoint).unlink(missing_ok=True)  # of an earlier problem
     else:
-        with atomic_write(_order_file(checkpoint)) as file:
+        with atomic_write(order_file(checkpoint)) as file:
             write_npz(file, {"order_format": np.array(_VERSION), "order": order})
 
 
 def _kept_order(checkpoint: Path, n: int) -> Array | None:
     """A wrong order is not misread: the checkpoint then fails to recognise the matrix."""
-    if not (path := _order_file(checkpoint)).exists():
+    if not (path := order_file(checkpoint)).exists():
         return None
     variables = read_variables(path)
     if not np.array_equal(version := variables.get("order_format", 0), _VERSION):

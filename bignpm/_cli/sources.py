@@ -9,6 +9,7 @@ from typing import Any
 from bignpm import gallery
 from bignpm._cli.job import Job
 from bignpm._cli.numbering import Matrices, own_rows
+from bignpm._cli.outputs import protect_input
 from bignpm._io.contents import Contents
 from bignpm._io.model import build_system, stored_sample_time
 from bignpm._io.neighbours import parts_of, pencil_of, read_model, whole_model
@@ -20,7 +21,8 @@ from bignpm._util.types import Array, Matrix
 
 
 def reader_for(arguments: Namespace) -> Reader:
-    return Reader(TableOptions(arguments.layout, arguments.index_base, arguments.symmetric))
+    options = TableOptions(arguments.layout, arguments.index_base, arguments.symmetric)
+    return Reader(options, on_input=lambda file: protect_input(arguments, file))
 
 
 def pencil(

@@ -19,6 +19,11 @@ def interrupt_now() -> None:
     raise KeyboardInterrupt
 
 
+def idle_file(checkpoint: Path) -> Path:
+    """The empty file which says that the last run saved nothing new."""
+    return Path(f"{checkpoint}.bignpm-idle")
+
+
 class Stopper(PolledCallback):
     """The solver's callback. The clock starts with the command, as a scheduler's does."""
 
@@ -44,20 +49,19 @@ class Stopper(PolledCallback):
 
     def is_stuck(self) -> bool:
         """Whether neither this run nor the one before has saved anything."""
-        return self._stamp() == self._first_stamp and os.path.exists(self._mark)
+        if self.checkpoint is None or self._stamp() != self._first_stamp:
+            return False
+        return os.path.exists(idle_file(self.checkpoint))
 
     def close(self, to_be_repeated: bool) -> None:
         """Tell the next run, by an empty file, whether this one was in vain."""
         if self.checkpoint is not None:
+            mark = idle_file(self.checkpoint)
             with contextlib.suppress(OSError):
                 if to_be_repeated and self._stamp() == self._first_stamp:
-                    self._mark.touch()
-                else:
-                    self._mark.unlink()
-
-    @property
-    def _mark(self) -> Path:
-        return Path(f"{self.checkpoint}.bignpm-idle")
+                    mark.touch()
+                elif not mark.stat().st_size:  # a file with content is not this mark
+                    mark.unlink()
 
     def _stamp(self) -> tuple[int, ...] | None:
         """It changes with each save, and a run saves only what is new."""

@@ -36,7 +36,8 @@ class Contents:
         """A file by itself, or all files in a folder or with a stem."""
         path, reader = Path(path).expanduser(), reader or Reader()
         if path.is_dir() or not path.exists():
-            return cls(path, reader.read_parts(parts_under(path), reader.read), reader)
+            parts = reader.announced(parts_under(path))
+            return cls(path, reader.read_parts(parts, reader.read), reader)
         return cls(path, reader.read(path), reader)
 
     def matrix(self, name: str) -> Matrix:

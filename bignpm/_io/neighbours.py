@@ -13,7 +13,8 @@ _PENCIL = "AEKM"  # with K and M, so that a model that has them beside an A is r
 
 def parts_of(named: Contents, needed: str | None = _PENCIL) -> Parts:
     """The files that may make one model with the one that was named."""
-    return parts_beside(named.path, needed) if len(named.matrices()) == 1 else {}
+    is_single = len(named.matrices()) == 1
+    return named.reader.announced(parts_beside(named.path, needed)) if is_single else {}
 
 
 def read_model(path: str | os.PathLike[str], reader: Reader) -> Contents:
@@ -22,7 +23,7 @@ def read_model(path: str | os.PathLike[str], reader: Reader) -> Contents:
     parts = parts_beside(file, needed="") if file.is_file() else {}
     is_port = file in parts.values() and file not in map(parts.get, _PENCIL)
     if is_port and _holds_one_matrix(file):  # then it is read after A, whose order it needs
-        return _whole(Contents(file, {}, reader), parts_beside(file))
+        return _whole(Contents(file, {}, reader), reader.announced(parts_beside(file)))
     return whole_model(Contents.read(file, reader))
 
 
@@ -75,7 +76,7 @@ def _shape(named: Contents, parts: Parts, letter: str) -> tuple[int, ...]:
     needed = {each: parts[each] for each in (state_letter(parts), letter)}
     try:
         with silenced(ModelWarning):
-            return _read_parts(named, needed, Reader())[letter].shape
+            return _read_parts(named, needed, Reader(named.reader.options))[letter].shape
     except (ValueError, OSError):
         return (0, 0)  # which fits nothing
 

@@ -18,7 +18,7 @@ from bignpm._io.formats.npz import ZIP_SIGNATURE, read_npy, read_npz
 from bignpm._io.formats.petsc import petsc_integer, read_petsc
 from bignpm._io.formats.rows import without_comment
 from bignpm._io.formats.text import decoded, lines_of
-from bignpm._io.siblings import File, form_one_model, parts_among, state_letter, stem_of
+from bignpm._io.siblings import File, Parts, form_one_model, parts_among, state_letter, stem_of
 from bignpm._io.tables.delimited import read_table
 from bignpm._io.tables.layouts import matrix_of
 from bignpm._io.tables.options import Port, TableOptions
@@ -33,15 +33,30 @@ Variables = dict[str, Matrix]
 
 
 class Reader:
-    """Reads files under the caller's options, and keeps the names of those it has read."""
+    """Reads files under the caller's options, and keeps the names of those it has read.
 
-    def __init__(self, options: TableOptions | None = None) -> None:
-        self._options = options or TableOptions()
+    `on_input` is told of each file of a model as soon as that is known, even of one that need not
+    be read.
+    """
+
+    def __init__(
+        self,
+        options: TableOptions | None = None,
+        on_input: Callable[[Path], None] = lambda file: None,
+    ) -> None:
+        self.options, self._on_input = options or TableOptions(), on_input
         self._has_read_a_table = False
         self.files: list[str] = []
 
+    def announced(self, parts: Parts) -> Parts:
+        """The same files of a model, after telling `on_input` of them."""
+        for file in parts.values():
+            self._on_input(file)
+        return parts
+
     def read(self, path: Path) -> Variables:
         """Everything in a file, by name. A format that holds one nameless matrix calls it ``A``."""
+        self._on_input(path)
         with open(path, "rb") as file, reading(path):
             packed = file if file.seekable() else io.BytesIO(file.read())
             size = packed.seek(0, io.SEEK_END)
@@ -57,7 +72,7 @@ class Reader:
         variables: Variables = {}
         state = state_letter(parts)
         for letter in sorted(parts, key=lambda letter: letter != state):
-            options = self._options
+            options = self.options
             if letter[0] in "BC" or (letter, state) == ("D", "A"):
                 port = Port(letter[0], next(iter(variables[state].shape), 1))
                 options = dataclasses.replace(options, symmetric=False, port=port)
@@ -71,7 +86,7 @@ class Reader:
         return variables
 
     def warn_if_options_unused(self) -> None:
-        given = [name for name, value in vars(self._options).items() if value is not None]
+        given = [name for name, value in vars(self.options).items() if value is not None]
         if given and not self._has_read_a_table:
             warn(
                 f"{' and '.join(given)} had no effect, as no file is a plain table of numbers; "
@@ -81,11 +96,11 @@ class Reader:
 
     @contextlib.contextmanager
     def _under(self, options: TableOptions) -> Iterator[None]:
-        usual, self._options = self._options, options
+        usual, self.options = self.options, options
         try:
             yield
         finally:
-            self._options = usual
+            self.options = usual
 
     def _variables(self, stream: BinaryIO, name: str) -> Variables:
         head = head_of(stream)
@@ -121,7 +136,7 @@ class Reader:
         if TYPE_LINE.search(opening):
             return {"A": read_harwell_boeing(text)}
         self._has_read_a_table = True
-        return {"A": matrix_of(read_table(text), self._options, name)}
+        return {"A": matrix_of(read_table(text), self.options, name)}
 
     def _archived(self, members: Members, path: Path) -> Variables:
         """The one model of an archive, or else its matrices under the names of their files."""

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 import bignpm
 from bignpm import gallery
-from bignpm._cli import main
 
 COMMAND = [sys.executable, "-m", "bignpm"]
 SHAPE = (30, 24)
@@ -23,31 +22,6 @@ SMALL = gallery.heat_eigenvalues(SHAPE)
 N = len(SMALL)
 IDENTITY = sp.eye_array(N)
 PORTS = {"B": np.eye(N, 1, -200), "C": np.eye(1, N, 500)}
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Run a command in an empty folder, and return its exit code, output and messages."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(command):
-        try:
-            code = main(command.split())
-        except SystemExit as exit:
-            code = exit.code
-        return code, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def result(run):
-    def result(command):
-        code, output, messages = run(command + " --json")
-        assert code == 0, messages
-        return json.loads(output)
-
-    return result
 
 
 def as_complex(pairs):

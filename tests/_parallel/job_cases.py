@@ -247,6 +247,7 @@ def messages_of_any_rank_appear_once(comm, folder):
         ("subspace mesh.mat", 2, "required"),
         ("subspace mesh.mat -r 2 -o nowhere/a.npz", 2, "create the folder"),
         ("subspace missing.mat -r 2", 1, "missing.mat"),
+        ("reduce mesh.mat -r 2", 1, "--continuous"),
         ("subspace mesh.mat -r 361", 1, "361"),
         ("subspace mesh.mat -r 2 --max-products 20", 3, "max_products"),
         (f"subspace mesh.mat -r {1 + comm.rank}", 1, "BIGNPM_MPI=0"),
@@ -271,6 +272,17 @@ def messages_of_any_rank_appear_once(comm, folder):
     assert json.loads(output)["warnings"] == ["on all", "on one"]
     assert messages == "bignpm: warning: on all\nbignpm: warning: on one\n"
     assert os.listdir() == ["mesh.mat"]
+
+
+def no_output_replaces_a_file_of_the_model(comm, folder):
+    B, C, _ = enter(comm, folder / "inputs")
+    for letter, matrix in {"A": MESH, "B": B, "C": C}.items():
+        on_first(comm, scipy.io.savemat, f"m_{letter}.mat", {letter: matrix})
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    for line in "reduce m --dt 1 -o m_A.mat", "subspace m_A.mat --checkpoint m_C.mat":
+        code, _, messages = command(comm, f"{line} -r 2")
+        assert (code, messages.count("would be overwritten")) == (1, 1), messages
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
 def signalling(owner, name, number, call):

@@ -23,6 +23,7 @@ CASES = [
     "a_reduced_model_is_saved_by_one_rank_or_by_all",
     "one_job_prints_and_writes_once",
     "messages_of_any_rank_appear_once",
+    "no_output_replaces_a_file_of_the_model",
     "a_signal_to_one_rank_stops_all",
     "a_renumbered_run_resumes_with_or_without_mpi",
 ]
