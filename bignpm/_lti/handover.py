@@ -61,7 +61,9 @@ def from_pymor(model: Any) -> tuple[Any, ...]:
     _require_type(model, (import_extra("pymor.models.iosys", "pymor").LTIModel,), "pyMOR")
     if model.parametric:
         raise ValueError(
-            "this model has parameters; pass model.to_abcde_matrices(mu=...) to System"
+            "this model has parameters, and a System has none; fix their values with "
+            "System(*model.to_abcde_matrices(mu=model.parameters.parse(values)), "
+            "dt=model.sampling_time)"
         )
     return *model.to_abcde_matrices(), model.sampling_time
 

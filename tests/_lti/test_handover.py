@@ -136,6 +136,23 @@ def test_a_continuous_model_is_saved_as_one(continuous, tmp_path, name):
 OMEGA = np.array([0.5, 2, 8])
 
 
+@pytest.mark.parametrize("dt", [0, 0.25])
+def test_the_advice_for_a_parametric_pymor_model_keeps_its_sampling_time(dt):
+    pytest.importorskip("pymor")
+    from pymor.parameters.functionals import ProjectionParameterFunctional
+
+    fixed = System([[-0.5]], [1.0], [3.0], dt=dt).to_pymor()
+    model = fixed.with_(A=fixed.A * ProjectionParameterFunctional("rate"))
+    with pytest.raises(ValueError, match="has parameters") as refusal:
+        System.from_pymor(model)
+    advice = str(refusal.value).partition(" with ")[2]
+    for values in 1.5, {"rate": 1.5}:
+        system = eval(advice, {"System": System, "model": model, "values": values})
+        point = np.exp(2j * dt) if dt else 2j
+        assert system.dt == dt
+        assert_allclose(system.frequency_response(2.0), [[3 / (point + 0.75)]])
+
+
 @pytest.fixture(scope="module", params=["second order", "descriptor", "unstable", "band"])
 def reduced(request):
     """A balanced continuous model, and the full model's response at `OMEGA` in closed form."""
