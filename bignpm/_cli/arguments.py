@@ -25,7 +25,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="bignpm",
         description="Dominant subspaces and reduced models of large sparse linear systems.",
-        epilog="Try: bignpm reduce small -r 4 --method balanced",
+        epilog="Try: bignpm reduce small -r 4",
     )
     parser.add_argument("--version", action="version", version=f"bignpm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -57,7 +57,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _complete_reduce(parser: _Parser, arguments: argparse.Namespace) -> None:
-    """Check the options that depend on each other, and choose the method."""
+    """Check the options that depend on each other."""
     if arguments.r is None and arguments.max_error is None:
         parser.error("give the order with -r, or let --max-error choose it")
     if arguments.band is not None:
@@ -66,7 +66,6 @@ def _complete_reduce(parser: _Parser, arguments: argparse.Namespace) -> None:
             parser.error(f"--band needs LOW below HIGH, not {low:g} and {high:g}")
         if arguments.method == "modal":
             parser.error("--band belongs to balanced truncation; drop --method modal")
-    arguments.method = arguments.method or ("balanced" if arguments.band else "modal")
 
 
 def _subspace(parser: _Parser) -> None:
@@ -92,8 +91,10 @@ def _reduce(parser: _Parser) -> None:
     )
     add(
         "--method",
-        choices=["modal", "balanced"],
-        help="modal (default) keeps poles, balanced (default with --band) fits the response",
+        choices=["auto", "balanced", "modal"],
+        default="auto",
+        help="balanced fits the response, and modal keeps poles; auto (default) is balanced, "
+        "unless --select, --candidates or --shift is given",
     )
     add(
         "--band",
@@ -125,13 +126,14 @@ def _reduce(parser: _Parser) -> None:
         "--dt",
         type=_positive(float),
         metavar="H",
-        help="the sample time (default for a discrete model: as stored, else 1)",
+        help="the sample time of a discrete model, or the step at which to sample a continuous "
+        "one; a file that stores no sample time needs --dt or --continuous",
     )
     add(
         "--discretize",
-        choices=["backward_diff", "bilinear", "euler", "zoh"],
-        help="how a continuous model gets the step --dt (default: backward_diff); "
-        "zoh reduces first, and samples the result exactly",
+        choices=["zoh", "backward_diff", "bilinear", "euler"],
+        help="how a continuous model gets the step --dt; zoh (default) reduces first, and samples "
+        "the result exactly",
     )
 
 

@@ -88,7 +88,7 @@ def reduce(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
         started = time.perf_counter()
         model = bignpm.reduce(system, arguments.r, arguments.method, **options)
         seconds = time.perf_counter() - started
-        sampled = arguments.discretize == "zoh"
+        sampled = arguments.dt is not None and not system.dt
         result = model.discretize(arguments.dt, "zoh") if sampled else model
         if arguments.output is not None:  # first, so that an interrupted estimate loses nothing
             job.on_first(lambda: bignpm.save(arguments.output, result))

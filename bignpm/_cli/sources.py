@@ -36,7 +36,7 @@ def pencil(
 
 
 def system(arguments: Namespace, job: Job, reader: Reader) -> System:
-    """The model to reduce. A continuous one is discretised if --dt is given, but not by zoh."""
+    """The model to reduce. It is discretised now only by a method that keeps it sparse."""
     small: dict[str, Any] = {}
 
     def read() -> Matrices:
@@ -46,10 +46,10 @@ def system(arguments: Namespace, job: Job, reader: Reader) -> System:
 
     (A, E, B, Ct), _ = own_rows(job, read, arguments.checkpoint)
     model = System(A, B, Ct.T, E=E, solver=arguments.solver, **job.bcast(small))
-    if model.dt or arguments.dt is None or arguments.discretize == "zoh":  # which comes afterwards
+    if arguments.discretize in (None, "zoh"):
         return model
     with phase("discretising"):
-        return model.discretize(arguments.dt, arguments.discretize or "backward_diff")
+        return model.discretize(arguments.dt, arguments.discretize)
 
 
 def _read(read: Callable[[Namespace, Reader], Any], arguments: Namespace, reader: Reader) -> Any:
@@ -93,11 +93,11 @@ def _system(arguments: Namespace, reader: Reader) -> System:
         return System(example.A, example.B, example.C, dt=dt or 1.0)
     contents = _contents(read_model, arguments.source, reader)
     stored = stored_sample_time(contents, arguments.variable)
-    if not arguments.continuous and stored != 0:
-        if arguments.discretize:
-            raise ValueError("--discretize is for continuous models; add --continuous")
-        return build_system(contents, arguments.variable, dt or stored or 1.0)
-    return build_system(contents, arguments.variable, 0.0)
+    if arguments.continuous or stored == 0:
+        return build_system(contents, arguments.variable, 0.0)
+    if arguments.discretize:
+        raise ValueError("--discretize is for continuous models; add --continuous")
+    return build_system(contents, arguments.variable, dt)
 
 
 def _means_second_order(contents: Contents, variable: str | None) -> bool:

@@ -16,6 +16,8 @@ from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import checked_number
 
+_CHOOSE_TIME = "pass dt=0 (--continuous) for continuous time, or the sample time as dt (--dt H)"
+
 
 def stored_sample_time(contents: Contents, variable: str | None) -> float | None:
     """0 for continuous time, in which every second-order model is."""
@@ -34,11 +36,12 @@ def build_system(
             f"{path} has no input matrix B, so it is no model; add one, "
             "or read its matrix with load_matrix (bignpm subspace on the command line)"
         )
+    is_stated = dt is not None
     dt = stored_sample_time(contents, variable) if dt is None else checked_number(dt, "dt")
     if dt is None:
         raise ValueError(
             f"{path} stores no sample time (Ts or dt), so it may be continuous or discrete; "
-            "pass dt=0 for continuous time, or the sample time as dt"
+            f"{_CHOOSE_TIME}"
         )
     if K and dt:
         raise ValueError(
@@ -55,8 +58,8 @@ def build_system(
         D = None
     with _naming(path):
         system = System(A, B, C, D, E, dt, solver=solver)
-    if dt and "bignpm_format" not in contents.variables:  # a Ts may be left from other work
-        _warn_if_continuous(system, path)
+    if dt and "bignpm_format" not in contents.variables:
+        _check_discrete(system, path, is_stated)
     return system
 
 
@@ -121,13 +124,20 @@ def _naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is no valid model: {error}") from error
 
 
-def _warn_if_continuous(system: System, path: Path) -> None:
-    if sign := _sign_of_continuous_time(sp.csr_array(system.A), system.E):
-        warn(
-            f"{path} is taken as discrete, but looks continuous: {sign}. If it is, "
-            "use --continuous on the command line, or dt=0 in load_system",
-            ModelWarning,
+def _check_discrete(system: System, path: Path, is_stated: bool) -> None:
+    """The caller's word stands. A stored sample time may be left from other work."""
+    if not (sign := _sign_of_continuous_time(sp.csr_array(system.A), system.E)):
+        return
+    if not is_stated:
+        raise ValueError(
+            f"{path} stores the sample time {system.dt:g}, but looks continuous: {sign}; "
+            f"{_CHOOSE_TIME}"
         )
+    warn(
+        f"{path} is taken as discrete, but looks continuous: {sign}. If it is, "
+        "use --continuous on the command line, or dt=0 in load_system",
+        ModelWarning,
+    )
 
 
 def _sign_of_continuous_time(A: sp.csr_array, E: Matrix | None) -> str | None:

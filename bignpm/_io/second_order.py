@@ -1,7 +1,6 @@
 """Which variables of a file are the matrices of ``M x'' + D x' + K x = B u``."""
 
 from bignpm._io.contents import Contents
-from bignpm._util.errors import ModelWarning, warn
 
 Names = dict[str, str]
 
@@ -37,10 +36,9 @@ def without_damping(contents: Contents, names: Names, feedthrough: tuple[int, in
     if contents.shape(D) != feedthrough:
         return {role: name for role, name in names.items() if role != "D"}
     if abs(contents.matrix(D)).max():
-        warn(
-            f"{D} in {contents.path} is taken as the feedthrough of {names['A']}, but may be the "
-            f"damping of {M} and {K}; save the model without the matrices that it does not use",
-            ModelWarning,
+        raise ValueError(
+            f"{contents.path} is ambiguous: {D} may be the feedthrough of {names['A']} or the "
+            f"damping of {M} and {K}; save the model without the matrices that it does not use"
         )
     return names
 

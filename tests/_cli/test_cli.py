@@ -115,10 +115,10 @@ def test_neighbours_that_plainly_form_a_model_are_read_and_named(
 
 def test_a_model_of_square_matrices_is_reduced_with_a_warning(result):
     write_each("case{}.mtx", {"A": np.diag([0.5, 0.2]), "B": np.eye(2), "C": np.eye(2)})
-    found = result("reduce caseA.mtx -r 1")
+    found = result("reduce caseA.mtx -r 1 --dt 1")
     assert found["files"] == ["caseA.mtx", "caseB.mtx", "caseC.mtx"]
     assert "may be unrelated" in found["warnings"][0]
-    assert not result("reduce case -r 1")["warnings"]
+    assert not result("reduce case -r 1 --dt 1")["warnings"]
 
 
 def test_the_options_of_a_plain_table(result, tmp_path):
@@ -141,11 +141,25 @@ def test_the_printed_error_is_that_of_the_saved_model(result, method):
 
 
 def test_only_a_large_modal_error_points_to_balancing(run):
-    assert "--method balanced" in run("reduce small -r 1")[1]
+    assert "--method balanced" in run("reduce small -r 1 --method modal")[1]
     output = run("reduce small -r 1 --method balanced")[1]
     assert "(bound)" in output
     assert "--method" not in output
     assert "error" not in run("reduce small -r 1 --no-error")[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ("", "balanced"),
+        ("--method auto --match-dc", "balanced"),
+        ("--select modulus", "modal"),
+        ("--select contribution --candidates 6", "modal"),
+        ("--shift 0.9", "modal"),
+    ],
+)
+def test_the_method_is_balanced_unless_an_option_asks_for_modes(result, options, method):
+    assert result(f"reduce small -r 2 --no-error {options}")["method"] == method
 
 
 def test_max_error_takes_the_lowest_order_that_meets_it(result):
@@ -164,15 +178,16 @@ def test_match_dc_keeps_the_steady_state_gain(result):
 @pytest.mark.parametrize(
     ("stored", "options", "pole"),
     [
-        ({}, "--continuous", lambda s: 1 / (1 - s)),
-        ({"Ts": 0}, "", lambda s: 1 / (1 - s)),
+        ({}, "--continuous", np.exp),
+        ({"Ts": 0}, "", np.exp),
+        ({"Ts": 0}, "--discretize backward_diff", lambda s: 1 / (1 - s)),
         ({}, "--continuous --discretize bilinear", lambda s: (2 + s) / (2 - s)),
         ({}, "--continuous --discretize euler", lambda s: 1 + s),
     ],
 )
 def test_a_continuous_model_is_discretised(result, stored, options, pole):
     scipy.io.savemat("m.mat", {"A": gallery.convection_diffusion(SHAPE)} | PORTS | stored)
-    report = result(f"reduce m.mat -r 3 --dt 0.2 --no-error {options}")
+    report = result(f"reduce m.mat -r 3 --method modal --dt 0.2 --no-error {options}")
     expected = pole(0.2 * gallery.convection_diffusion_eigenvalues(SHAPE)[:3])
     np.testing.assert_allclose(as_complex(report["poles"]), expected, rtol=1e-8)
     assert (report["dt"], report["warnings"]) == (0.2, [])
@@ -192,7 +207,7 @@ def error_of_lags(path, omega):
 @pytest.mark.parametrize(("stored", "options"), [({}, "--continuous"), ({"Ts": 0}, "")])
 def test_without_a_step_the_reduced_model_is_continuous(result, stored, options):
     scipy.io.savemat("m.mat", LAGS | stored)
-    report = result(f"reduce m.mat -r 3 -o rom.mat {options}")
+    report = result(f"reduce m.mat -r 3 --method modal -o rom.mat {options}")
     np.testing.assert_allclose(as_complex(report["poles"]), -RATES[:3], rtol=1e-8)
     assert report["error"]["peak"] == pytest.approx((1 / RATES[3:]).sum(), rel=0.01)
     assert (report["dt"], report["band"], bignpm.load_system("rom.mat").dt) == (0, None, 0)
@@ -200,7 +215,7 @@ def test_without_a_step_the_reduced_model_is_continuous(result, stored, options)
 
 def test_zoh_samples_the_reduced_model_and_reports_the_error_before_that(run, result):
     scipy.io.savemat("m.mat", LAGS)
-    command = "reduce m.mat -r 3 --continuous --dt 0.5 --discretize zoh -o rom.npz"
+    command = "reduce m.mat -r 3 --method modal --continuous --dt 0.5 --discretize zoh -o rom.npz"
     report = result(command)
     np.testing.assert_allclose(as_complex(report["poles"]), np.exp(-0.5 * RATES[:3]), rtol=1e-8)
     assert report["error"]["peak"] == pytest.approx((1 / RATES[3:]).sum(), rel=0.01)
@@ -209,6 +224,16 @@ def test_zoh_samples_the_reduced_model_and_reports_the_error_before_that(run, re
     np.testing.assert_allclose(saved.step(9).ravel(), step, atol=1e-7)
     assert report["dt"] == saved.dt == 0.5
     assert "before sampling" in run(command)[1]
+
+
+def test_a_step_alone_keeps_an_instability_and_a_resonance(result):
+    """Backward Euler would move the growing pair inside the circle, and damp the other."""
+    poles = np.array([0.05 + 5j, -0.01 + 3j])
+    pairs = [[[pole.real, pole.imag], [-pole.imag, pole.real]] for pole in poles]
+    ports = {"B": np.ones(404), "C": np.ones(404)}
+    scipy.io.savemat("m.mat", {"A": sp.block_diag([*pairs, LAGS["A"]])} | ports)
+    report = result("reduce m.mat -r 14 --continuous --dt 0.1")
+    np.testing.assert_allclose(report["moduli"][:4], np.exp(0.1 * poles.real.repeat(2)), rtol=1e-6)
 
 
 def test_a_band_is_fitted_by_balanced_truncation(result):
@@ -282,15 +307,15 @@ def springs(run):
 
 
 def test_continuous_poles_are_listed_with_frequency_and_damping_ratio(run, springs):
-    code, output, _ = run("reduce springs.mat -r 4")
+    code, output, _ = run("reduce springs.mat -r 4 --method modal")
     rows = [line.split() for line in output.splitlines() if line[:5].strip().isdigit()]
     assert (code, "damping ratio" in output, "continuous time" in output) == (0, True, True)
     np.testing.assert_allclose(np.array(rows)[::2, -2:].astype(float), [[1, 0.1], [5, 0.2]])
 
 
 def test_a_second_order_model_is_discretised_with_a_step(result, springs):
-    report = result("reduce m.K -r 2 --dt 0.1 --no-error")
-    np.testing.assert_allclose(report["moduli"], 1 / abs(1 - 0.1 * springs[0]))
+    report = result("reduce m.K -r 2 --method modal --dt 0.1 --no-error")
+    np.testing.assert_allclose(report["moduli"], abs(np.exp(0.1 * springs[0])))
 
 
 @pytest.mark.parametrize(
@@ -303,7 +328,7 @@ def test_the_subspace_of_a_second_order_model_has_its_poles(result, springs, sou
 
 def test_a_forgotten_continuous_is_one_line_of_warning(run):
     scipy.io.savemat("m.mat", {"A": gallery.convection_diffusion(SHAPE)} | PORTS)
-    code, output, messages = run("reduce m.mat -r 2 --json")
+    code, output, messages = run("reduce m.mat -r 2 --method modal --dt 1 --json")
     assert code == 0
     assert all(line.startswith("bignpm: warning: ") for line in messages.splitlines())
     assert "--continuous" in json.loads(output)["warnings"][0]
@@ -348,6 +373,11 @@ MISTAKES = [
     ("subspace two.mat -r 1 --variable wide", 1, "square"),
     ("subspace two.mat -r 1 --variable P -o two.mat", 1, "overwritten"),
     ("reduce two.mat -r 1 --variable P", 1, "no input matrix B"),
+    (
+        "reduce lag.mat -r 1",
+        1,
+        "(--continuous) for continuous time, or the sample time as dt (--dt",
+    ),
     ("reduce lag.mat -r 1 --continuous --discretize zoh", 1, "--dt"),
     ("reduce lag.mat -r 1 --dt 1 --discretize euler", 1, "--continuous"),
     ("reduce lag.mat -r 1 --dt 1 --discretize zoh", 1, "--continuous"),
@@ -395,7 +425,7 @@ def test_a_time_limit_that_ends_only_the_error_estimate_keeps_the_model(result):
             return model
 
         patch.setattr(bignpm, "reduce", late)
-        report = result("reduce m.npz -r 1 --time-limit 1000 --plot poles.svg")
+        report = result("reduce m.npz -r 1 --method modal --time-limit 1000 --plot poles.svg")
     assert (report["moduli"], report["error"]) == (pytest.approx([0.99]), None)
     assert "time limit" in report["warnings"][-1]
 
@@ -422,7 +452,7 @@ def test_a_step_that_never_fits_is_named_and_ends_the_resubmissions(run, tmp_pat
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job", "m.npz"]
 
 
-@pytest.mark.parametrize("command", ["subspace", "reduce"])
+@pytest.mark.parametrize("command", ["subspace", "reduce --method modal"])
 def test_a_job_cut_by_its_time_limit_finishes_when_repeated(run, command):
     command += " small -r 4 --checkpoint job --time-limit 0 --json"
     code, output, messages = run(command)

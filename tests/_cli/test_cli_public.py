@@ -51,7 +51,7 @@ def test_the_lumped_rail_after_one_explicit_step(data, printed, tmp_path):
     h = 1 / abs(A).sum(axis=1).max()
     model = {"A": sp.eye_array(1357) + h * A, "B": h * B, "C": rail["C"]}
     scipy.io.savemat(tmp_path / "rail.mat", model)
-    report = printed("reduce", tmp_path / "rail.mat", "-r", 10)
+    report = printed("reduce", tmp_path / "rail.mat", "-r", 10, "--dt", h, "--method", "modal")
     assert report["r"] == 10
     poles = np.array(report["poles"])[[0, -1]]
     np.testing.assert_allclose(poles, [[0.999994450177, 0], [0.999737679433, 0]], atol=1e-11)
@@ -60,7 +60,7 @@ def test_the_lumped_rail_after_one_explicit_step(data, printed, tmp_path):
 def test_a_continuous_model_spread_over_files(data, printed):
     stem = data / "models/rail_371/rail_371_c60"
     A, E = (scipy.io.mmread(f"{stem}.{name}").toarray() for name in "AE")
-    expected = 1 / (1 - 10 * scipy.linalg.eigh(A, E, eigvals_only=True)[::-1][:6])
-    report = printed("reduce", stem, "--continuous", "--dt", 10, "-r", 6)
+    expected = np.exp(10 * scipy.linalg.eigh(A, E, eigvals_only=True)[::-1][:6])
+    report = printed("reduce", stem, "--continuous", "--dt", 10, "-r", 6, "--method", "modal")
     np.testing.assert_allclose(report["moduli"], expected, rtol=1e-9)
     assert (report["inputs"], report["outputs"]) == (7, 6)

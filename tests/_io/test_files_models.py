@@ -145,8 +145,11 @@ def test_a_continuous_model_given_as_discrete(saved, scale):
 
 
 def test_a_stray_sample_time_beside_a_continuous_model(saved):
-    with pytest.warns(bignpm.ModelWarning, match="--continuous"):
-        bignpm.load_system(saved({"A": GENERATOR, "B": np.ones(400), "C": np.ones(400), "Ts": 0.1}))
+    path = saved({"A": GENERATOR, "B": np.ones(400), "C": np.ones(400), "Ts": 0.1})
+    with pytest.raises(ValueError, match=r"looks continuous.*--continuous.*--dt"):
+        bignpm.load_system(path)
+    with pytest.warns(bignpm.ModelWarning, match="looks continuous"):
+        assert bignpm.load_system(path, dt=0.1).dt == 0.1
 
 
 @pytest.mark.parametrize(

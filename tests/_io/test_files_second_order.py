@@ -115,9 +115,8 @@ def test_of_both_forms_the_first_order_one_is_taken(load):
     assert_array_equal(system.A, FIRST_ORDER["A"])
     assert not system.D.any()
     assert_array_equal(load(CHAIN | FIRST_ORDER | {"D": [[5], [6]]}, dt=0).D, [[5], [6]])
-    with pytest.warns(bignpm.ModelWarning, match="taken as the feedthrough.*may be the damping"):
-        system = load(CHAIN | FIRST_ORDER | {"B": np.eye(6, 3), "C": np.eye(3, 6)}, dt=0)
-    assert_array_equal(system.D, D)
+    with pytest.raises(ValueError, match=r"may be the feedthrough .* or the damping"):
+        load(CHAIN | FIRST_ORDER | {"B": np.eye(6, 3), "C": np.eye(3, 6)}, dt=0)
 
 
 def test_the_public_beam(data):
