@@ -143,16 +143,15 @@ def _files(parser: _Parser) -> None:
     add("--variable", metavar="NAME", help="the matrix or struct to take from a file of several")
     add("-o", "--output", type=_writable, metavar="OUT", help="save the result (.npz or .mat)")
     add("--plot", type=_writable, metavar="PNG", help="save a figure (.png, .pdf or .svg)")
-    add = parser.add_argument_group(
-        "plain tables of numbers, where they leave a doubt"
-    ).add_argument
+    add = parser.add_argument_group("files that leave a doubt, such as plain tables").add_argument
     add("--layout", choices=["dense", "triplets", "edges", "abaqus"], help="what a line holds")
     add("--index-base", type=int, choices=[0, 1], help="the index of the first row and column")
-    add(
-        "--symmetric",
-        action=argparse.BooleanOptionalAction,
-        help="the table holds one triangle, or an undirected graph",
-    )
+    for flag, meaning in {
+        "--symmetric": "the file holds one triangle, or an undirected graph",
+        "--header": "the first row of numbers gives the size, or numbers the columns",
+        "--row-numbers": "the first column numbers the rows",
+    }.items():
+        add(flag, action=argparse.BooleanOptionalAction, help=meaning)
 
 
 def _solve(parser: _Parser) -> None:

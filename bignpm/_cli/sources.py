@@ -11,17 +11,17 @@ from bignpm._cli.job import Job
 from bignpm._cli.numbering import Matrices, own_rows
 from bignpm._cli.outputs import protect_input
 from bignpm._io.contents import Contents
+from bignpm._io.formats.options import CHOICES, TableOptions
 from bignpm._io.model import build_system, stored_sample_time
 from bignpm._io.neighbours import parts_of, pencil_of, read_model, whole_model
 from bignpm._io.read import Reader
-from bignpm._io.tables.options import TableOptions
 from bignpm._lti.system import System
 from bignpm._util.phases import in_background, phase
 from bignpm._util.types import Array, Matrix
 
 
 def reader_for(arguments: Namespace) -> Reader:
-    options = TableOptions(arguments.layout, arguments.index_base, arguments.symmetric)
+    options = TableOptions(**{name: getattr(arguments, name) for name in CHOICES})
     return Reader(options, on_input=lambda file: protect_input(arguments, file))
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bignpm._io.contents import Contents
+from bignpm._io.formats.options import TableOptions
 from bignpm._io.neighbours import read_model
 from bignpm._io.read import Reader
-from bignpm._io.tables.options import TableOptions
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Matrix
 
@@ -23,6 +23,8 @@ def load_matrix(
     layout: str | None = None,
     index_base: int | None = None,
     symmetric: bool | None = None,
+    header: bool | None = None,
+    row_numbers: bool | None = None,
 ) -> Matrix:
     """Read a matrix from a file, whose content decides the format.
 
@@ -42,7 +44,12 @@ def load_matrix(
     index_base : {0, 1}, optional
         The index of the first row and column in a plain table.
     symmetric : bool, optional
-        Whether a plain table holds one triangle of a symmetric matrix, or an undirected graph.
+        Whether a plain table or a PETSc file holds one triangle of a symmetric matrix, or an
+        undirected graph.
+    header : bool, optional
+        Whether a first row that may give the size of a plain table, or number its columns, does so.
+    row_numbers : bool, optional
+        Whether a first column that counts only numbers the rows of a plain table.
 
     Returns
     -------
@@ -52,13 +59,8 @@ def load_matrix(
     Raises
     ------
     ValueError
-        If the file is damaged, ambiguous, or declares more than 10⁸ rows or columns, 10¹⁰
-        entries or what fits in memory.
-
-    Warns
-    -----
-    ModelWarning
-        If a plain table could be read in two ways. The message names the option that settles it.
+        If the file is damaged, or declares more than 10⁸ rows or columns, 10¹⁰ entries or what
+        fits in memory. If it can be read in two ways, the message names the option that chooses.
 
     Examples
     --------
@@ -70,7 +72,7 @@ def load_matrix(
     array([[15.,  4.],
            [ 4., -3.]])
     """
-    reader = Reader(TableOptions(layout, index_base, symmetric))
+    reader = Reader(TableOptions(layout, index_base, symmetric, header, row_numbers))
     contents = Contents.read(path, reader)
     reader.warn_if_options_unused()
     if variable is None:
@@ -93,6 +95,8 @@ def load_system(
     layout: str | None = None,
     index_base: int | None = None,
     symmetric: bool | None = None,
+    header: bool | None = None,
+    row_numbers: bool | None = None,
 ) -> "System":
     """Read a state-space model: A, B and, as far as they are stored, C, D, E and the sample time.
 
@@ -112,14 +116,14 @@ def load_system(
         The struct that holds the model, or the name of its A or K, in a file of several.
     solver : str or callable
         As for `System`.
-    layout, index_base, symmetric : optional
-        As for `load_matrix`, for all files that are plain tables. No B or C is taken as symmetric.
+    layout, index_base, symmetric, header, row_numbers : optional
+        As for `load_matrix`, for all files of the model. No B or C is taken as symmetric.
 
     Raises
     ------
     ValueError
-        As for `load_matrix`, and if the model has no B or no sample time, or is of second order
-        and `dt` is positive.
+        As for `load_matrix`, and if the model has no B or no sample time, looks continuous beside
+        a stored sample time, or is of second order and `dt` is positive.
 
     Warns
     -----
@@ -137,7 +141,7 @@ def load_system(
     """
     from bignpm._io.model import build_system
 
-    reader = Reader(TableOptions(layout, index_base, symmetric))
+    reader = Reader(TableOptions(layout, index_base, symmetric, header, row_numbers))
     contents = read_model(path, reader)
     reader.warn_if_options_unused()
     return build_system(contents, variable, dt, solver)

@@ -9,19 +9,21 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO, TextIO
 
+import scipy.sparse as sp
+
 from bignpm._io.formats import octave
 from bignpm._io.formats.archive import Members, decompressed, head_of, is_archive, read_members
 from bignpm._io.formats.harwell_boeing import TYPE_LINE, read_harwell_boeing
 from bignpm._io.formats.matlab import mat_version, read_mat
 from bignpm._io.formats.matrix_market import BANNER, read_matrix_market
 from bignpm._io.formats.npz import ZIP_SIGNATURE, read_npy, read_npz
+from bignpm._io.formats.options import Port, TableOptions
 from bignpm._io.formats.petsc import petsc_integer, read_petsc
 from bignpm._io.formats.rows import without_comment
 from bignpm._io.formats.text import decoded, lines_of
 from bignpm._io.siblings import File, Parts, form_one_model, parts_among, state_letter, stem_of
-from bignpm._io.tables.delimited import read_table
+from bignpm._io.tables.delimited import NoNumbers, read_table
 from bignpm._io.tables.layouts import matrix_of
-from bignpm._io.tables.options import Port, TableOptions
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Matrix
 
@@ -45,7 +47,6 @@ class Reader:
         on_input: Callable[[Path], None] = lambda file: None,
     ) -> None:
         self.options, self._on_input = options or TableOptions(), on_input
-        self._has_read_a_table = False
         self.files: list[str] = []
 
     def announced(self, parts: Parts) -> Parts:
@@ -74,7 +75,8 @@ class Reader:
         for letter in sorted(parts, key=lambda letter: letter != state):
             options = self.options
             if letter[0] in "BC" or (letter, state) == ("D", "A"):
-                port = Port(letter[0], next(iter(variables[state].shape), 1))
+                A = variables[state]
+                port = Port(letter[0], next(iter(A.shape), 1), sp.issparse(A))
                 options = dataclasses.replace(options, symmetric=False, port=port)
             with self._under(options):
                 found = matrices_among(read(parts[letter]))
@@ -86,11 +88,10 @@ class Reader:
         return variables
 
     def warn_if_options_unused(self) -> None:
-        given = [name for name, value in vars(self.options).items() if value is not None]
-        if given and not self._has_read_a_table:
+        if unused := self.options.unused():
             warn(
-                f"{' and '.join(given)} had no effect, as no file is a plain table of numbers; "
-                "every other format declares its own layout, indices and symmetry",
+                f"{' and '.join(unused)} had no effect, as no file leaves that open; the options "
+                "settle doubts in files that declare little, such as plain tables of numbers",
                 ModelWarning,
             )
 
@@ -115,28 +116,27 @@ class Reader:
         elif head.startswith(b"Octave-1-"):
             raise ValueError("it is in Octave's binary format; save it with -text or -v7")
         elif petsc_integer(head):
-            variables = read_petsc(stream)
+            variables = read_petsc(stream, self.options)
         elif version := mat_version(head):
             variables = read_mat(stream, version)
         else:
             with decoded(stream) as text:
-                variables = self._text_variables(text, name)
+                variables = self._text_variables(text)
         if name not in self.files:
             self.files.append(name)
         _log.info("read %s", name)
         return variables
 
-    def _text_variables(self, text: TextIO, name: str) -> Variables:
+    def _text_variables(self, text: TextIO) -> Variables:
         opening, marked = text.read(1024), _marked_format(text)
         text.seek(0)
         if marked == "Matrix Market":
-            return {"A": read_matrix_market(text)}
+            return {"A": read_matrix_market(text, self.options)}
         if marked == "Octave":
             return octave.read_octave(text)
         if TYPE_LINE.search(opening):
             return {"A": read_harwell_boeing(text)}
-        self._has_read_a_table = True
-        return {"A": matrix_of(read_table(text), self.options, name)}
+        return {"A": matrix_of(read_table(text), self.options)}
 
     def _archived(self, members: Members, path: Path) -> Variables:
         """The one model of an archive, or else its matrices under the names of their files."""
@@ -174,6 +174,8 @@ class Reader:
             try:
                 found[name] = read(name)
             except ValueError as error:
+                if not isinstance(error.__cause__, NoNumbers):  # it may be the matrix that is meant
+                    raise
                 failures.append(error)
         if not found:
             raise failures[0]

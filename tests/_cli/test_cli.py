@@ -125,6 +125,9 @@ def test_the_options_of_a_plain_table(result, tmp_path):
     (tmp_path / "k.txt").write_text("1 1 2\n2 1 1\n2 2 2\n")
     found = result("subspace k.txt -r 1 --layout triplets --index-base 0 --symmetric")
     assert (found["n"], found["moduli"], found["warnings"]) == (3, [pytest.approx(3)], [])
+    (tmp_path / "k.csv").write_text("0,1,2\n1,2,-1\n2,-1,2\n")
+    found = result("subspace k.csv -r 1 --header --row-numbers")
+    assert (found["n"], found["moduli"], found["warnings"]) == (2, [pytest.approx(3)], [])
 
 
 @pytest.mark.parametrize("method", ["modal", "balanced"])

@@ -20,6 +20,7 @@ PIECES = [bytes([byte]) for byte in b'019-+.,;"\t\n\r #%eij(\0\xff']
 PIECES += [b"", b"nan", b"inf", b"1e999", b"1e30", b"9" * 30, b"\n\n", b"-1", b"1+2j"]
 OPTIONS = [{}] * 7 + [{"layout": name} for name in ("dense", "triplets", "edges", "abaqus")]
 OPTIONS += [{"index_base": 0}, {"index_base": 1}, {"symmetric": True}]
+OPTIONS += [{name: value} for name in ("header", "row_numbers") for value in (True, False)]
 
 
 def mutated(content, rng):

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 import scipy.sparse as sp
 
+from bignpm._io.formats.options import ambiguous, option
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.memory import require_memory
 from bignpm._util.types import Array
@@ -117,16 +118,18 @@ def mirrored(
     return stored  # some writers store both triangles: mirroring would double them
 
 
-def as_stored(stored: sp.coo_array, name: str, remedy: str) -> sp.coo_array:
-    """The matrix as it is stored, with a warning if that may be half of a symmetric one."""
-    square = stored.shape[0] == stored.shape[1]
-    if square and (stored.row != stored.col).any() and _is_triangular(stored):
-        warn(
-            f"{name} stores one triangle, and does not say whether it is half of a symmetric "
-            f"matrix; it is read as triangular. To choose, {remedy}",
-            ModelWarning,
-        )
-    return stored
+def symmetric_matrix(stored: sp.coo_array) -> sp.coo_array:
+    """The whole matrix, where the caller or the custom of a format says that it is symmetric."""
+    return mirrored(stored, "symmetric", f"pass {option('symmetric', False)}")
+
+
+def of_undeclared_symmetry(stored: sp.coo_array, symmetric: bool | None) -> sp.coo_array:
+    """The matrix of a file that does not say whether it stores only one triangle."""
+    if symmetric is None and stored.shape[0] == stored.shape[1]:
+        off = (stored.row != stored.col) & (stored.data != 0)
+        if off.any() and _is_triangular(stored):
+            raise ambiguous("it stores one triangle, perhaps of a symmetric matrix", "symmetric")
+    return symmetric_matrix(stored) if symmetric else stored
 
 
 def is_half(stored: sp.coo_array) -> bool:

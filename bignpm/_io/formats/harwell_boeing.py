@@ -15,9 +15,11 @@ from bignpm._util.types import Array
 TYPE_LINE = re.compile(r"^\s*([rcipq])([surhz])([ae])\s+(\d+)\s+(\d+)\s+(\d+)", re.I | re.M)
 _FORMAT = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
 _DESCRIPTOR = re.compile(
-    r"\((?:(?P<scale>-?\d+)P,?)?(?P<repeat>[1-9]\d*)?\(?(?:(?P<skip>\d+)X,)?(?:1P,?)?"
-    r"(?P<letter>ES|[IEDFG])(?P<width>[1-9]\d*)(?:\.\d+(?:E\d+)?)?\)?\)"
+    r"\((?:(?P<scale>[-+]?\d+)P,?)?(?P<repeat>[1-9]\d*)?\(?(?:(?P<skip>\d+)X,)?"
+    r"(?:(?P<inner_scale>[-+]?\d+)P,?)?(?P<letter>ES|[IEDFG])(?P<width>[1-9]\d*)"
+    r"(?:\.(?P<decimals>\d+)(?:E\d+)?)?\)?\)"
 )
+_REAL = re.compile(r"(?P<digits>[-+]?[0-9.]+)(?:(?:e|(?=[-+]))(?P<exponent>[-+]?[0-9]+))?", re.I)
 _SYMMETRIES = {"s": "symmetric", "z": "skew-symmetric", "h": "hermitian"}
 
 
@@ -71,11 +73,48 @@ def _section(lines: Iterator[str], fortran: str, count: int, dtype: type, name: 
             raise ValueError(f"the file is truncated: it ends inside its {count} {name}")
         words = line.split()
         if len(words) != expected:  # numbers that fill their fields touch each other
-            words = [line[k * width : (k + 1) * width].replace(" ", "") for k in range(expected)]
+            words = _fields(line, width, expected)
         try:
-            parts.append(np.array(respelled(" ".join(words)).split(), dtype).reshape(expected))
+            numbers = respelled(" ".join(words))
+            if dtype is np.float64 and layout["letter"] != "I":
+                numbers = _as_fortran_reads(numbers, layout, line, width)
+            parts.append(np.array(numbers.split(), dtype).reshape(expected))
+        except _MissingPoint as missing:
+            raise ValueError(
+                f"it is ambiguous: {missing} has no decimal point, and {fortran} implies one "
+                f"before its last {layout['decimals']} digits; write the points, or if the numbers "
+                "are meant as written, declare 0 decimals in that format"
+            ) from None
         except (ValueError, OverflowError):
             raise ValueError(f"its {name} do not fit {fortran} in {quoted(line)}") from None
-    numbers = np.concatenate(parts)
-    # Fortran applies a scale factor only to numbers that have no exponent.
-    return numbers / 10.0 ** int(layout["scale"] or 0) if layout["letter"] == "F" else numbers
+    return np.concatenate(parts)
+
+
+def _fields(line: str, width: int, count: int) -> list[str]:
+    return ["".join(line[k * width : (k + 1) * width].split()) for k in range(count)]
+
+
+class _MissingPoint(Exception):
+    """A number whose decimal point may or may not be implied."""
+
+
+def _as_fortran_reads(numbers: str, layout: re.Match[str], line: str, width: int) -> str:
+    """The same numbers, with the implied decimal point and the scale factor written out.
+
+    Fortran reads ``150`` under ``F8.2`` as 1.5, and divides by the scale factor only a number that
+    has no exponent. Points are left out on purpose only in the fixed columns of an F format.
+    """
+    words = numbers.split()
+    if numbers.count(".") == numbers.lower().count("e") == len(words):
+        return numbers
+    scale = int(layout["inner_scale"] or layout["scale"] or 0)
+    decimals = int(layout["decimals"] or 0)
+    for k, word in enumerate(numbers.split()):
+        if real := _REAL.fullmatch(word):
+            exponent = int(real["exponent"] or -scale)
+            if decimals and "." not in word and int(real["digits"]):
+                if layout["letter"] != "F" or respelled(_fields(line, width, k + 1)[k]) != word:
+                    raise _MissingPoint(word)
+                exponent -= decimals
+            words[k] = f"{real['digits']}e{exponent}"
+    return " ".join(words)

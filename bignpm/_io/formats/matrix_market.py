@@ -14,13 +14,14 @@ import scipy.sparse as sp
 from bignpm._io.formats.assemble import (
     AS_SPARSE_ARRAY,
     MIRRORS,
-    as_stored,
     check_size,
     from_entries,
     from_table,
     mirrored,
+    of_undeclared_symmetry,
 )
-from bignpm._io.formats.rows import Dialect, read_rows, warn_if_cut, without_comment
+from bignpm._io.formats.options import TableOptions
+from bignpm._io.formats.rows import Dialect, check_last_number, read_rows, without_comment
 from bignpm._io.formats.syntax import is_tidy
 from bignpm._io.formats.text import LONGEST_LINE, lines_of, quoted
 from bignpm._util.types import Array, Matrix
@@ -39,7 +40,7 @@ class _Header(NamedTuple):
     lines: int
 
 
-def read_matrix_market(text: TextIO) -> Matrix:
+def read_matrix_market(text: TextIO, options: TableOptions) -> Matrix:
     """A sparse matrix from the coordinate layout, or a dense one from the array layout."""
     header = _header(text)
     stored = _tidy_entries(text.buffer, header)
@@ -49,7 +50,8 @@ def read_matrix_market(text: TextIO) -> Matrix:
     if not header.indices:
         return _dense(stored, header)
     if header.symmetry is None:
-        return as_stored(stored, "the file", "end the banner with 'symmetric' or 'general'")
+        options.used.add("symmetric")
+        return of_undeclared_symmetry(stored, options.symmetric)
     return mirrored(stored, header.symmetry)
 
 
@@ -117,7 +119,7 @@ def _tidy_entries(stream: BinaryIO, header: _Header) -> sp.coo_array | Array | N
         raise source.failure
     if stored is None or not source.is_finished:
         return None
-    warn_if_cut(source.last_lines.decode().split("\n"))
+    check_last_number(source.last_lines.decode().split("\n"))
     return sp.coo_array(stored) if header.indices else stored.ravel()
 
 

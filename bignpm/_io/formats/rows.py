@@ -11,6 +11,7 @@ from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array
 
 _CHUNK = 2**20  # characters
+_FORMATTED = 6  # numbers of so many characters are not all equally long by chance
 
 
 class Dialect:
@@ -51,19 +52,18 @@ def read_rows(
             widths = [block.shape[1]]
             yield block
         before += len(lines) - 1
-        warn_if_cut(lines)
+        check_last_number(lines)
 
 
-def warn_if_cut(lines: list[str]) -> None:
-    """A cut inside the very last number leaves a valid file, and only a hint."""
+def check_last_number(lines: list[str]) -> None:
+    """A cut inside the very last number leaves a valid file. It shows in a fixed format."""
     numbers = [words[-1] for line in lines[-100:] if (words := without_comment(line).split())]
     lengths = [len(number.lstrip("+-")) for number in numbers]
     if len(lengths) > 3 and without_comment(lines[-1]) and lengths[-1] < min(lengths[:-1]):
-        warn(
-            f"the file may be truncated: it has no last line end, and its last number, "
-            f"{numbers[-1]}, is shorter than those before it",
-            ModelWarning,
-        )
+        sign = f"it has no last line end, and its last number, {numbers[-1]}, is shorter than those"
+        if max(lengths) == min(lengths[:-1]) >= _FORMATTED:
+            raise ValueError(f"the file is truncated: {sign} before it; if not, end that line")
+        warn(f"the file may be truncated: {sign} before it", ModelWarning)
 
 
 def without_comment(line: str) -> str:

@@ -33,6 +33,7 @@ class Columns(NamedTuple):
     label: int | None
     places: list[int]
     names: list[str]
+    empty: int  # the number of columns that hold nothing
 
     @classmethod
     def of(cls, sample: list[str], heading: str) -> "Columns":
@@ -51,7 +52,8 @@ class Columns(NamedTuple):
         if separator != "\t":  # of which several may align a column
             places = set(range(min(places, default=0), max(places, default=0) + 1))
         kept = sorted(places - {label})
-        return cls(separator, label, kept, [name for name in names if name][-len(kept) :])
+        empty = max(map(len, rows)) - len(places) if separator else 0
+        return cls(separator, label, kept, [name for name in names if name][-len(kept) :], empty)
 
     @property
     def width(self) -> int:
@@ -73,8 +75,12 @@ class Delimited(Dialect):
         self._columns, self._places = columns, set(columns.places)
         self._comma = ""  # the first number that has one
         self._has_point = self._has_decimal_comma = False
+        self.empty_rows = 0  # lines of separators alone
+        self.blank_lines = 0  # between the numbers of a single column, which has no separators
 
     def spaced(self, text: str) -> str:
+        if self._columns.width == 1:
+            self.blank_lines += len(re.findall(r"^ *\n", text.rstrip(), re.M))
         text = uncommented(text).replace("%", "?").replace("#", "?")
         separator = self._columns.separator
         if separator != ";" and ";" in text:  # as MATLAB ends a row
@@ -92,15 +98,16 @@ class Delimited(Dialect):
 
     def _spaced_line(self, line: str) -> str:
         """An empty cell among the numbers becomes a word, so that nothing shifts into its place."""
-        separator, label, places, _ = self._columns
+        separator, label, places, *_ = self._columns
         if not any(cells := _cells(line.replace("\x1a", ""), separator)):
+            self.empty_rows += len(cells) > 1 or '""' in line
             return ""
         cells += [""] * (places[-1] + 1 - len(cells) if separator else 0)
         kept = ((k, cell) for k, cell in enumerate(cells) if k != label)
         return " ".join(cell or "?" * (k in self._places) for k, cell in kept)
 
     def remedy(self, line: str, is_last: bool) -> str:
-        separator, _, places, _ = self._columns
+        separator, _, places, *_ = self._columns
         if separator and "" in _cells(line, separator)[places[0] :]:
             return "write 0 in the empty cells, unless the file is truncated"
         return f"the file is {'truncated' if is_last else 'damaged'}, or is no table of numbers"

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._io.formats.assemble import (
-    as_stored,
     check_size,
     from_entries,
     from_table,
     is_half,
-    mirrored,
+    of_undeclared_symmetry,
+    symmetric_matrix,
 )
-from bignpm._io.tables.options import CHOOSE_SYMMETRY, TableOptions, option
+from bignpm._io.formats.options import TableOptions, ambiguous, option
 from bignpm._io.tables.size_line import Sized, is_natural
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array
@@ -22,29 +22,26 @@ from bignpm._util.types import Array
 SNAP_COUNTS = re.compile(r"\bnodes:\s*([0-9]{1,30})\W+edges:\s*([0-9]{1,30})", re.I)
 
 
-def from_triplets(sized: Sized, notes: str, options: TableOptions, name: str) -> sp.coo_array:
-    base = _index_base(sized, options, name, usual=0 if "comsol" in notes.lower() else 1)
+def from_triplets(sized: Sized, notes: str, options: TableOptions) -> sp.coo_array:
+    base = _index_base(sized, options, often_from_zero="comsol" in notes.lower())
     shape = sized.shape or _least_shape(sized.rows, base, square=bool(options.symmetric))
     if options.port and not sized.shape:
         shape = options.port.padded(*shape)
     elif shape[0] != shape[1] and not (sized.shape or options.layout):
-        warn(
-            f"{name} has no size line, so it is taken as {shape[0]} × {shape[1]}. If its last "
-            f"rows or columns are empty, end it with the entry {max(shape) - 1 + base} "
-            f"{max(shape) - 1 + base} 0; else pass {option('layout', 'triplets')}",
-            ModelWarning,
+        last = max(shape) - 1 + base
+        raise ValueError(
+            f"it is ambiguous: it has no size line, so it may be {shape[0]} × {shape[1]}, or be "
+            f"square with empty last rows or columns; if square, end it with the entry {last} "
+            f"{last} 0, and else pass {option('layout', 'triplets')}"
         )
-    stored = from_table(shape, sized.rows, base)
-    if options.symmetric is None:
-        return as_stored(stored, name, CHOOSE_SYMMETRY)
-    return symmetric_matrix(stored) if options.symmetric else stored
+    return of_undeclared_symmetry(from_table(shape, sized.rows, base), options.symmetric)
 
 
-def from_edges(sized: Sized, notes: str, options: TableOptions, name: str) -> sp.coo_array:
+def from_edges(sized: Sized, notes: str, options: TableOptions) -> sp.coo_array:
     """The adjacency matrix, in which an edge from i to j is the entry (i, j)."""
     if counts := SNAP_COUNTS.search(notes):
-        sized, options = _with_counts(sized, int(counts[1]), int(counts[2]), options, name)
-    base = _index_base(sized, options, name)
+        sized, options = _with_counts(sized, int(counts[1]), int(counts[2]), options)
+    base = _index_base(sized, options)
     stored = from_table(sized.shape or _least_shape(sized.rows, base, True), sized.rows, base)
     notes, symmetric = notes.lower(), options.symmetric
     if symmetric or (symmetric is None and "undirected" in notes):
@@ -54,16 +51,13 @@ def from_edges(sized: Sized, notes: str, options: TableOptions, name: str) -> sp
     # SNAP heads most directed graphs with a remark on unordered pairs, which is rarely true.
     directed = "directed" in notes and "unordered pair" not in notes
     if symmetric is None and not directed and is_half(stored) and (stored.row != stored.col).any():
-        warn(
-            f"{name} lists no edge in both directions, so its graph may be undirected; it is "
-            f"read as directed. To choose, {CHOOSE_SYMMETRY}",
-            ModelWarning,
-        )
+        doubt = "it lists no edge in both directions, so its graph may be undirected"
+        raise ambiguous(doubt, "symmetric")
     return stored
 
 
 def _with_counts(
-    sized: Sized, nodes: int, edges: int, options: TableOptions, name: str
+    sized: Sized, nodes: int, edges: int, options: TableOptions
 ) -> tuple[Sized, TableOptions]:
     """With the numbers of nodes and edges from a SNAP header, whose node IDs may have gaps."""
     rows = sized.rows
@@ -79,7 +73,7 @@ def _with_counts(
     if options.index_base is not None:
         return sized, options
     warn(
-        f"{name} declares {nodes:,} nodes, but has IDs up to {used[-1]:,.0f}; the {len(used):,} "
+        f"the file declares {nodes:,} nodes, but has IDs up to {used[-1]:,.0f}; the {len(used):,} "
         f"that occur are numbered in rising order. To take the IDs as indices, pass "
         f"{option('index_base', 0, 1)}",
         ModelWarning,
@@ -88,7 +82,7 @@ def _with_counts(
     return Sized(rows), replace(options, index_base=0)
 
 
-def _index_base(sized: Sized, options: TableOptions, name: str, usual: int = 1) -> int:
+def _index_base(sized: Sized, options: TableOptions, often_from_zero: bool = False) -> int:
     if options.index_base is not None:
         return int(options.index_base)
     indices = sized.rows[:, :2].real
@@ -98,13 +92,11 @@ def _index_base(sized: Sized, options: TableOptions, name: str, usual: int = 1) 
         return 1  # to be refused
     if sized.shape and ((indices.max(axis=0) >= sized.shape).any() or sized.counts_from_one):
         return 1
-    if sized.shape or usual == 0 or not (is_run(indices) or (options.port and indices.min() == 1)):
-        warn(
-            f"{name} may count its indices from 0 or from 1, as its first row and column may be "
-            f"empty; they are counted from {usual}. To choose, pass {option('index_base', 0, 1)}",
-            ModelWarning,
-        )
-    return usual
+    has_first = is_run(indices) or (options.port and indices.min() == 1)
+    if sized.shape or often_from_zero or not has_first:
+        doubt = "it may count its indices from 1, or from 0 with an empty first row and column"
+        raise ambiguous(doubt, "index_base")
+    return 1
 
 
 def _least_shape(rows: Array, base: int, square: bool) -> tuple[int, int]:
@@ -114,7 +106,7 @@ def _least_shape(rows: Array, base: int, square: bool) -> tuple[int, int]:
     return m, n
 
 
-def from_abaqus(sized: Sized, notes: str, options: TableOptions, name: str) -> sp.coo_array:
+def from_abaqus(sized: Sized, notes: str, options: TableOptions) -> sp.coo_array:
     """Two pairs of node and degree of freedom, and a value. The states are the pairs in order."""
     rows = sized.rows
     labels = rows[:, :4]
@@ -130,10 +122,6 @@ def from_abaqus(sized: Sized, notes: str, options: TableOptions, name: str) -> s
     by_default = "unsymmetric" not in notes.lower() and is_half(stored)  # as in Abaqus
     symmetric = by_default if options.symmetric is None else options.symmetric
     return symmetric_matrix(stored) if symmetric else stored
-
-
-def symmetric_matrix(stored: sp.coo_array) -> sp.coo_array:
-    return mirrored(stored, "symmetric", "pass symmetric=False (--no-symmetric)")
 
 
 def is_run(indices: Array) -> bool:

@@ -1,19 +1,26 @@
 """Which matrix a plain table of numbers stands for: its rows, or a list of its entries.
 
-Such a file declares little or nothing. Where its numbers leave two readings open, a warning or an
-error names the option that settles it.
+Such a file declares little or nothing. Where its numbers leave two readings open, an error names
+the option that settles it.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._io.tables import entries
+from bignpm._io.formats.assemble import symmetric_matrix
+from bignpm._io.formats.options import CHOICES, Port, TableOptions, ambiguous, option
+from bignpm._io.tables import entries, margins
 from bignpm._io.tables.delimited import Table
-from bignpm._io.tables.options import Port, TableOptions, option
-from bignpm._io.tables.size_line import LISTS, is_natural, may_be_size_line, without_size_line
-from bignpm._util.errors import ModelWarning, warn
+from bignpm._io.tables.size_line import (
+    LISTS,
+    ends_in_a_real,
+    is_natural,
+    may_be_size_line,
+    without_size_line,
+)
 from bignpm._util.types import Array, Matrix
 
 _READERS = {
@@ -25,40 +32,59 @@ _WIDTHS = {"triplets": (3, 4), "edges": (2, 3), "abaqus": (5,)}
 _BY_WIDTH = LISTS | {5: "abaqus"}  # which has no size line
 _DAMAGED_SHARE = 0.1  # of rows without valid indices, up to which a list is damaged, not dense
 _CROWDED_SHARE, _MOST_REPEATS = 0.2, 4  # of one position; zeros and ones give at least a quarter
-_BY_CHANCE = 3  # the order up to which a square matrix may well start with 0, 1, 2
 
 _INDEX_NAMES = {
     "triplets": (r"i|rows?(index|idx|id|number)?", r"j|col(umn)?s?(index|idx|id|number)?"),
     "edges": (r"(from|source|src)(node)?(id)?", r"(to|target|dst)(node)?(id)?"),
 }
+_COUNT_NAMES = re.compile("nnz|nz|(num(berof)?)?(entries|nonzeros)")  # above a size line
+_OTHER_NAMES = re.compile(".*(time|date).*|(unix)?ts|(edge)?(id|idx|index|key|n|no|nr)")
 
 
-def matrix_of(table: Table, options: TableOptions, name: str) -> Matrix:
-    """`name` is that of the file, for warnings."""
+def matrix_of(table: Table, options: TableOptions) -> Matrix:
+    # An option to leave out a row or a column has a use only where the table has such a one.
+    leaving_out = {name for name in ("header", "row_numbers") if getattr(options, name)}
+    options.used.update(CHOICES.keys() - leaving_out)
+    whole, table = table, margins.without_counters(table, options)
+    if len(table.rest) < len(whole.rest):  # the header is gone, and the next row holds entries
+        options = replace(options, header=False)
+    if len(table.first) < len(whole.first):
+        options = replace(options, row_numbers=False)
     named, order = _named_layout(table, options)
-    if not (options.layout or named):
-        table = _without_column_numbers(table, name)
     layout = options.layout or named
     if options.port:
         layout = named or _of_port(table, options.port, options.layout)
-    sized = without_size_line(table, layout, named is not None, name)
+    sized = without_size_line(table, layout, named is not None, options)
     is_known = bool(layout or sized.layout)
-    layout = layout or sized.layout or _layout_by_numbers(sized.rows, options, name)
+    layout = layout or sized.layout or _layout_by_numbers(sized.rows, options)
     if layout == "dense":
-        return _dense(sized.rows, options, name)
+        if not sized.layout:  # else its size line has settled where it begins and ends
+            margins.check_dense(table, sized.rows, options)
+        rows = sized.rows
+        return symmetric_matrix(sp.coo_array(rows)).toarray() if options.symmetric else rows
     width = sized.rows.shape[1]
     if width not in _WIDTHS[layout] and not (sized.shape and width == 2):
         allowed = " or ".join(map(str, _WIDTHS[layout]))
         raise ValueError(f"as {layout} it needs {allowed} columns, but it has {width}")
-    if not is_known and layout == "triplets" and may_be_size_line(sized.rows):
-        raise ValueError(
-            f"its first row may be a size line that declares {sized.rows[0, 2].real:.0f} entries, "
-            f"but {len(sized.rows) - 1} follow, so it may be truncated or damaged; if that row is "
-            f"an entry, pass {option('layout', 'triplets')}"
-        )
+    if options.header is None and not (named or options.layout) and width > 2:
+        _check_first_entry(table, is_known)
     if order != sorted(order):
         sized = sized._replace(rows=sized.rows[:, order])
-    return _READERS[layout](sized, table.notes, options, name)
+    return _READERS[layout](sized, table.notes, options)
+
+
+def _check_first_entry(table: Table, is_known: bool) -> None:
+    """The first row of a list may be pandas' names of columns, or the size line of a cut file."""
+    if not table.is_even or ends_in_a_real(table):
+        return
+    if np.array_equal(table.first, np.arange(len(table.first))):
+        raise margins.header_doubt()
+    if not is_known and may_be_size_line(table.rows):
+        raise ValueError(
+            f"its first row may be a size line that declares {table.first[2].real:.0f} entries, "
+            f"but {len(table.rest)} follow, so it may be truncated or damaged; if that row is "
+            f"an entry, pass {option('header', False)}"
+        )
 
 
 def _named_layout(table: Table, options: TableOptions) -> tuple[str | None, list[int]]:
@@ -69,6 +95,8 @@ def _named_layout(table: Table, options: TableOptions) -> tuple[str | None, list
         found = [k for p in patterns for k, name in enumerate(names) if re.fullmatch(p, name)]
         if len(found) == 2 and len(names) == width and width in _WIDTHS[layout]:
             order = found + [k for k in range(width) if k not in found]
+            if _COUNT_NAMES.fullmatch(names[order[-1]]):
+                break
             if not (options.layout or _may_name_values(names[order[-1]], width)):
                 role = "the imaginary part" if width == 4 else "the value"
                 raise ValueError(
@@ -84,77 +112,52 @@ def _named_layout(table: Table, options: TableOptions) -> tuple[str | None, list
 
 
 def _may_name_values(last: str, width: int) -> bool:
-    """Whether the last column of a list can be what it is read as: edges often carry a time."""
+    """Whether the last column of a list can hold values: edges often carry a time or an ID."""
     if width == 4:
         return last.startswith("im")
-    return width == 2 or not re.search("time|date|^(unix)?ts$", last)
-
-
-def _without_column_numbers(table: Table, name: str) -> Table:
-    """pandas names its columns 0, 1, 2, ..., which a first row of entries could be too."""
-    count, width = table.rest.shape
-    if not (count and np.array_equal(table.first, np.arange(width))):
-        return table
-    is_heading = width > 2 and width != count + 1  # as a square matrix is more likely whole
-    is_plain = is_heading and table.first_stands_out and width == count
-    if (is_heading or table.first_stands_out or width > _BY_CHANCE) and not is_plain:
-        warn(
-            f"the first row of {name} may only number its columns, and is "
-            f"{'left out' if is_heading else 'kept'}; save the table without such a row, or if it "
-            f"holds entries, pass {option('layout', 'dense', 'triplets')}",
-            ModelWarning,
-        )
-    return table._replace(first=table.rest[0], rest=table.rest[1:]) if is_heading else table
+    return width == 2 or not _OTHER_NAMES.fullmatch(last)
 
 
 def _of_port(table: Table, port: Port, layout: str | None) -> str | None:
     """The number of states settles most doubts, and the caller's `layout` is for the others."""
-    width = table.rest.shape[1]
-    if len(table.first) != width:
+    if not table.is_even:
         return None
-    rows = np.concatenate([table.first[np.newaxis], table.rest])
-    could_be_list = width in _WIDTHS["triplets"] and _has_indices(rows, "triplets").all()
+    rows = table.rows
+    could_be_list = rows.shape[1] in _WIDTHS["triplets"] and _has_indices(rows, "triplets").all()
     if not could_be_list or _mostly_zero(rows):
         return "dense"
+    repeats = _most_repeats(rows[:, :2].real)
     if not port.fits(rows.shape):
-        return "triplets" if layout == "triplets" or not may_be_size_line(rows) else None
-    if len(rows) == 1:
-        return "triplets" if layout == "triplets" else "dense"
-    if _most_repeats(rows[:, :2].real) > _MOST_REPEATS:
+        is_entry = len(rows) == 1 or ends_in_a_real(table) or not may_be_size_line(rows)
+        return "triplets" if layout == "triplets" or (is_entry and repeats == 1) else None
+    if repeats > _MOST_REPEATS or (len(rows) == 1 and not (port.beside_sparse or layout)):
         return "dense"
     return layout if layout in ("dense", "triplets") else None
 
 
-def _layout_by_numbers(rows: Array, options: TableOptions, name: str) -> str:
-    """A list of entries, if its first columns can be indices, and else dense."""
+def _layout_by_numbers(rows: Array, options: TableOptions) -> str:
+    """Dense if the first columns cannot be indices, and a list if they fill a square matrix."""
     count, width = rows.shape
-    if count == 1 or width not in _BY_WIDTH or (width == 4 and np.iscomplexobj(rows)):
+    if width not in _BY_WIDTH or (width == 4 and np.iscomplexobj(rows)):
         return "dense"
-    layout = _BY_WIDTH[width]
+    layout, is_short = _BY_WIDTH[width], count <= width
     valid = _has_indices(rows, layout)
     indices = rows[valid, : 4 if layout == "abaqus" else 2].real
-    if valid.mean() < 1 - _DAMAGED_SHARE or (width > 2 and _mostly_zero(rows) and count <= width):
+    if valid.mean() < 1 - _DAMAGED_SHARE or (width > 2 and is_short and _mostly_zero(rows)):
         return "dense"
     repeats = _most_repeats(indices)
-    is_crowded = repeats > max(1, _CROWDED_SHARE * count)
-    is_binary = width == 2 and indices.max() <= 1
-    if (is_crowded and repeats > _MOST_REPEATS) or is_binary or rows.shape == (2, 2):
+    if repeats > max(_MOST_REPEATS, _CROWDED_SHARE * count) or (width == 2 and indices.max() <= 1):
         return "dense"
 
-    is_short = count <= width
     is_whole = repeats == 1 and valid.all() and _fills_a_square(indices, layout, width)
-    if is_whole and not (is_short or options.port):
+    is_numbered_vector = width == 2 and options.row_numbers is None and margins.counts(rows[:, 0])
+    if is_whole and not (is_short or is_numbered_vector or options.port):
         return layout
-    if is_short and not is_whole and width > 3:
-        return "dense"
-    doubt = f"may be a list of entries ({layout}) or a dense {count} × {width} matrix"
-    doubt += ", or be truncated under its size line" * may_be_size_line(rows)
-    remedy = f"pass {option('layout', layout, 'dense')}"
-    if is_whole:
-        raise ValueError(f"it is ambiguous: it {doubt}; {remedy}")
-    taken = "dense" if is_short or is_crowded else layout
-    warn(f"{name} {doubt}; it is read as {taken}. To choose, {remedy}", ModelWarning)
-    return taken
+    doubt = f"it may be a list of entries ({layout}) or a dense {count} × {width} matrix"
+    if not valid.all():
+        doubt += f", as entry {np.argmin(valid) + 1} has an index that is not an integer"
+    doubt += ", or be truncated under its size line" * (count > 1 and may_be_size_line(rows))
+    raise ValueError(f"{ambiguous(doubt, 'layout', layout, 'dense')}{margins.hint(rows, options)}")
 
 
 def _has_indices(rows: Array, layout: str) -> Array:
@@ -189,16 +192,3 @@ def _fills_a_square(indices: Array, layout: str, width: int) -> bool:
         return entries.is_run(indices) and len(diagonal) == np.ptp(indices) + 1
     rows, columns = indices.T
     return entries.is_run(rows) and np.array_equal(np.unique(rows), np.unique(columns))
-
-
-def _dense(rows: Array, options: TableOptions, name: str) -> Array:
-    count, width = rows.shape
-    counts = count > 2 and rows[0, 0] in (0, 1) and (np.diff(rows[:, 0]) == 1).all()
-    is_by_chance = width == count <= _BY_CHANCE
-    if counts and width > 1 and not is_by_chance and options.layout != "dense":
-        warn(
-            f"the first column of {name} may only number its rows, and is kept; save the table "
-            f"without such a column, or if it holds entries, pass {option('layout', 'dense')}",
-            ModelWarning,
-        )
-    return entries.symmetric_matrix(sp.coo_array(rows)).toarray() if options.symmetric else rows

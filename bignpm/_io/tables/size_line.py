@@ -1,16 +1,19 @@
 """Tell the row of a plain table that gives the matrix's size from those that give its entries."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from bignpm._io.formats.assemble import check_size
+from bignpm._io.formats.options import TableOptions, ambiguous
 from bignpm._io.tables.delimited import Table
-from bignpm._io.tables.options import option
-from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array
 
 LISTS = {2: "edges", 3: "triplets", 4: "triplets"}  # by the width of a row
+_MANY = 100  # from so many entries on, a first value that counts the others is no accident
+# Such as 4.0, 1.50 and 2.5e+00: a program that writes these gives every value a decimal point.
+_PADDED = re.compile(r"\.([0-9]*0)?([deDE]|$)|[deDE][-+]?0*[0-3]$")
 
 
 class Sized(NamedTuple):
@@ -22,35 +25,61 @@ class Sized(NamedTuple):
     counts_from_one: bool = False
 
 
-def without_size_line(table: Table, layout: str | None, has_heading: bool, name: str) -> Sized:
-    """`layout` is what is known of it. Under a heading of its columns, a full row is an entry."""
+def without_size_line(
+    table: Table, layout: str | None, has_heading: bool, options: TableOptions
+) -> Sized:
+    """`layout` is what is known of it, and `has_heading` whether its columns are named."""
     first, rest = table.first, table.rest
-    is_full = len(first) == rest.shape[1]
-    # Only Matrix Market's three sizes are taken over the caller's word that all rows are alike.
-    is_entry = is_full and (has_heading or layout == "dense" or (layout and len(first) < 3))
-    readings = [] if is_entry else _readings(first, rest)
-    readings = [each for each in readings if not layout or _suits(each, layout)]
-    if len({each.layout == "dense" for each in readings}) > 1 and not is_full:
-        raise ValueError(
-            "it is ambiguous: under its size line may follow dense rows or a list of entries; "
-            f"pass {option('layout', 'dense', 'triplets')}"
-        )
-    if readings:
-        if is_full and (len(first) < 3 or not len(rest)):
-            warn(
-                f"the first row of {name} is taken as a size line; if it holds entries, "
-                f"pass {option('layout', 'dense', 'edges')}",
-                ModelWarning,
-            )
-        check_size(readings[0].shape or (), len(rest))
-        return readings[0]
-    if not is_full:
+    readings = [each for each in _readings(first, rest) if not layout or _suits(each, layout)]
+    if table.is_even:
+        if not (readings and _starts_with_size(table, layout, has_heading, options)):
+            return _without_corner(table.rows, layout)
+    elif not readings:
         raise ValueError(
             f"its first row has {len(first)} numbers and the next has {rest.shape[1]}, but as a "
             f"size line it does not fit the {len(rest)} rows that follow; the file is truncated or "
             "damaged"
         )
-    return _without_corner(np.concatenate([first[np.newaxis], rest]), layout)
+    elif len({each.layout == "dense" for each in readings}) > 1:
+        doubt = "under its size line may follow dense rows or a list of entries"
+        raise ambiguous(doubt, "layout", "dense", "triplets")
+    options.used.add("header")
+    check_size(readings[0].shape or (), len(rest))
+    return readings[0]
+
+
+def _starts_with_size(
+    table: Table, layout: str | None, has_heading: bool, options: TableOptions
+) -> bool:
+    """Whether a first row that fits both as a size line and as a row of the table is the former."""
+    if options.header is not None:
+        return options.header
+    is_three = len(table.first) == 3  # as in Matrix Market
+    if layout == "dense" or (layout and not is_three):
+        return False
+    is_plain = is_three and _is_no_entry(table)
+    if is_plain != has_heading:  # under the names of its columns, a row is expected to be an entry
+        return is_plain
+    raise ambiguous("its first row may be a size line, or hold entries", "header")
+
+
+def ends_in_a_real(table: Table) -> bool:
+    """Whether the first row is written as two indices and a value, as size lines rarely are."""
+    return [word.isdigit() for word in table.spelling[0]] == [True, True, False]
+
+
+def _is_no_entry(table: Table) -> bool:
+    """Whether ``rows columns entries`` would be out of place as the first of these triplets."""
+    first, rest = table.first, table.rest
+    if not len(rest) or ends_in_a_real(table):
+        return False
+    values = [row[-1] for row in table.spelling[1:]]
+    is_padded = not any(word.lstrip("+-").isdigit() for word in values)
+    is_padded &= any(map(_PADDED.search, values)) and "".join(table.spelling[0]).isdigit()
+    # Three rows may also be a dense matrix, in which a repeat says nothing.
+    is_repeated = len(rest) > 2 and (rest[:, :2] == first[:2]).all(axis=1).any()
+    is_outlier = len(rest) >= _MANY and len(rest) > abs(rest[:, 2]).max()
+    return bool(is_padded or is_repeated or is_outlier)
 
 
 def may_be_size_line(rows: Array) -> bool:
@@ -91,7 +120,7 @@ def _readings(first: Array, rest: Array) -> list[Sized]:
             found.append(Sized(rest, listed, (m, m)))
         elif listed == "triplets" and _is_corner([m, n], rest):
             found.append(Sized(rest, listed, (m, n)))
-    elif len(sizes) == 1 and width > 1:
+    elif len(sizes) == 1:
         (n,) = sizes
         if n == count:
             found.append(Sized(rest))

@@ -86,6 +86,36 @@ def test_no_cut_of_a_petsc_file_passes(load):
             load(content[:length])
 
 
+@pytest.mark.parametrize("block", [1, 2, 3])
+def test_petsc_stores_the_upper_blocks_of_a_symmetric_matrix(load, block):
+    S = np.add.outer(*[np.arange(1.0, 7) ** 2] * 2)
+    stored = S * np.kron(np.tri(6 // block).T, np.ones((block, block)))
+    with pytest.raises(ValueError, match=r"sbaij.*symmetric=True or False"):
+        load(petsc(stored))
+    assert_array_equal(load(petsc(stored), symmetric=True), S)
+    assert_array_equal(load(petsc(stored), symmetric=False), stored)
+    assert_array_equal(load(petsc(A) + petsc(stored), symmetric=True, variable="mat1"), A)
+    for whole in S, np.tril(S), np.kron(np.eye(2), S[:block, :block]):
+        assert_array_equal(load(petsc(whole)), whole)
+
+
+def test_a_complex_petsc_file_cut_at_half_is_no_real_one(load):
+    S = np.arange(1.0, 17).reshape(4, 4)
+    for content in petsc(S + 0j), petsc(1j * B[:, 0]) + petsc(S * (1 - 2j)):
+        with pytest.raises(ValueError, match="truncated"):
+            load(content[: -8 * S.size])
+
+
+def test_complex_singles_of_petsc_are_no_doubles(load):
+    rng = np.random.default_rng(0)
+    S = rng.normal(size=(4, 4))
+    singles = (S + 1j * rng.normal(size=(4, 4))).astype(">c8").tobytes()
+    with pytest.raises(ValueError, match="another precision"):
+        load(petsc(S)[: -len(singles)] + singles)
+    for real in S, S.astype(np.float32), S.round(1) + 3, np.arange(1, 17).reshape(4, 4) / 3:
+        assert_array_equal(load(petsc(real)), real)
+
+
 def market(matrix):
     scipy.io.mmwrite(file := io.BytesIO(), sp.coo_array(matrix))
     return file.getvalue()
@@ -156,8 +186,10 @@ def test_several_matrices_in_an_archive_go_by_their_file_names(load):
     with pytest.raises(ValueError, match=r"left.*right.*variable="):
         load(packed(members))
     assert_array_equal(load(packed(members), variable="right"), A.T)
-    with pytest.warns(bignpm.ModelWarning, match=r"right\.mtx.*truncated.*passed over"):
-        assert_array_equal(load(packed(members | {"right.mtx": market(A)[:-6]})), A)
+    with pytest.raises(ValueError, match=r"right\.mtx.*truncated"):  # and left is not returned
+        load(packed(members | {"right.mtx": market(A)[:-6]}))
+    with pytest.warns(bignpm.ModelWarning, match=r"notes.*no known format.*passed over"):
+        assert_array_equal(load(packed({"left.mtx": market(A), "notes": b"Some prose\n"})), A)
 
 
 @pytest.mark.parametrize(

@@ -86,6 +86,37 @@ def test_harwell_boeing_pattern_before_right_hand_sides(load):
     )
 
 
+def diagonal(fortran, values):
+    return f"t\n3 1 1 1\nRUA 2 2 2 0\n(3I4) (2I4) {fortran}\n   1   2   3\n   1   2\n{values}\n"
+
+
+@pytest.mark.parametrize(
+    ("fortran", "values", "expected"),
+    [
+        ("(2F8.2)", "     150    -250", [1.5, -2.5]),
+        ("(2F8.2)", "     150    2.25", [1.5, 2.25]),
+        ("(2F4.3)", "1500-250", [1.5, -0.25]),
+        ("(2F8.2)", "   150E1   150+2", [15, 150]),
+        ("(2F8.0)", "     150       2", [150, 2]),
+        ("(1P,2F8.2)", "     150   2.5E0", [0.15, 2.5]),
+        ("(1P,2E8.2)", "    15.0   2.5D0", [1.5, 2.5]),
+        ("(2(1PG8.2))", "    15.0  2.5+01", [1.5, 25]),
+        ("(-2P2F8.2)", "     1.5       0", [150, 0]),
+        ("(2E8.2)", "     1.5       0", [1.5, 0]),
+    ],
+)
+def test_numbers_are_read_as_the_fortran_standard_says(load, fortran, values, expected):
+    np.testing.assert_array_equal(load(diagonal(fortran, values)), np.diag(expected))
+
+
+@pytest.mark.parametrize(
+    ("fortran", "values"), [("(2E8.2)", "     1.5       4"), ("(2F8.2)", "4 1.5")]
+)
+def test_a_point_that_another_language_left_out_is_not_implied(load, fortran, values):
+    with pytest.raises(ValueError, match="4 has no decimal point"):
+        load(diagonal(fortran, values))
+
+
 UNTIDY = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
@@ -124,9 +155,13 @@ def test_an_untidy_banner_keeps_its_symmetry(load, banner):
     np.testing.assert_array_equal(load(banner + "\n2 2 1\n2 1 3\n"), [[0, -3], [3, 0]])
 
 
-def test_one_triangle_without_a_banner_may_be_half_a_matrix(load):
-    with pytest.warns(bignpm.ModelWarning, match="symmetric"):
-        np.testing.assert_array_equal(load("2 2 2\n1 1 1\n2 1 3\n"), [[1, 0], [3, 0]])
+@pytest.mark.parametrize("banner", ["", BANNER.replace(" general", "")])
+def test_one_triangle_of_no_declared_symmetry_may_be_half_a_matrix(load, banner):
+    text = banner + "2 2 2\n1 1 1.0\n2 1 3.0\n"
+    with pytest.raises(ValueError, match="symmetric=True or False"):
+        load(text)
+    np.testing.assert_array_equal(load(text, symmetric=False), [[1, 0], [3, 0]])
+    np.testing.assert_array_equal(load(text, symmetric=True), [[1, 3], [3, 0]])
 
 
 def test_a_symmetric_file_with_both_triangles_is_not_doubled(load):
@@ -145,8 +180,10 @@ def test_a_long_file_reports_the_true_line_of_a_fault(load):
 
 
 def test_a_cut_inside_the_last_number_is_noticed(load):
-    with pytest.warns(bignpm.ModelWarning, match="truncated"):
+    with pytest.raises(ValueError, match="truncated"):
         load(SAMPLE[:-3])
+    with pytest.warns(bignpm.ModelWarning, match="may be truncated"):  # with no fixed format
+        load("0.25\n0.5\n0.75\n0.125\n2")
 
 
 REFUSED = [
@@ -257,7 +294,7 @@ def test_extreme_numbers_are_rounded_as_python_rounds_them(load, number):
     ("text", "expected"),
     [
         ("2 2\n1\n2\n3\n4\n", [[1, 3], [2, 4]]),
-        ("2 2 2\n1 1 1.5% a note\n2 2 3\n", [[1.5, 0], [0, 3]]),
+        ("2 2 2\n1 1 1.5% a note\n2 2 3.0\n", [[1.5, 0], [0, 3]]),
         ("2 2 2\n1 2\n2 1\n", [[0, 1], [1, 0]]),
         ("2 2 2\n1 2 0 1\n2 1 3 0\n", [[0, 1j], [3, 0]]),
     ],
@@ -267,5 +304,6 @@ def test_without_a_banner_the_size_line_gives_the_layout(load, text, expected):
 
 
 def test_a_complex_array_without_a_banner_could_be_two_columns(load):
-    with pytest.warns(bignpm.ModelWarning, match="taken as a size line"):
-        np.testing.assert_array_equal(load("2 1\n1.5 2\n3 4\n"), [[1.5 + 2j], [3 + 4j]])
+    with pytest.raises(ValueError, match="may be a size line"):
+        load(text := "2 1\n1.5 2\n3 4\n")
+    np.testing.assert_array_equal(load(text, header=True), [[1.5 + 2j], [3 + 4j]])

@@ -1,5 +1,6 @@
 """Plain tables of numbers: dense rows, triplets, edge lists and Abaqus's matrix input."""
 
+import contextlib
 import io
 
 import numpy as np
@@ -50,6 +51,9 @@ SAME_MATRIX = {
     "shape line": "4,4,\n" + listed(M, "{i},{j},{v}\n"),
     "order and count": "4 12\n" + listed(M),
     "order": "4\n" + listed(M),
+    "size line under its names": "% rows cols nnz\n4 4 12\n" + listed(M),
+    "the last entry first": "".join(reversed(listed(M).splitlines(keepends=True))),
+    "empty rows between": rows(M, ",", "{}\n,,,\n"),
     "count": "12\n" + listed(M),
     "dense": rows(M),
     "dense under its shape": "4 4\n" + rows(M, " "),
@@ -100,7 +104,8 @@ def test_complex_values_in_two_columns_or_as_matlab_writes_them(load):
     [
         [[1, 0]],
         [[1, 0, 0]],
-        [[1, 1, 1, 1]],
+        [[1, 1, 0, 0]],
+        [[2, -1], [-1, 2]],
         [[0, 1], [1, 0]],
         [[1, 1], [0, 1]],
         np.eye(3),
@@ -129,76 +134,117 @@ def test_ports_of_zeros_and_ones_are_dense(load, width):
         assert_array_equal(load(rows(B)), B)
 
 
-SQUARE = np.array([[1, 2, 3], [4, 5, 6], [7, 8, 9]])
+SQUARE = np.array([[3, 2, 3], [4, 5, 6], [7, 8, 9]])
 GAPPED = np.pad(M, [(1, 0), (1, 0)])
+FULL = np.array([[2.5, -1.5, 0.5], [-1.5, 7.5, 0.25], [0.75, 1.5, 3.5]])
+COUNTED = np.column_stack([[1, 2, 3], FULL])
+REVERSED = "2 3 -1.5\n3 2 -1.5\n2 2 3.5\n1 1 2.5\n"
+WITH_FOUR = np.array([[2.5, 0, 0], [0, 3.5, -1.5], [0, -1.5, 4]])
+# A table, the option that it asks for, and the matrix for each value of that option.
 DOUBTS = {
-    "square": (rows(SQUARE), "layout", SQUARE, {"layout": "dense"}, SQUARE),
-    "repeats": (
-        listed(M) + "1 1 2\n",
+    "square": (rows(SQUARE), "layout", {"dense": SQUARE}),
+    "repeats": (listed(M) + "1 1 2\n", "layout", {"triplets": M + np.diag([2, 0, 0, 0])}),
+    "diagonal": (
+        "1 1 4\n2 2 5\n3 3 6\n",
         "layout",
-        M + np.diag([2, 0, 0, 0]),
-        {"layout": "dense"},
-        np.loadtxt(io.StringIO(listed(M) + "1 1 2\n")),
+        {"triplets": np.diag([4, 5, 6]), "dense": [[1, 1, 4], [2, 2, 5], [3, 3, 6]]},
     ),
-    "base": ("i j v\n" + listed(GAPPED), "index_base", GAPPED, {"index_base": 1}, GAPPED),
-    "base under a size": ("5 5 12\n" + listed(M), "index_base", M, {"index_base": 0}, GAPPED),
-    "comsol's base": ("% COMSOL\n" + listed(M), "index_base", GAPPED, {"index_base": 1}, M),
-    "lower": (listed(np.tril(M)), "symmetric", np.tril(M), {"symmetric": True}, SYMMETRIC),
-    "upper": (listed(np.triu(M)), "symmetric", np.triu(M), {"symmetric": False}, np.triu(M)),
-    "shape": ("i j x\n" + listed(M[:3]), "size line", M[:3], {"layout": "triplets"}, M[:3]),
-    "numbered": ("0,1,2,3\n" + rows(M), "layout", M, {"layout": "dense"}, [range(4), *M]),
-    "one numbered column": (
-        "0\n0.5\n1.5\n",
-        "number its columns",
-        [[0], [0.5], [1.5]],
-        {"layout": "dense"},
-        [[0], [0.5], [1.5]],
+    "one entry": ("1 1 2.5\n", "layout", {"triplets": [[2.5]], "dense": [[1, 1, 2.5]]}),
+    "one complex entry": ("1 1 1 1\n", "layout", {"triplets": [[1 + 1j]], "dense": [[1] * 4]}),
+    "two complex entries": (
+        "1 2 3 -1\n2 1 3 1\n",
+        "layout",
+        {"triplets": [[0, 3 - 1j], [3 + 1j, 0]]},
     ),
-    "numbered rows": (
-        "n,u\n0,0.5\n1,1.5\n2,2.5\n",
-        "number its rows",
-        [[0, 0.5]],
-        {"layout": "dense"},
-        [[0, 0.5], [1, 1.5], [2, 2.5]],
-    ),
+    "two edges": ("1 2\n2 1\n", "layout", {"edges": 1 - np.eye(2), "dense": [[1, 2], [2, 1]]}),
+    "one entry of abaqus": ("7,1, 7,1, 2.5\n", "layout", {"abaqus": [[2.5]]}),
+    "numbered integers": ("0,1\n1,0\n2,0\n3,1\n", "row_numbers", {True: [[1], [0], [0], [1]]}),
+    "base": ("i j v\n" + listed(GAPPED), "index_base", {1: GAPPED}),
+    "base under a size": ("5 5 12\n" + listed(M), "index_base", {0: GAPPED, 1: np.pad(M, (0, 1))}),
+    "comsol's base": ("% COMSOL\n" + listed(M), "index_base", {0: GAPPED, 1: M}),
+    "lower": (listed(np.tril(M)), "symmetric", {False: np.tril(M), True: SYMMETRIC}),
+    "upper": (listed(np.tril(M).T), "symmetric", {False: np.tril(M).T, True: SYMMETRIC}),
+    "undirected": ("0 1\n2 1\n2 0\n", "symmetric", {True: 1 - np.eye(3)}),
+    "shape": ("i j x\n" + listed(M[:3]), "layout", {"triplets": M[:3]}),
+    "columns from 0": ("0,1,2,3\n" + rows(M), "header", {True: M, False: [range(4), *M]}),
+    "columns from 1": ("1,2,3,4\n" + rows(M), "header", {True: M, False: [range(1, 5), *M]}),
+    "columns of a wide one": ("0,1,2\n" + rows(FULL[:2]), "header", {True: FULL[:2]}),
+    "columns of a list": ("0,1,2\n" + listed(M, "{i},{j},{v}\n", 0), "header", {True: M}),
+    "one column": ("0\n0.5\n1.5\n", "header", {True: [[0.5], [1.5]], False: [[0], [0.5], [1.5]]}),
+    "a vector's length": ("2\n0.5\n1.5\n", "header", {True: [[0.5], [1.5]]}),
+    "rows": (rows(COUNTED), "row_numbers", {True: FULL, False: COUNTED}),
+    "two rows": (rows(COUNTED[:2, :3]), "row_numbers", {True: FULL[:2, :2]}),
+    "rows of a tall one": (rows(COUNTED[:, :3]), "row_numbers", {True: FULL[:, :2]}),
+    "rows from 100": (rows(M, ",", "10{k},{}\n"), "row_numbers", {True: M}),
+    "rows of a list": (listed(M, "{k},{i},{j},{v}\n"), "row_numbers", {True: M}),
     "size line of two": (
-        "2 2\n1 3\n4 5\n",
-        "size line",
-        [[1, 3], [4, 5]],
-        {"layout": "dense"},
-        [[2, 2], [1, 3], [4, 5]],
+        "2 2\n1 -3\n4 5\n",
+        "header",
+        {True: [[1, -3], [4, 5]], False: [[2, 2], [1, -3], [4, 5]]},
     ),
-    "one row or no entry": ("1 1 0\n", "size line", [[0]], {"layout": "dense"}, [[1, 1, 0]]),
-    "undirected": (
-        "0 1\n2 1\n2 0\n",
-        "symmetric",
-        [[0, 1, 0], [0, 0, 0], [1, 1, 0]],
-        {"symmetric": True},
-        1 - np.eye(3),
+    "one row or no entry": ("1 1 0\n", "header", {True: [[0]], False: [[1, 1, 0]]}),
+    "an entry that counts": ("3 3 4\n" + REVERSED, "header", {False: WITH_FOUR}),
+    "a real that counts": (
+        "3 3 4.0\n" + REVERSED,
+        "header",
+        {False: WITH_FOUR, True: WITH_FOUR - np.diag([0, 0, 4])},
     ),
+    "an entry like a wrong size": (
+        "3 3 8\n" + REVERSED,
+        "header",
+        {False: WITH_FOUR + np.diag([0, 0, 4])},
+    ),
+    "size line under column names": ("i j v\n4 4 12\n" + listed(M), "header", {True: M}),
+    "empty first row and column": (",,,\n" + rows(FULL, ",", ",{}\n"), "layout", {"dense": FULL}),
+    "empty last row and column": (rows(FULL, ";", "{};\n") + ";;;\n", "layout", {"dense": FULL}),
+    "empty first row": (",,,\n" + rows(M[1:]), "layout", {"dense": M[1:]}),
+    "empty row between": (
+        rows(M[:1], "\t") + "\t\t\t\n" + rows(M[2:], "\t"),
+        "layout",
+        {"dense": M[[0, 2, 3]]},
+    ),
+    "empty last column": (rows(FULL[:, :2], ",", "{},\n"), "layout", {"dense": FULL[:, :2]}),
+    "empty column between": (rows(FULL[:, :2], "\t\t"), "layout", {"dense": FULL[:, :2]}),
+    "empty cell of a column": ("0.5\n\n1.5\n2.5\n", "layout", {"dense": [[0.5], [1.5], [2.5]]}),
 }
 
 
-@pytest.mark.parametrize(
-    ("text", "word", "guess", "options", "chosen"), DOUBTS.values(), ids=DOUBTS
-)
-def test_a_doubt_is_named_with_the_option_that_settles_it(load, text, word, guess, options, chosen):
-    with pytest.warns(bignpm.ModelWarning, match=word):
-        found = load(text)
-    assert_array_equal(found[: len(guess), : len(guess[0])], guess)
-    assert_array_equal(load(text, **options), chosen)
-
-
-def test_where_both_readings_are_as_likely_one_must_be_chosen(load):
-    text = "1 1 4\n2 2 5\n3 3 6\n"
-    with pytest.raises(ValueError, match=r"layout='triplets' or 'dense'.*--layout"):
+@pytest.mark.parametrize(("text", "name", "readings"), DOUBTS.values(), ids=DOUBTS)
+def test_a_doubt_is_refused_with_the_option_that_settles_it(load, text, name, readings):
+    with pytest.raises(ValueError, match=f"{name}=.*--(no-)?{name.replace('_', '-')}"):
         load(text)
-    assert_array_equal(load(text, layout="triplets"), np.diag([4, 5, 6]))
-    assert_array_equal(load(text, layout="dense"), [[1, 1, 4], [2, 2, 5], [3, 3, 6]])
-    backwards = "".join(reversed(listed(M).splitlines(keepends=True)))
-    with pytest.raises(ValueError, match=r"size line.*layout='triplets'"):
-        load(backwards)
-    assert_array_equal(load(backwards, layout="triplets"), M)
+    for value, matrix in readings.items():
+        assert_array_equal(load(text, **{name: value}), matrix)
+
+
+def test_numbered_rows_and_columns_around_a_corner(load):
+    text = "0,0,1,2,3\n" + rows(M, ",", "{k},{}\n")
+    with pytest.raises(ValueError, match="header="):
+        load(text)
+    assert_array_equal(load(text, header=True, row_numbers=True), M)
+    assert_array_equal(load(text, layout="dense")[1:, 1:], M)
+
+
+def test_a_size_line_shows_by_its_spelling_a_repeat_or_its_size(load):
+    without = WITH_FOUR - np.diag([0, 0, 4])
+    assert_array_equal(load("3 3 4\n" + REVERSED.replace("5\n", "50\n")), without)
+    assert_array_equal(load("3 3 5\n3 3 4\n" + REVERSED), WITH_FOUR)
+    path = np.eye(60, k=1, dtype=int) + np.eye(60, k=-1, dtype=int)
+    assert_array_equal(load("60 60 118\n" + listed(path)), path)
+
+
+@pytest.mark.parametrize("form", ["{i} {j} {v:g}\n", "{i},{j},{v:.1f}\n", "{i:e} {j:e} {v:e}\n"])
+def test_a_short_list_in_any_order_is_read_rightly_or_refused(load, form):
+    rng, read = np.random.default_rng(0), 0
+    for _ in range(300):
+        n = rng.integers(1, 5)
+        matrix = rng.integers(1, 7, (n, n)) * (rng.random((n, n)) < 0.5)
+        matrix[-1, -1] = np.count_nonzero(matrix.ravel()[:-1]) or 1  # as a size line would say
+        lines = listed(matrix, form).splitlines(keepends=True)
+        with contextlib.suppress(ValueError):
+            assert_array_equal(load("".join(rng.permutation(lines))), matrix)
+            read += 1
+    assert read > 30
 
 
 def snap(kind, nodes, graph, ids):
@@ -243,7 +289,7 @@ REFUSED = [
     ("1.250;2,5\n3;4\n", {}, "may group"),
     (listed(M).replace("3 2 ", "3 2.5 "), {}, "entry 7 has an index that is not an integer"),
     (listed(M, base=0), {"index_base": 1}, "count from 1"),
-    (listed(M) + "1e12 1 1\n", {"layout": "triplets"}, "limit"),
+    (listed(M) + "1e12 1 1\n", {"layout": "triplets", "index_base": 1}, "limit"),
     (listed(M), {"symmetric": True}, "both triangles"),
     (listed(M), {"layout": "abaqus"}, "needs 5 columns"),
     (listed(M), {"layout": "coo"}, "layout must be 'dense', "),
@@ -256,6 +302,7 @@ REFUSED = [
     ("1.5,,2\n3,,4\n5,,6\n", {}, "line 1.*write 0"),
     ("row,col,value,time\n" + listed(M, "{i},{j},{v},{k}\n"), {}, "'time' would be the imag"),
     ("# SrcId DstId Time\n0 1 1500\n1 0 1501\n", {}, "'Time' would be the value"),
+    ("id,source,target\n0,0,1\n1,1,0\n", {}, "'id' would be the value"),
     ("3 3\n1 1 1\n2 2 5\n3 3 5\n", {}, "dense rows or a list of entries; pass layout"),
     ("NA,0.5\n.25,.75\n.1,.9\n", {}, "line 1 should hold numbers"),
     ("x,0.5\n.25,.75\n.1,.9\n", {}, "line 1 should hold numbers"),
@@ -279,11 +326,20 @@ def test_an_option_that_does_not_apply_is_not_dropped_in_silence(load):
     text = "%%MatrixMarket matrix coordinate real general\n4 4 8\n" + listed(np.tril(M))
     with pytest.warns(bignpm.ModelWarning, match="symmetric had no effect"):
         assert_array_equal(load(text, symmetric=True), np.tril(M))
+    with pytest.warns(bignpm.ModelWarning, match="header and row_numbers had no effect"):
+        assert_array_equal(load(rows(M), header=True, row_numbers=True), M)
 
 
 PORTS = {
     "dense": (rows(M[:, :2]), rows(M[:1]), M[:, :2], M[:1]),
     "ones": (rows(np.eye(4, 2, dtype=int)), "1 1 0 0\n", np.eye(4, 2), [[1, 1, 0, 0]]),
+    "one entry": ("3 1 1\n", "1 2 3\n", [[0], [0], [1], [0]], [[0, 3, 0, 0]]),
+    "counting by chance": (
+        "0,1\n.5,0\n0,0\n0,1\n",
+        "0,1,0,0\n1,0,0,0\n",
+        [[0, 1], [0.5, 0], [0, 0], [0, 1]],
+        np.eye(4)[[1, 0]],
+    ),
     "two entries": ("1 1 5\n2 1 5\n", "1 2 3\n1 3 3\n", [[5], [5], [0], [0]], [[0, 3, 3, 0]]),
     "triplets": (listed(np.tril(M)[:, :2]), listed(M[:2]), np.tril(M)[:, :2], M[:2]),
 }
@@ -298,6 +354,17 @@ def test_the_order_of_a_model_settles_its_ports(tmp_path, B_text, C_text, B, C, 
     system = bignpm.load_system(tmp_path / named, 0, layout=layout, symmetric=True)
     for found, expected in ((system.A, SYMMETRIC), (system.B, B), (system.C, C)):
         assert_array_equal(sp.csr_array(found).toarray(), expected)
+
+
+def test_a_numbered_port_is_no_further_input(tmp_path):
+    texts = {"A": rows(M), "B": rows(M[:, :2], ",", "{k},{}\n"), "C": "0,1,0,0\n1,0,0,0\n"}
+    for letter, text in texts.items():
+        (tmp_path / f"m_{letter}.csv").write_text(text)
+    with pytest.raises(ValueError, match=r"m_B\.csv.*row_numbers="):
+        bignpm.load_system(tmp_path, 0)
+    system = bignpm.load_system(tmp_path, 0, row_numbers=True)
+    assert_array_equal(system.B, M[:, :2])
+    assert_array_equal(system.C, np.eye(4)[[1, 0]])
 
 
 def test_exports_beside_a_model_in_another_format(tmp_path):
