@@ -6,6 +6,7 @@ from pathlib import Path
 from bignpm._io.contents import Contents
 from bignpm._io.read import Reader, Variables
 from bignpm._io.siblings import Parts, form_one_model, parts_beside, state_letter, stem_for
+from bignpm._io.tables.delimited import NoNumbers
 from bignpm._util.errors import ModelWarning, silenced, warn
 
 _PENCIL = "AEKM"  # with K and M, so that a model that has them beside an A is refused
@@ -77,8 +78,13 @@ def _shape(named: Contents, parts: Parts, letter: str) -> tuple[int, ...]:
     try:
         with silenced(ModelWarning):
             return _read_parts(named, needed, Reader(named.reader.options))[letter].shape
-    except (ValueError, OSError):
-        return (0, 0)  # which fits nothing
+    except (ValueError, OSError) as error:
+        if error.__cause__ is None or isinstance(error.__cause__, NoNumbers):
+            return (0, 0)  # no single matrix, so it fits nothing
+        raise ValueError(
+            f"{error}. That file tells whether {named.path} is part of a model; to read it alone, "
+            f"pass --variable {named.main_matrix()}"
+        ) from error
 
 
 def _with(named: Contents, parts: Parts) -> Contents:

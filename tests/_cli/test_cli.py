@@ -113,6 +113,15 @@ def test_neighbours_that_plainly_form_a_model_are_read_and_named(
     assert f"read {', '.join(files)}\n" in run(f"subspace {source} -r 2")[1]
 
 
+def test_a_port_that_leaves_a_doubt_does_not_drop_the_mass_matrix(run, result, tmp_path):
+    write_each("m_{}.mtx", {"A": np.diag([0.5, 0.2, 0.1]), "E": 2 * np.eye(3)})
+    (tmp_path / "m_B.csv").write_text("1,-0.5\n2,0.5\n3,1.5\n")
+    code, _, messages = run("subspace m_A.mtx -r 1")
+    assert (code, "--row-numbers" in messages, "--variable A" in messages) == (1, True, True)
+    found = result("subspace m_A.mtx -r 1 --row-numbers")
+    assert (found["moduli"], found["warnings"]) == ([pytest.approx(0.25)], [])
+
+
 def test_a_model_of_square_matrices_is_reduced_with_a_warning(result):
     write_each("case{}.mtx", {"A": np.diag([0.5, 0.2]), "B": np.eye(2), "C": np.eye(2)})
     found = result("reduce caseA.mtx -r 1 --dt 1")

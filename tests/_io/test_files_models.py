@@ -298,6 +298,9 @@ def test_only_the_continuous_public_models_look_continuous(data):
         if path.name == "LF10.mat":
             with pytest.raises(ValueError, match="second-order"):
                 bignpm.load_system(path, dt=1)
+        elif path.name == "anemometer.mat":  # a parametric model, with no single A
+            with pytest.raises(ValueError, match="several matrices"):
+                bignpm.load_system(path, dt=1)
         elif path.name == "heat-disc.mat":
             assert bignpm.load_system(path, dt=1).n == 200
         else:

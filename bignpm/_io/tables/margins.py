@@ -37,13 +37,11 @@ def check_dense(table: Table, rows: Array, options: TableOptions) -> None:
     if options.row_numbers is None and not is_tiny and _may_number_rows(rows, options):
         raise ambiguous("its first column may only number the rows", "row_numbers")
 
-    # A spreadsheet may show zeros as empty cells, but then it writes no 0.
-    hides_zeros = rows.all()
-    if count == width:
-        is_open = table.empty_rows and table.empty_columns and hides_zeros
+    if count == width:  # a spreadsheet may show zeros as empty cells, but then it writes no 0
+        is_open = min(table.empty_rows, table.empty_columns) > 0 and bool(rows.all())
     else:
-        would_be_square = width < count <= width + table.empty_columns and hides_zeros
-        is_open = table.empty_rows or (would_be_square and not options.port)
+        would_be_square = width < count <= width + table.empty_columns
+        is_open = table.empty_rows > 0 or (would_be_square and not options.port)
     if is_open and not (options.port and options.port.has_all_rows(rows.shape)):
         raise ValueError(
             f"it is ambiguous: its empty rows or columns may be zeros, or lie outside a {count} × "
@@ -83,5 +81,4 @@ def _may_number_columns(rows: Array, options: TableOptions) -> bool:
         return False
     if rows.shape[1] == 1:
         return bool(rows[0, 0] == 0)
-    has_corner = min(rows.shape) > _BY_CHANCE and counts(rows[1:, 0])
-    return counts(rows[0, int(has_corner) :])
+    return counts(rows[0]) or (counts(rows[0, 1:]) and counts(rows[1:, 0]))

@@ -203,7 +203,7 @@ DOUBTS = {
         "layout",
         {"dense": M[[0, 2, 3]]},
     ),
-    "empty last column": (rows(FULL[:, :2], ",", "{},\n"), "layout", {"dense": FULL[:, :2]}),
+    "empty last column": (rows(M[:, :3], ",", "{},\n"), "layout", {"dense": M[:, :3]}),
     "empty column between": (rows(FULL[:, :2], "\t\t"), "layout", {"dense": FULL[:, :2]}),
     "empty cell of a column": ("0.5\n\n1.5\n2.5\n", "layout", {"dense": [[0.5], [1.5], [2.5]]}),
 }
