@@ -24,7 +24,7 @@ def plant():
 
 @pytest.fixture(scope="module")
 def rom(plant):
-    return bignpm.reduce(plant.discretize(0.25), 6, "balanced")
+    return bignpm.reduce(plant.discretize(0.25, "backward_diff"), 6, "balanced")
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def test_scipy_simulates_what_we_do(rom, u):
 @pytest.mark.parametrize("dt", [0, 0.25])
 def test_pymor_has_our_transfer_function_and_sparse_matrices(plant, dt):
     pytest.importorskip("pymor")
-    system = plant.discretize(dt) if dt else plant
+    system = plant.discretize(dt, "backward_diff") if dt else plant
     model = system.to_pymor()
     assert model.sampling_time == dt
     assert sp.issparse(model.A.matrix) and sp.issparse(model.E.matrix)

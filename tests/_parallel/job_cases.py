@@ -158,7 +158,7 @@ def a_bad_file_or_disk_raises_everywhere(comm, folder):
 
 def a_reduced_model_is_saved_by_one_rank_or_by_all(comm, folder):
     ones = np.ones(400)[mine(400, comm)]
-    rom = bignpm.reduce(system := bignpm.System(spread(TANGLE, comm), ones, ones), 2)
+    rom = bignpm.reduce(system := bignpm.System(spread(TANGLE, comm), ones, ones), 2, "modal")
     save(folder / "all.npz", rom)
     if is_last(comm):
         save(folder / "one.npz", rom)
