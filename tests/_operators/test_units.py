@@ -160,14 +160,20 @@ def test_condition_numbers_are_those_in_the_callers_units():
 def test_a_filter_in_companion_form(order, corner, step):
     zeros, poles, gain = scipy.signal.cheby1(order, 1, corner, analog=True, output="zpk")
     dt = step / corner
-    rom = reduce(
-        System(*scipy.signal.zpk2ss(zeros, poles, gain), dt=0).discretize(dt), 6, "balanced"
-    )
+    continuous = System(*scipy.signal.zpk2ss(zeros, poles, gain), dt=0)
+    rom = reduce(continuous.discretize(dt, "backward_diff"), 6, "balanced")
     angles = np.r_[0, np.geomspace(1e-3 * step, 10 * step, 4000)]
     exact = gain / (-np.expm1(-1j * angles)[:, None] / dt - poles).prod(axis=1)
     true = abs(rom.frequency_response(angles / dt).ravel() - exact).max()
     assert rom.error().peak == pytest.approx(true, rel=1e-2)
     assert rom.hankel_singular_values[6] <= true <= rom.error_bound
+    # Both Gramians of the modal form are Cauchy matrices. At order 12 the theorem's bound is 1.49.
+    rates = poles * dt
+    residues = gain * dt**order / (rates[:, None] - rates + np.eye(order)).prod(axis=1)
+    cauchy = 1 / (np.outer(rates, rates.conj()) - rates[:, None] - rates.conj())
+    product = cauchy @ (np.outer(residues.conj(), residues) * cauchy.conj())
+    values = np.sqrt(np.sort(np.linalg.eigvals(product).real))
+    assert rom.error_bound == pytest.approx(2 * values[:-6].sum(), rel=1e-2)
     assert abs(rom.poles).max() < 1
 
 

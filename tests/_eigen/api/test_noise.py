@@ -1,5 +1,7 @@
 """Operators of limited accuracy."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,7 +9,7 @@ from promises import plate
 from scipy.sparse.linalg import LinearOperator, cg
 
 import bignpm
-from bignpm import AccuracyWarning, ConvergenceError, dominant_subspace
+from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace
 
 pytestmark = pytest.mark.usefixtures("iterative")
 
@@ -25,9 +27,9 @@ def stepper(kind, m):
     products = {
         "finite difference": lambda x: (step(state + 1e-7 * x) - step(state)) / 1e-7,
         "single precision": lambda x: (A.astype("f") @ x.astype("f")).astype(float),
-        "random errors": lambda x: A @ x * (1 + 1e-6 * rng.standard_normal(n)),
+        "random errors": lambda x: A @ x * (1 + 1e-5 * rng.standard_normal(n)),
     }
-    return products[kind], 1 - 0.1 * values, 1e-6 if kind == "random errors" else 1e-7
+    return products[kind], 1 - 0.1 * values, 1e-5 if kind == "random errors" else 1e-7
 
 
 KINDS = ["inner solve", "finite difference", "single precision", "random errors"]
@@ -46,6 +48,10 @@ def test_the_accuracy_that_can_be_had_is_reached_and_reported(kind, m):
     true = np.linalg.norm(image - found.basis @ found.projected, axis=0).max()
     assert max(true / 5, error / 1e3) < found.residual < 20 * error
     with pytest.warns(AccuracyWarning, match="relative error of about"):
+        np.testing.assert_allclose(bignpm.eigsh(A, 3, which="LA")[0], values[2::-1], rtol=3 * error)
+    with pytest.warns(AccuracyWarning, match="relative error of about"):
+        if values[1] - values[2] < 20 * error:  # too narrow a gap to be told from the noise
+            warnings.simplefilter("ignore", NoGapWarning)
         np.testing.assert_allclose(bignpm.eigsh(A, 2, which="LA")[0], values[1::-1], rtol=3 * error)
 
 
