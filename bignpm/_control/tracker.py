@@ -20,13 +20,22 @@ from bignpm._kernels.tall import combine
 from bignpm._linsolve.solvers import check_choice
 from bignpm._operators.base import Operator
 from bignpm._parallel.layout import RowLayout
-from bignpm._util.errors import ConvergenceError, TrackingWarning, warn
+from bignpm._util.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    NoGapWarning,
+    TrackingWarning,
+    silenced,
+    warn,
+)
 from bignpm._util.types import Array, Matrix
 from bignpm._util.validation import checked_block, checked_integer, checked_number
 
 _MAX_CONDITION = 1e4  # that a block may reach between two normalisations
 _MAX_STEPS = 256  # towards a tolerance; beyond them the accelerated solver is quicker
 _NARROWEST = 1e-8  # 1 − gap; the solver warns of a tie
+_GAP_ERROR = 0.2  # the share by which the gap of a solve may fall short of the next modulus
+_CLEAR = 4  # times the error of that modulus must fit below `max_outside`
 _SOLVE_TOL = DefaultTol(1e-12)  # so that a mode which an input misses shows, even at a narrow gap
 _RATES = 0.01, 0.99  # within which the estimated gap is trusted to predict steps
 _STEPS_UNSEEN = 16  # that may always be taken before the residual is looked at again
@@ -351,7 +360,7 @@ class Tracker:
         found = dominant_subspace(operator, r, left=self._left, tol=tol, rng=self._rng)
         self._products += found.products
         self._outside.learn(found.gap)
-        outside = found.gap * abs(found.eigenvalues[-1])
+        outside = self._largest_outside(operator, found)
         if outside >= (1 - 1e-9) * self._max_outside and not self._warned_of_outside:
             self._warned_of_outside = True
             warn(
@@ -360,6 +369,19 @@ class Tracker:
                 TrackingWarning,
             )
         return found
+
+    def _largest_outside(self, operator: Operator, found: Subspace) -> float:
+        """The next modulus. The gap gives it from below, so near `max_outside` it is solved for."""
+        count, last, limit = len(found.eigenvalues), abs(found.eigenvalues[-1]), self._max_outside
+        outside, error = found.gap * last, _GAP_ERROR
+        if self._warned_of_outside or last < limit or count == operator.layout.n:
+            return outside
+        while outside < limit <= outside * (1 + error) and error > _SOLVE_TOL:
+            error = max(min(error, 1 - outside / limit) / _CLEAR, _SOLVE_TOL)
+            with silenced(NoGapWarning), silenced(AccuracyWarning):
+                more = dominant_subspace(operator, count + 1, tol=error / _CLEAR, rng=self._rng)
+            outside, self._products = abs(more.eigenvalues[count]), self._products + more.products
+        return outside
 
 
 def _residual(layout: RowLayout, basis: Array, projected: Array, product: Array) -> float:

@@ -1,5 +1,7 @@
 """The low-rank controller, on plants beyond the paper's example."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -245,6 +247,14 @@ def test_a_port_that_fails_later_is_reported(design, side):
 def test_an_unstable_mode_left_outside_gets_a_warning(modulus):
     with pytest.warns(TrackingWarning, match=f"modulus {modulus:g} lies outside the 2"):
         Controller(System(matrix((1.3, 1.2, -modulus)), *ports()), 2)
+
+
+@pytest.mark.parametrize("edge", [0.9995, 1.0005])
+def test_so_does_one_at_the_edge_of_a_crowd_and_a_stable_one_does_not(edge):
+    poles = np.r_[1.5, 1.4, edge * np.linspace(1, 0.2, 998)]
+    A, B = aslinearoperator(sp.diags_array(poles)), np.eye(1000, 2)
+    with pytest.warns(TrackingWarning, match="lies outside") if edge > 1 else nullcontext():
+        Controller(System(A, B, B.T), 2)
 
 
 @DESIGNS
