@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.lapack import schur_form
+from bignpm._linalg.schur import decouple
 from bignpm._util.phases import in_background, poll
 from bignpm._util.types import Array
 
@@ -45,6 +47,10 @@ class DenseModel(NamedTuple):
         """The model on so many first states."""
         return DenseModel(self.A[:count, :count], self.B[:count], self.C[:, :count])
 
+    def part(self, states: Array) -> "DenseModel":
+        """The model on the states with these indices."""
+        return DenseModel(self.A[np.ix_(states, states)], self.B[states], self.C[:, states])
+
     def plus(self, other: "DenseModel") -> "DenseModel":
         """Both models side by side, with their outputs added."""
         A = scipy.linalg.block_diag(self.A, other.A)
@@ -69,6 +75,22 @@ class DenseModel(NamedTuple):
             columns.append(power @ columns[-1])
         shape = len(columns) << doublings, len(self.C), self.B.shape[1]
         return (rows @ np.array(columns)).reshape(shape)[:count]
+
+
+def diagonal_blocks(matrix: Array) -> list[Array]:
+    """The indices of each set of states that no entry links to the others."""
+    count, labels = connected_components(matrix != 0, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def decouple_blocks(schur: Array, keep: Array) -> tuple[Array, Array]:
+    """`decouple` for each diagonal block, so that a very fast one does not blur the others."""
+    right, left = np.zeros((2, len(schur), keep.sum()), schur.dtype)
+    columns = np.cumsum(keep) - 1
+    for block in diagonal_blocks(schur):
+        place = np.ix_(block, columns[block[keep[block]]])
+        right[place], left[place] = decouple(schur[np.ix_(block, block)], keep[block])
+    return right, left
 
 
 class FrequencyResponse:

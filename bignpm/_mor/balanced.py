@@ -9,9 +9,12 @@ import numpy as np
 from bignpm._kernels.tall import combine
 from bignpm._lti.band import band_balancing, stable_fit
 from bignpm._lti.dense import DenseModel
+from bignpm._mor.error import MATTERS
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.reduction import Reduction
+from bignpm._mor.report import ErrorReport
 from bignpm._mor.route import Route
+from bignpm._util.errors import ConvergenceError
 from bignpm._util.phases import in_background
 from bignpm._util.types import Array
 
@@ -72,6 +75,20 @@ class BalancedReduction(Reduction):
         dropped = 2 * self._values[order - self.n_unstable :].sum()
         bound = dropped + self.estimator(1.0).uncertainty
         return float(2 * bound if self._match_dc else bound)
+
+    def report(self, model: DenseModel, D: Array) -> ErrorReport:
+        """A model of a surrogate that the full model plainly contradicts is no result."""
+        report, estimator = super().report(model, D), self.estimator(1.0)
+        confirmation, source = estimator.confirmation, self._source
+        allowed = max(MATTERS * max(estimator.gain, confirmation.gain_at_poles), source.uncertainty)
+        if confirmation.mismatch > allowed and not (source.provisional or source.limit):
+            raise ConvergenceError(
+                f"the balanced model is wrong: it has a peak gain of {estimator.gain:.3g}, and the "
+                f"full model differs by {confirmation.mismatch:.3g} in {confirmation}. The full "
+                "model is too sensitive to rounding; pass band=(low, high) to fit the frequencies "
+                "that matter, or in discrete time take a longer sample time"
+            )
+        return report
 
     def _balancing(self) -> tuple[Array, Array, Array]:
         return self._source.balancing

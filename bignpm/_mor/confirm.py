@@ -83,6 +83,8 @@ class Confirmation:
         For each of those angles, what rounding in the poles on the circle may add to it.
     mismatch : float
         The largest gain by which the surrogate was seen to be off.
+    gain_at_poles : float
+        The largest gain measured at a stable pole that was kept for being near the circle.
     """
 
     def __init__(
@@ -96,9 +98,10 @@ class Confirmation:
         self.unstable_response = FrequencyResponse(self._unstable_part)
         self.measured: dict[float, Array] = {}
         self.slacks: dict[float, float] = {}
-        self._precise = False
+        self._precise, self.gain_at_poles = False, 0.0
         alpha = self._domain.alpha if isinstance(self._domain, Continuous) else 0.0  # maps angles
-        self._solves = DirectSolves(context, self._system, f"direct, with α = {float(alpha)!r},")
+        solved = surrogate.equivalent or self._system
+        self._solves = DirectSolves(context, solved, f"direct, with α = {float(alpha)!r},")
         self.mismatch, self._steps, self._failures, self._tried = 0.0, 0, 0, set[float]()
 
     def __str__(self) -> str:
@@ -150,14 +153,23 @@ class Confirmation:
 
     def slack(self, angles: Array) -> Array:
         """By how much the errors of the unstable poles, which no figure covers, move the gain."""
-        if not self._unstable_part.order:
-            return np.zeros(len(angles))
-        modes = self._unstable
-        error = (modes.backward_error + EPS * modes.model.order) * np.linalg.norm(modes.model.A, 2)
-        error = max(100 * error, 0 if modes.perturbation is None else 10 * modes.perturbation.max())
+        slack = np.zeros(len(angles))
         with np.errstate(all="ignore"):
-            slack = error * self.unstable_response.sensitivity(self._domain.boundary(angles))
+            for error, response in self._unstable_blocks:
+                slack += error * response.sensitivity(self._domain.boundary(angles))
         return np.where(np.isnan(slack), np.inf, slack)
+
+    @functools.cached_property
+    def _unstable_blocks(self) -> list[tuple[float, FrequencyResponse]]:
+        """The error in the A of each block of unstable poles, and its response."""
+        modes, blocks = self._unstable, []
+        for block in modes.blocks if modes.model.order else []:
+            model = modes.model.part(block)
+            error = 100 * (modes.backward_error + EPS * model.order) * np.linalg.norm(model.A, 2)
+            if modes.perturbation is not None:
+                error = max(error, 10 * modes.perturbation[block].max())
+            blocks.append((float(error), FrequencyResponse(model)))
+        return blocks
 
     def measure(self, angles: Array, at_poles: bool = False) -> None:
         """Solve with the full model at these angles, as far as time and memory allow."""
@@ -187,6 +199,7 @@ class Confirmation:
             if at_poles and off > _SAME_POLE * gains(response):  # it is on the circle after all
                 continue
             self.measured[angle], self.slacks[angle] = rest, 0.0 if at_poles else slack
+            self.gain_at_poles = max(self.gain_at_poles, at_poles * float(gains(response)))
             self.mismatch = max(self.mismatch, off - self.slacks[angle])
 
     def _in_doubt(self, off: Array) -> bool:

@@ -5,10 +5,11 @@ import math
 
 import numpy as np
 
-from bignpm._linalg.schur import decouple, schur_eigenvalues, sorted_schur
+from bignpm._linalg.schur import schur_eigenvalues, sorted_schur
 from bignpm._lti.dense import (
     DenseModel,
     FrequencyResponse,
+    decouple_blocks,
     gains,
     local_maxima,
     sample_angles,
@@ -70,13 +71,22 @@ class ErrorEstimator:
             return None
         if not modes.n_unstable:
             return model
-        right, left = decouple(T, stable)
+        right, left = decouple_blocks(T, stable)
         return model.project(Z @ right, Z @ left)
 
     def meets(self, model: DenseModel, D: Array, max_error: float) -> bool:
-        """Whether the relative peak error, with its uncertainty, is within `max_error`."""
+        """Whether the relative peak error, with its uncertainty, is within `max_error`.
+
+        That includes what the direct solve at the peak adds to the uncertainty.
+        """
         allowed = max_error * self.gain - self.uncertainty
-        return self.peak(model, D, allowed) <= allowed
+        if (peak := self.peak(model, D, allowed)) > allowed:
+            return False
+        stable = self.stable_part_of(model)
+        assert stable is not None
+        part, D = self._domain.to_circle(stable, D)
+        self._confirmed_sample(FrequencyResponse(part), D)
+        return peak <= max_error * self.gain - self.uncertainty
 
     def peak(self, model: DenseModel, D: Array, enough: float = math.inf) -> float:
         """The peak error against the surrogate, or any error that is more than `enough`."""

@@ -71,6 +71,18 @@ def test_nor_is_max_error_promised_on_a_faulty_surrogate():
         reduce(with_poles(0.99, 0.9 + 0.3j), method="balanced", max_error=1e-6)
 
 
+def test_a_model_that_the_full_one_plainly_contradicts_is_refused(monkeypatch):
+    realise = build.realise
+
+    def faulty(*arguments):
+        model, misfit = realise(*arguments)
+        return model._replace(C=-100 * model.C), misfit
+
+    monkeypatch.setattr(build, "realise", faulty)
+    with pytest.raises(ConvergenceError, match=r"balanced model is wrong.*direct solves"):
+        reduce(with_poles(0.99, 0.9 + 0.3j), 25, "balanced")
+
+
 def test_a_model_that_could_not_be_confirmed_in_time_says_so():
     with pytest.warns(AccuracyWarning, match="not confirmed"):
         rom = reduce(with_poles(0.99, n=30), 4, "balanced", time_limit=0)
@@ -164,12 +176,12 @@ def test_an_instability_that_the_step_hides_even_from_the_ports(n, method, pole)
     pair = [[pole.real, pole.imag], [-pole.imag, pole.real]]
     A, ports = sp.block_diag([pair, -20 * chain(n) - sp.eye_array(n)]), np.r_[0, 0, np.ones(n)]
     with pytest.warns(ModelWarning, match=f"hides an instability.* pole {pole.real:g}.*dt below"):
-        reduce(System(A, ports, ports, dt=0).discretize(0.05), 3, method)
+        reduce(System(A, ports, ports, dt=0).discretize(0.05, "backward_diff"), 3, method)
 
 
 def test_the_command_line(tmp_path, capsys):
     bignpm.save(path := tmp_path / "plant.npz", resonator(50))
-    command = ["reduce", str(path), "-r", "8", "--dt", "1e-3", "--method", "balanced"]
+    command = ["reduce", str(path), "-r", "8", "--dt", "1e-3", "--discretize", "backward_diff"]
     assert main(command) == 0
     printed = capsys.readouterr()
     assert "confirmed by           direct solves" in printed.out

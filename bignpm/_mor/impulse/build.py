@@ -23,6 +23,7 @@ from bignpm._mor.impulse.remainder import Trajectory, impulse_response, remainde
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import (
     Modes,
+    TooFastError,
     find_modes,
     max_modes,
     no_modes,
@@ -141,7 +142,7 @@ def _more_modes(context: ReductionContext, known: Modes, count: int) -> Modes:
     try:
         return find_modes(context, count)
     except ConvergenceError as error:
-        if error.reason != "stalled":
+        if error.reason != "stalled" or isinstance(error, TooFastError):
             raise
         # A delay has no modes to find, and its response dies out all the same.
         _log.info("making do with fewer modes: %s", error)

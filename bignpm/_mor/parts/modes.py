@@ -14,8 +14,8 @@ import scipy.linalg
 from bignpm._eigen.result import Subspace, in_solver_units, solver_data
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.schur import decouple, include_conjugate_pair, schur_eigenvalues
-from bignpm._lti.dense import DenseModel
+from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues
+from bignpm._lti.dense import DenseModel, decouple_blocks, diagonal_blocks
 from bignpm._lti.scaling import ScaledStateSpace
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import TimeDomain, time_domain
@@ -27,6 +27,7 @@ _WELL_CONDITIONED = 1e3  # the largest norm of (VᴴU)⁻¹ at which residues ca
 _JORDAN_SCATTER = 1e-4  # how far from the circle rounding may scatter a multiple pole
 _SAME_POLE = 1e-7  # of its rate: how far two computations of a simple pole may differ
 _ITERATED = 1e-9  # of the largest pole: the errors that the eigensolver leaves
+_DROWNS = 1e11  # a pole so many times larger than another leaves that only a few digits
 _ALL_MODES = 1200  # up to so many states, every mode may be taken
 _MAX_MODES = 320
 _MAX_BASIS_NUMBERS = 2**25
@@ -35,6 +36,10 @@ _MAX_TESTED = 4  # of the largest poles, at one or two SVDs each
 
 class SingularOverlapError(ValueError):
     """The right and left subspaces are too close to orthogonal for a projection."""
+
+
+class TooFastError(ConvergenceError):
+    """An unstable pole drowns the others, however many modes are taken."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,13 @@ class Modes:
             return math.nan
         return float(self.subspace.gap * abs(self.subspace.eigenvalues[-1]))
 
+    @functools.cached_property
+    def blocks(self) -> list[Array]:
+        """The indices of each set of modes that share their errors. No entry of A links two."""
+        if self.perturbation is None:
+            return [np.arange(self.model.order)]
+        return diagonal_blocks(self.perturbation + abs(self.model.A))
+
     @property
     def n_unstable(self) -> int:
         """How many poles lie on or beyond the stability boundary, or may do. They come first."""
@@ -74,7 +86,7 @@ class Modes:
         A = self.model.A
         if (count := include_conjugate_pair(A, count)) >= len(A):
             return self
-        right, left = decouple(A, np.arange(len(A)) < count)
+        right, left = decouple_blocks(A, np.arange(len(A)) < count)
         in_V = np.linalg.solve(self.overlap.conj().T, left)
         return replace(
             self,
@@ -106,6 +118,9 @@ def project(system: ScaledStateSpace, subspace: Subspace) -> Modes:
             f"{backward_error:.1e}): the order {len(overlap)} cuts through a multiple pole, or A "
             'is too non-normal to be truncated by modes; choose another r, or method="balanced"'
         )
+    moduli = abs(schur_eigenvalues(found.projected))
+    if moduli.max() > _DROWNS * max(moduli.min(), 1):
+        raise too_fast(moduli.max())
     if layout.max(bool(np.any(units != system.units))):  # a checkpoint has brought units of its own
         U, V = U * (units / system.units), V * (system.units / units)
     model, left = first_realisation(system, found.projected, U, V, overlap)
@@ -176,6 +191,8 @@ def require_known_stability(modes: Modes) -> None:
     poles = schur_eigenvalues(A)
     if not (abs(poles) > 1).any():
         return
+    if abs(poles).max() > _DROWNS:
+        raise too_fast(abs(poles).max())
     size = min(1.0, float(np.linalg.norm(A - identity, 2)))
     clearly = max(_JORDAN_SCATTER * size, 100 * modes.backward_error)
     errors = (
@@ -195,6 +212,14 @@ def unknown_stability(subject: str) -> ConvergenceError:
     )
 
 
+def too_fast(modulus: float) -> ConvergenceError:
+    return TooFastError(
+        f"an unstable pole has a modulus of {modulus:.1e} or more, and its rounding errors drown "
+        "the poles near the unit circle. Look for a huge entry of A, or an E that is nearly "
+        "singular; or is the system continuous (dt=0)?"
+    )
+
+
 def _unstable_poles(
     A: Array, domain: TimeDomain, backward_error: float, perturbation: Array | None
 ) -> tuple[Array, Array]:
@@ -206,8 +231,11 @@ def _unstable_poles(
     if perturbation is None:
         errors = np.minimum(10 * (backward_error + len(A) * EPS) / cosines, _JORDAN_SCATTER)
     else:
-        size, moved = perturbation.max(), (abs(left) * (perturbation @ abs(right))).sum(axis=0)
-        triple = 3 * np.cbrt(size) * np.cbrt(max(abs(A).max(), size)) ** 2  # the most scatter
+        moved = (abs(left) * (perturbation @ abs(right))).sum(axis=0)
+        triple = np.zeros(len(A))  # the most scatter, within the block of each pole
+        for block in diagonal_blocks(perturbation + abs(A)):
+            size, entry = perturbation[block].max(), abs(A[block]).max()
+            triple[right[block].any(axis=0)] = 3 * np.cbrt(size) * np.cbrt(max(entry, size)) ** 2
         errors = np.minimum(moved / cosines, triple)
     growth = domain.growth(poles)
     unstable = growth >= growth[growth + errors >= 0].min(initial=np.inf)

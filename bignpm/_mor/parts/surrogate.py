@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from bignpm._lti.dense import DenseModel, balancing_bases
+from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import TimeDomain
 from bignpm._mor.parts.modes import Modes
 from bignpm._util.types import Array
@@ -34,6 +35,8 @@ class Surrogate(ABC):
     uncertainty: float
     limit: str | None  # why the accuracy was not reached, if it was not
     improvable: bool  # whether more work would lower the uncertainty
+    provisional: bool = False  # made for one order only, and to be made again if it proves wrong
+    equivalent: StateSpace | None = None  # the full model, if rounding spoils solves with its own E
     steps: int = 0  # the length of the impulse response, if there was one
 
     @functools.cached_property

@@ -237,7 +237,7 @@ class Interpolation:
         if band is None:  # what is unstable here is an artefact, and will be dropped
             stable = fine.stable(domain)
             if not stable.all():
-                dropped = fine.part(~stable).at(points)
+                dropped = fine.part(~stable).at(points) - fine.feedthrough
                 errors, gain = errors + gains(dropped), gains(values - dropped).max()
         error = errors.max()
         shift = self._shift_for(heights[errors.argmax()], rates, domain.rates(coarse.poles))

@@ -2,7 +2,8 @@
 
 import functools
 import logging
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,13 +18,14 @@ from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, unknown_stability
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.rational.adaptive import Fit, Interpolation, Target
+from bignpm._mor.rational.fast import SCALE
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.poles import MAX_BEYOND, PoleSearch
 from bignpm._mor.rational.projection import Remainder
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._operators.base import Operator
-from bignpm._util.errors import AccuracyWarning, ConvergenceError, NoGapWarning, warn
+from bignpm._util.errors import ConvergenceError, NoGapWarning, warn
 from bignpm._util.phases import phase
 from bignpm._util.types import Array
 
@@ -31,6 +33,7 @@ _log = logging.getLogger("bignpm")
 _UNFINISHED = "the remainder was not resolved"
 _ROUNDING = 4 * EPS
 _BLURRED = 1e-8  # of a sample: the most that the errors of the modes may add, if it is to be used
+_RANGE = SCALE**2  # over the typical rate: how far up one interpolant can follow the response
 _DENSE_FROM = 0.75  # the share of a small system's states at which an interpolant saves nothing
 
 
@@ -39,11 +42,16 @@ class RationalSurrogate(Surrogate):
     interpolant: Interpolant
     bases: tuple[Array, Array]  # of the states and of the equations
     adjoint_E: Operator
+    restored: Callable[[Array, Array], tuple[Array, Array]]  # see `ShiftedSystem.restored`
+    infinite: InfinitePoles | None  # if they are split off
 
     def full_bases(self, right: Array, left: Array) -> tuple[Array, Array]:
         small = self.interpolant
         left = combine(self.bases[1], small.left @ small.inverse.conj().T @ left)
-        return combine(self.bases[0], small.right @ right), self.adjoint_E.apply(left)
+        right = combine(self.bases[0], small.right @ right)
+        if self.infinite is not None:  # no port fixes what rounding has let in of those
+            right = self.infinite.finite_states(right)
+        return self.restored(right, self.adjoint_E.apply(left))
 
 
 def _rounding(model: DenseModel, band: tuple[float, float] | None) -> float:
@@ -60,7 +68,8 @@ class RationalRoute:
     def __init__(self, context: ReductionContext) -> None:
         self._context, self._journal = context, context.journal
         self._system = ShiftedSystem(context.system, context.journal)
-        self._infinite = None if context.system.unscaled.regular else self._infinite_poles()
+        regular = context.system.unscaled.regular and self._system.references is None
+        self._infinite = None if regular else self._infinite_poles()
         self.search = PoleSearch(context, self._system, self._infinite)
         self._B, self._C, self.feedthrough = self._system.B, self._system.C, context.system.D
         self._confirmed = True  # that no unstable pole is missing
@@ -76,22 +85,33 @@ class RationalRoute:
 
     @functools.cached_property
     def unstable(self) -> Modes:
+        """All poles on or beyond the stability boundary, or more than a model can keep."""
+        return self._restored(self._unstable)
+
+    @functools.cached_property
+    def _unstable(self) -> Modes:
+        """The same in the states of the shifted system."""
         modes, self._confirmed = self.search.unstable()
         if not self._confirmed and not self._too_many(modes):
-            warn(
-                "stability could not be confirmed: the model has too many poles that are hardly "
-                f"damped, and beside the {modes.model.order} that were found, others may lie "
-                f"{self._system.domain.unstable_region} and be left out; add damping if there is "
-                "none",
-                AccuracyWarning,
+            raise ConvergenceError(
+                f"stability could not be confirmed: beside the {modes.model.order} poles that were "
+                f"found, others may lie {self._system.domain.unstable_region}. Either very many "
+                "are hardly damped, or E is nearly singular. Add damping, or give the model in "
+                "continuous time and in a form that proves it stable: a structure by "
+                "System.second_order with symmetric M and K, or a circuit with semidefinite E and "
+                "−(A + Aᴴ)"
             )
         return modes
+
+    def _restored(self, modes: Modes) -> Modes:
+        right, left = self._system.restored(modes.right, modes.left)
+        return replace(modes, right=right, left=left)
 
     def modes(self, count: int, shift: complex | None) -> Modes:
         """So many poles of the greatest growth, or else those nearest a shift."""
         unstable = self.unstable
         if shift is not None:
-            return self.search.nearest(shift, count)
+            return self._restored(self.search.nearest(shift, count))
         modes, confirmed = self.search.rightmost(count)
         poles = schur_eigenvalues(modes.model.A)
         growing = poles[(self._system.domain.growth(poles) > 0) & ~unstable.is_unstable(poles)]
@@ -104,7 +124,7 @@ class RationalRoute:
                 'frequency, or use method="balanced"',
                 NoGapWarning,
             )
-        return modes
+        return self._restored(modes)
 
     def surrogate(self, accuracy: float, order: int | None) -> Surrogate:
         """One within `accuracy` of the peak gain, or good enough for a model of this order."""
@@ -133,19 +153,24 @@ class RationalRoute:
             rounding = context.dense(
                 "finding its rounding errors", lambda: _rounding(model, band), model
             )
+        feedthrough = self.feedthrough + (fit.interpolant.feedthrough if band is None else 0)
         return RationalSurrogate(
             modes=modes,
             domain=domain,
             stable_part=model,
-            D=D + self.feedthrough,
-            feedthrough=self.feedthrough,
+            D=D + feedthrough,
+            feedthrough=feedthrough,
             accuracy=accuracy,
             uncertainty=fit.error + rounding,
             limit=fit.limit,
             improvable=not fit.limit and 0 < fit.error <= accuracy * fit.gain,
+            provisional=not fit.limit and fit.error > accuracy * fit.gain and order is not None,
+            equivalent=system.references and system.matrices,
             interpolant=small,
             bases=bases,
             adjoint_E=system.adjoint_E,
+            restored=system.restored,
+            infinite=self._infinite if band is None else None,
         )
 
     def _kept_part(self, small: Interpolant, band: tuple[float, float] | None) -> Interpolant:
@@ -159,7 +184,7 @@ class RationalRoute:
     def _infinite_poles(self) -> InfinitePoles:
         return self._journal.once(
             "infinite poles",
-            lambda: InfinitePoles(self._system),
+            lambda: InfinitePoles.beyond_all(self._system),
             lambda poles: poles.rate,
             lambda rate: InfinitePoles(self._system, rate),
         )
@@ -175,7 +200,7 @@ class RationalRoute:
 
     @functools.cached_property
     def _remainder(self) -> Remainder:
-        return Remainder(self._system, self.unstable, self._B, self._C, self._journal)
+        return Remainder(self._system, self._unstable, self._B, self._C, self._journal)
 
     def _fit(self, target: Target) -> tuple[Fit, tuple[Array, Array]]:
         """With its bases. A small system stands for itself, where an interpolant would be large."""
@@ -206,8 +231,10 @@ class RationalRoute:
         """Which of its poles are unstable modes. The whole system has each of them once."""
         marked = np.zeros(len(small.poles), bool)
         if self._dense:
-            for pole in schur_eigenvalues(self.unstable.model.A):
-                marked[np.where(marked, np.inf, abs(small.poles - pole)).argmin()] = True
+            values = schur_eigenvalues(small.T)  # in which a pole beyond the horizon is near 0
+            for value in 1 / (small.centre - schur_eigenvalues(self.unstable.model.A)):
+                marked[np.where(marked, np.inf, abs(values - value)).argmin()] = True
+            marked &= small.finite
         else:
             marked[small.finite] = self.unstable.is_unstable(small.poles[small.finite], _ROUNDING)
         return marked
@@ -215,17 +242,23 @@ class RationalRoute:
     @functools.cached_property
     def _interpolation(self) -> Interpolation:
         search = self.search
-        known = self._samples(), search.slowest, search.limit
+        limit = min(search.limit, _RANGE * self._system.typical_rate)
+        known = self._samples(limit), search.slowest, limit
         return Interpolation(self._remainder, *known, self._journal)
 
-    def _samples(self) -> list[Sample]:
-        """What the stability test has measured, as values of the remainder."""
+    def _samples(self, limit: float) -> list[Sample]:
+        """What the stability test has measured below this modulus, as values of the remainder."""
         modes, samples = self.unstable, []
         modal = FrequencyResponse(modes.model)
-        error = 0.0 if modes.perturbation is None else modes.perturbation.max(initial=0)
+        blocks = [
+            (modes.perturbation[block].max(), FrequencyResponse(modes.model.part(block)))
+            for block in modes.blocks
+            if modes.perturbation is not None
+        ]
         for sample in self.search.samples:
             point = np.array([self._system.point(sample.rate)], complex)
             rest = sample.value - modal.at(point)[0] - (self.feedthrough - self._context.system.D)
-            if error * modal.sensitivity(point)[0] <= _BLURRED * gains(rest):
+            blur = sum(error * response.sensitivity(point)[0] for error, response in blocks)
+            if abs(point[0]) < limit and blur <= _BLURRED * gains(rest):
                 samples.append(sample._replace(value=rest))
         return samples

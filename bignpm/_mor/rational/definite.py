@@ -1,12 +1,18 @@
-"""Systems that are stable because some Hermitian matrices are definite, as their pivots show."""
+"""Proofs of stability: Hermitian matrices that are definite, or a pencil of small blocks."""
+
+import functools
+import math
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
-from bignpm._linsolve.definite import is_definite
+from bignpm._linsolve.definite import are_symmetrisable, is_definite
 from bignpm._linsolve.solvers import DIRECT_SOLVERS, prefers_lu
 from bignpm._lti.state_space import StateSpace
+from bignpm._lti.time import TimeDomain, time_domain
 from bignpm._operators.rows import (
     conjugate_transpose,
     diagonal_matrix,
@@ -21,6 +27,10 @@ from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Matrix
 
 _SINGULAR = 1e-12  # of the diagonal: what makes a semidefinite matrix definite beyond rounding
+# The same for a mass, in which a tiny negative eigenvalue is a very fast unstable pole. It is only
+# some roundings more than `is_definite` takes away.
+_SINGULAR_MASS = 1.04e-13
+_UNDAMPED = 1e-12  # of the largest pole of a block: a decay that rounding could account for
 
 
 def is_definite_pencil(system: StateSpace) -> bool:
@@ -33,16 +43,20 @@ def is_definite_pencil(system: StateSpace) -> bool:
 
 def is_damped_structure(system: StateSpace) -> bool:
     """It is the first-order form of ``M x'' + D x' + K x``, with all three positive definite."""
-    if system.dt or system.n % 2 or (pencil := _sparse_pencil(system)) is None:
-        return False
-    layout = system.layout
-    (A11, A12, A21, A22), (E11, E12, E21, E22) = (_quarters(layout, M) for M in pencil)
-    # The first equations say ``E11 x' = E11 v``.
-    if layout.any([block.count_nonzero() for block in (A11, A12 - E11, E12, E21)]):
-        return False
-    blocks = (sp.vstack([sp.hstack([E11, E12]), sp.hstack([E21, M])]) for M in (E22, -A22, -A21))
-    matrices = tuple(from_rows(layout, rows) for rows in blocks)
-    return all(map(is_hermitian, matrices)) and _all_definite(matrices, ordering_for(*matrices))
+    matrices = _structure(system)
+    return matrices is not None and _all_definite(matrices, ordering_for(*matrices))
+
+
+def is_passive(system: StateSpace) -> bool:
+    """No pole lies beyond the boundary, as the energy of a circuit or a structure cannot grow.
+
+    An implicit step keeps that.
+    """
+    if system.origin is not None and system.method in ("backward_diff", "bilinear"):
+        system = system.origin.system
+    if (matrices := _structure(system)) is not None:
+        return _all_definite(_lifted(system.layout, matrices), ordering_for(*matrices))
+    return is_dissipative(system)
 
 
 def is_dissipative(system: StateSpace) -> bool:
@@ -50,11 +64,64 @@ def is_dissipative(system: StateSpace) -> bool:
     if system.dt or (pencil := _sparse_pencil(system)) is None or not is_hermitian(pencil[1]):
         return False
     A, E = pencil
-    matrices = []
-    for matrix in E, -(A + conjugate_transpose(A)):
-        lift = np.where(row_sums(abs(matrix)) == 0, 1, _SINGULAR * matrix.diagonal().real)
-        matrices.append(matrix + diagonal_matrix(system.layout, lift))
-    return _all_definite(tuple(matrices), system.ordering)
+    matrices = -(A + conjugate_transpose(A)), E
+    return _all_definite(_lifted(system.layout, matrices), system.ordering)
+
+
+def count_by_blocks(system: StateSpace) -> float:
+    """The poles that may be unstable, if the pencil is triangular with small blocks; or else inf.
+
+    A structure in modal coordinates is.
+    """
+    if not system.is_sparse:
+        return math.inf
+    count = functools.partial(_count_by_blocks, time_domain(system.dt))
+    return system.layout.from_root(count, own_rows(system.A), own_rows(system.mass))
+
+
+def _count_by_blocks(domain: TimeDomain, A: sp.csr_array, E: sp.csr_array) -> float:
+    labels = connected_components(abs(A) + abs(E), connection="strong")[1]
+    sizes, order, count = np.bincount(labels), np.argsort(labels, kind="stable"), 0
+    if sizes.max() > DENSE_LIMIT:
+        return math.inf
+    A, E = A[order][:, order], E[order][:, order]
+    for end, size in zip(np.cumsum(sizes), sizes, strict=True):
+        block = slice(end - size, end)
+        a, e = A[block, block].toarray(), E[block, block].toarray()
+        if not e.any():
+            continue
+        # Of a block with an infinite pole, this counts that too: it may be merely very fast.
+        poles = scipy.linalg.eigvals(a, e)
+        count += int(np.sum(~(domain.growth(poles) < -_UNDAMPED * abs(poles).max())))
+    return count
+
+
+def _structure(system: StateSpace) -> tuple[Matrix, ...] | None:
+    """K, the damping part of D, and M, each beside the E11 of the equations ``E11 x' = E11 v``.
+
+    None unless they are Hermitian, or one scaling of the rows makes them so.
+    """
+    if system.dt or system.n % 2 or (pencil := _sparse_pencil(system)) is None:
+        return None
+    layout = system.layout
+    (A11, A12, A21, A22), (E11, E12, E21, E22) = (_quarters(layout, M) for M in pencil)
+    if layout.any([block.count_nonzero() for block in (A11, A12 - E11, E12, E21)]):
+        return None
+    blocks = (sp.vstack([sp.hstack([E11, E12]), sp.hstack([E21, M])]) for M in (-A21, -A22, E22))
+    K, D, M = (from_rows(layout, rows) for rows in blocks)
+    if is_hermitian(K) and is_hermitian(M):  # a gyroscopic term does no work
+        return K, D + conjugate_transpose(D), M
+    return (K, D, M) if are_symmetrisable([K, D, M]) else None
+
+
+def _lifted(layout: RowLayout, matrices: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+    """Matrices that are definite if these are semidefinite. The last is a mass."""
+    lifted = []
+    for M in matrices:
+        share = _SINGULAR_MASS if M is matrices[-1] else _SINGULAR
+        lift = np.where(row_sums(abs(M)) == 0, 1, share * M.diagonal().real)
+        lifted.append(M + diagonal_matrix(layout, lift))
+    return tuple(lifted)
 
 
 def _sparse_pencil(system: StateSpace) -> tuple[Matrix, Matrix] | None:

@@ -4,16 +4,31 @@ A polynomial in ``u = σ (σE − A)⁻¹E`` that is flat at both 0 and 1 is the
 """
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
 from bignpm._eigen.ends.infinity import INDEX, InfiniteEigenvalues
+from bignpm._linalg.floating import EPS
 from bignpm._lti.dense import gains
+from bignpm._mor.rational.fast import fastest_beyond
 from bignpm._mor.rational.shifted import ShiftedSystem
+from bignpm._util.phases import phase
 from bignpm._util.types import Array
 
 _FLAT = 10, -15, 6  # u³ (10 − 15u + 6u²) is 1 but for 10 (1 − u)³, which is 10⁻⁸ at that σ
 _IMPROPER = 1e-6  # the least share of the gain at σ that is not rounding, for a term that grows
+_ROUNDING = 10 * EPS  # of the terms of σE, as far as they reach the outputs: likewise
+_BEYOND = 1e3  # σ over the fastest finite pole
+
+
+def _projected(u: Callable[[Array], Array], block: Array) -> Array:
+    total = np.zeros_like(block)
+    for coefficient in [0] * (INDEX - 1) + list(_FLAT):
+        block = u(block)
+        total = total + coefficient * block
+    return total
 
 
 class InfinitePoles(InfiniteEigenvalues):
@@ -21,18 +36,27 @@ class InfinitePoles(InfiniteEigenvalues):
 
     _system: ShiftedSystem
 
+    @classmethod
+    def beyond_all(cls, system: ShiftedSystem) -> Self:
+        """With σ beyond every finite pole, even one that the entries give no hint of."""
+        poles = cls(system)
+        with phase("looking for very fast poles"):
+            fastest = fastest_beyond(system, abs(system.point(poles.rate)))
+        return poles if fastest is None else cls(system, system.rates(_BEYOND * fastest).real)
+
     def finite_ports(self) -> tuple[Array, Array]:
         """The B and C of the strictly proper part."""
         system, far = self._system, self._far
 
         def projected(block: Array, adjoint: bool) -> Array:
-            E, total = system.adjoint_E if adjoint else system.E, np.zeros_like(block)
-            for coefficient in [0] * (INDEX - 1) + list(_FLAT):
-                block = far.point * E.apply(far.solve(block, adjoint))
-                total = total + coefficient * block
-            return total
+            E = system.adjoint_E if adjoint else system.E
+            return _projected(lambda x: far.point * E.apply(far.solve(x, adjoint)), block)
 
         return projected(system.B, False), projected(system.C.conj().T, True).conj().T
+
+    def finite_states(self, block: Array) -> Array:
+        """States without their part along the infinite poles."""
+        return _projected(self._u, block)
 
     def require_proper(self, gain: float) -> None:
         """Refuse a system whose gain, of at least `gain` somewhere, grows without bound."""
@@ -41,7 +65,7 @@ class InfinitePoles(InfiniteEigenvalues):
         for _ in range(INDEX):
             growing = growing - self._u(growing)
         size, whole = (float(gains(system.layout.sum(system.C @ M))) for M in (growing, states))
-        if size > _IMPROPER * max(whole, gain):
+        if size > _IMPROPER * max(whole, gain) and size > self._rounding(states):
             how = "reacts to inputs that are yet to come"
             if self._system.domain.nyquist == math.inf:
                 how = f"grows without bound with frequency (to {size:.1e} at {10 * self.limit:.0e})"
@@ -50,3 +74,10 @@ class InfinitePoles(InfiniteEigenvalues):
                 'pass band=(low, high) with method="balanced" to fit those frequencies '
                 "(--band on the command line)"
             )
+
+    def _rounding(self, states: Array) -> float:
+        """How far the rounding errors of σE move the gain at σ, where the states are these."""
+        system, far = self._system, self._far
+        weights = abs(far.solve(system.C.conj().T, True))
+        terms = system.layout.sum(weights.T @ system.terms(states, mass=True))
+        return float(_ROUNDING * abs(far.point) * gains(terms))

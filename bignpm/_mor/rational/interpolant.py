@@ -18,6 +18,7 @@ from bignpm._linalg.schur import decouple, inverse_or_pseudoinverse, schur_eigen
 from bignpm._lti.band import band_balancing
 from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases
 from bignpm._lti.time import Continuous, TimeDomain
+from bignpm._mor.rational.fast import SCALE
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._util.phases import in_background, poll
 from bignpm._util.types import Array
@@ -78,7 +79,9 @@ class Interpolant:
             b = Z.conj().T @ layout.whole(resolvent.solve(B))
             left = layout.whole(resolvent.solve(Z[layout.own], True))
             whole = cls(resolvent.point.real, T, b, layout.whole(C.T).T @ Z, Z, left, limit)
-            moduli = abs(whole.poles[whole.finite])
+            # A very fast unstable pole is found from a shift of its own.
+            near = whole.finite & (abs(whole.poles) < SCALE * whole.centre)
+            moduli = abs(whole.poles[near | whole.stable(system.domain)])
             moduli = moduli[moduli > _INTEGRATOR * whole.centre]
             if not (isinstance(system.domain, Continuous) and moduli.size):
                 break
@@ -118,6 +121,12 @@ class Interpolant:
     def horizon(self) -> float:
         """The modulus from which rounding makes a pole look infinite."""
         return 1 / max(_ZERO * float(abs(self.T).max(initial=0)), TINY)
+
+    @functools.cached_property
+    def feedthrough(self) -> Array:
+        """The response of the poles that count as infinite, which is constant far below them."""
+        infinite = self.part(~self.finite)
+        return infinite.C @ infinite.b
 
     def stable(self, domain: TimeDomain) -> Array:
         return self.finite & (domain.growth(self.poles) < 0)

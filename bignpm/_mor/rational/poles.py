@@ -1,10 +1,9 @@
 """The unstable poles of a system, or its rightmost ones, with the evidence that none is missing.
 
 The ADI iteration says where a pole is still to be found, and the eigensolver finds those there. A
-small system has all its poles from one Schur form.
+small system has its poles from one Schur form, but for very fast ones: see `fast`.
 """
 
-import contextlib
 import functools
 import logging
 import math
@@ -19,7 +18,7 @@ from bignpm._eigen.checkpoint.schema import dump_invariant, load_invariant
 from bignpm._eigen.ends.adi import Sample, StabilityTest
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.invariant import Invariant, union
+from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import decouple, schur_eigenvalues
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.context import SIDE_SOLVE, ReductionContext
@@ -28,16 +27,25 @@ from bignpm._mor.parts.modes import (
     SingularOverlapError,
     max_modes,
     no_modes,
+    too_fast,
     unknown_stability,
 )
-from bignpm._mor.rational.definite import is_damped_structure, is_dissipative
+from bignpm._mor.rational.definite import count_by_blocks, is_damped_structure, is_passive
+from bignpm._mor.rational.fast import (
+    SCALE,
+    by_scale,
+    occupied_shifts,
+    poles_of,
+    scale_of_poles,
+    unstable_between,
+)
 from bignpm._mor.rational.infinity import InfinitePoles
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.nearest import beside_rate, nearest_shift
 from bignpm._mor.rational.projection import dump_modes, load_modes, modes_of
 from bignpm._mor.rational.shifted import ShiftedSystem
-from bignpm._util.errors import AccuracyWarning, ConvergenceError, LinearSolveError, warn
-from bignpm._util.phases import in_background, phase
+from bignpm._util.errors import ConvergenceError, LinearSolveError
+from bignpm._util.phases import phase
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
@@ -50,8 +58,9 @@ _POOL = 2, 8  # times the count, and plus: the slowest poles, among which the ri
 _GLANCE = 500  # steps that show an integrator, where no pole can lie beyond the axis
 _POWER_STEPS = 4  # for the order of magnitude of a pole
 _SCATTER = 100 * EPS**0.5  # of a double pole in a dense Schur form, relative to σ
-_SEEN = 97.0  # the factor from σ within which poles are sure to be resolved; not round, as they are
-_GROWS = 1e-6  # the least real part of such a pole, over its modulus, that is not rounding
+_RESOLVED = 1e-4  # of the horizon of a Schur form: faster poles are found from shifts of their own
+_BESIDE = 1e-4  # of its modulus: how far from such a pole its shift lies
+_FASTEST = 1e100  # over that modulus: the end of those shifts
 
 
 class Poles(NamedTuple):
@@ -95,6 +104,8 @@ class PoleSearch:
         self._context, self._system, self._infinite = context, system, infinite
         self._journal = context.journal
         self.limit = math.inf if infinite is None else infinite.limit  # of finite poles
+        if not context.system.dt:  # so that σ can retreat from a pole that no entry has shown
+            system.top_rate = self.limit
         self._rng = np.random.default_rng(context.options.rng)
         self._found: list[Invariant] = []
         self._test: StabilityTest | None = None
@@ -137,8 +148,10 @@ class PoleSearch:
 
     def nearest(self, shift: complex, count: int) -> Modes:
         """So many poles nearest a point."""
-        find = functools.partial(nearest_shift, self._context, self._system, shift, count)
-        return self._saved_modes(f"{count} modes near the shift", find)
+        return self._saved_modes(
+            f"{count} modes near the shift",
+            lambda: [nearest_shift(self._context, self._system, shift, count)],
+        )
 
     def taken_whole(self, name: str, B: Array, C: Array) -> Interpolant:
         """The system with these ports as a small model. The journal knows it by this name."""
@@ -146,10 +159,9 @@ class PoleSearch:
         with phase("finding all poles"):
             return self._journal.once(name, make, Interpolant.dump, Interpolant.load)
 
-    def _known(self, more: list[Invariant] | None = None) -> Invariant:
-        if parts := self._found + (more or []):
-            return union(self._system.layout, parts, self._system.real)
-        return Invariant(np.zeros((0, 0)), *np.zeros((2, self._system.layout.rows, 0)))
+    def _known(self, more: list[Invariant] | None = None) -> list[Invariant]:
+        """All that was found, by scale."""
+        return by_scale(self._system, self._found + (more or []))
 
     def _search(self, count: int) -> bool:
         """Find all beyond the boundary, or beyond the last of `count`. False if that fails."""
@@ -160,7 +172,10 @@ class PoleSearch:
             with phase("estimating the slowest pole"):
                 self.slowest = self._journal.once("slowest rate", self._slowest_rate)
             return True
-        most = (at_first := self._known().order) + max(self._context.max_order, MAX_BEYOND)
+        if self._has_pole_beyond_reach():
+            self._go_dense()
+            return True
+        most = (at_first := _order(self._known())) + max(self._context.max_order, MAX_BEYOND)
         most = min(most, max_modes(self._context.system) + count)
         line = self._line(count, self._known())
         test = StabilityTest(system, self._infinite, line, self._rng, system.transfer)
@@ -174,13 +189,27 @@ class PoleSearch:
             keep()
         system.release()
         self._found += progress.found
-        known, self._test = self._known(), None if count else test
-        if test.passed or (not count and not known.order and self._passive):
+        found, self._test = _order(self._known()), None if count else test
+        if test.passed or (not count and not found and self._passive):
             return True
-        if system.n <= DENSE_RESCUE and (count or known.order <= most):
+        if system.n <= DENSE_RESCUE and (count or found <= most):
             _log.info("the ADI iteration is slow; finding all poles densely")
             self._go_dense()
-        return self.whole is not None
+        if self.whole is not None or count or found > most:
+            return self.whole is not None
+        return self._passive or count_by_blocks(self._context.system.unscaled) <= found
+
+    def _has_pole_beyond_reach(self) -> bool:
+        """In discrete time, one that is too large for the ADI iteration. A large system raises."""
+        system = self._system
+        if not self._context.system.dt or self._infinite is None:
+            return False
+        with phase("looking for very fast poles"):
+            if not any(occupied_shifts(system, SCALE, self.limit)):
+                return False
+        if system.n > DENSE_RESCUE:
+            raise too_fast(SCALE / 10)
+        return True
 
     def _follow(
         self, progress: _Progress, count: int, at_first: int, most: int, keep: Callable[[], None]
@@ -191,9 +220,9 @@ class PoleSearch:
             while 1 << progress.failures <= most:
                 test.line = self._line(count, known)
                 if progress.suspect is None:
-                    test.deflate(known.orthonormal(system.layout, 1.0).right)
+                    test.deflate(self._span(known))
                 while progress.suspect is None:
-                    if test.passed or known.order > most or self._exhausted(test):
+                    if test.passed or _order(known) > most or self._exhausted(test):
                         return
                     if (suspect := test.advance(monitor, keep)) is None:
                         continue
@@ -202,7 +231,7 @@ class PoleSearch:
                     else:
                         progress.suspect = suspect
                     keep()
-                at_once = max(1, (known.order - at_first) // 2) << progress.failures
+                at_once = max(1, (_order(known) - at_first) // 2) << progress.failures
                 try:
                     found = self._beyond(progress.suspect, test.line, at_once)
                 except LinearSolveError as error:
@@ -211,9 +240,16 @@ class PoleSearch:
                 before, known = known, self._known([*progress.found, found])
                 progress.found.append(found)
                 progress.suspect = None
-                progress.failures += known.order == before.order
+                progress.failures += _order(known) == _order(before)
                 self._journal.forget(SIDE_SOLVE)
                 keep()
+
+    def _span(self, parts: list[Invariant]) -> Array:
+        """An orthonormal basis of them all."""
+        layout = self._system.layout
+        if not parts:
+            return np.zeros((layout.rows, 0))
+        return layout.decompose(np.linalg.qr, np.hstack([p.right * p.units for p in parts]))[0]
 
     @functools.cached_property
     def _damped(self) -> bool:
@@ -221,7 +257,7 @@ class PoleSearch:
 
     @functools.cached_property
     def _passive(self) -> bool:
-        return self._damped or self._has("the system is dissipative", is_dissipative)
+        return self._damped or self._has("the system is dissipative", is_passive)
 
     def _has(self, quality: str, test: Callable[[StateSpace], bool]) -> bool:
         with phase("testing for definiteness"):
@@ -240,11 +276,10 @@ class PoleSearch:
             return True
         return test.is_exhausted()
 
-    def _line(self, count: int, known: Invariant) -> float:
+    def _line(self, count: int, known: list[Invariant]) -> float:
         if not count:
             return 0.0
-        poles = np.linalg.eigvals(known.A)
-        return float(np.sort(self._system.domain.rates(poles).real)[::-1][:count][-1])
+        return float(np.sort(self._system.domain.rates(poles_of(known)).real)[::-1][:count][-1])
 
     def _beyond(self, suspect: complex, line: float, count: int) -> Invariant:
         """The pole nearest a rate, and those near it that are not clearly behind the line."""
@@ -257,6 +292,7 @@ class PoleSearch:
             margin = _NEAR_THE_LINE * distances.max()
             keep = domain.growth(poles) > domain.growth(np.array(domain.points(line))) - margin
             keep |= distances <= distances.min() + margin
+            keep &= abs(poles) * SCALE >= abs(poles[distances.argmin()]) - self._system.typical_rate
             # A multiple pole is whole only if something lies clearly apart from it.
             apart, kept = gap < _APART or not keep.all(), found.part(layout, keep)
             whole = apart and (kept.cosine(layout) > _CUT or count >= _MAX_MULTIPLICITY)
@@ -278,12 +314,6 @@ class PoleSearch:
 
     def _go_dense(self) -> None:
         self.whole = self.taken_whole("the whole system", self._system.B, self._system.C)
-        if (poles := _unstable_beyond(self._system, self.whole.horizon, self.limit)).size:
-            warn(
-                f"the unstable pole {poles[0]:.3g} is left out: it is so much faster than the "
-                "others that rounding makes it infinite; look for a tiny mass of the wrong sign",
-                AccuracyWarning,
-            )
 
     def _modes(self, count: int) -> Modes:
         """Those that were found: at least `count`, and all that may be unstable."""
@@ -292,46 +322,54 @@ class PoleSearch:
             lambda: self._known() if self.whole is None else self._dense(count),
         )
 
-    def _saved_modes(self, name: str, find: Callable[[], Invariant]) -> Modes:
+    def _saved_modes(self, name: str, find: Callable[[], list[Invariant]]) -> Modes:
         system = self._system
 
         def project() -> Modes:
             found = find()
             with phase("projecting on the modes"):
-                modes = modes_of(system, found) if found.order else no_modes(self._context.system)
+                modes = modes_of(system, found) if found else no_modes(self._context.system)
             self._journal.forget(SIDE_SOLVE)
             return modes
 
         return self._journal.once(name, project, dump_modes, functools.partial(load_modes, system))
 
-    def _dense(self, count: int) -> Invariant:
-        whole, domain = self.whole, self._system.domain
+    def _dense(self, count: int) -> list[Invariant]:
+        whole, system = self.whole, self._system
         assert whole is not None
-        growth = np.where(whole.finite, domain.growth(whole.poles), -np.inf)
+        reach = max(_RESOLVED * whole.horizon, math.sqrt(SCALE) * whole.centre)
+        resolved = whole.finite & (abs(whole.poles) < reach)
+        growth = np.where(resolved, system.domain.growth(whole.poles), -np.inf)
         values = abs(schur_eigenvalues(whole.T))
         with np.errstate(divide="ignore", over="ignore"):
             scatter = np.minimum(EPS**0.25, _SCATTER * values.max() / values) / values
         last = np.sort(growth)[::-1][:count].min(initial=0.0)
-        keep = whole.finite & (growth >= last - np.where(whole.finite, scatter, 0))
-        right, left = decouple(whole.T, keep)
-        A = whole.centre * np.eye(keep.sum()) - np.linalg.inv(left.conj().T @ whole.T @ right)
-        basis = whole.right[self._system.layout.own]
-        return Invariant(A, basis @ right, basis @ left)
+        keep = resolved & (growth >= last - np.where(resolved, scatter, 0))
+        basis, scales = whole.right[system.layout.own], scale_of_poles(system, whole.poles)
+        parts = [] if resolved.all() else self._unstable_beyond(reach)
+        for scale in np.unique(scales[keep]):
+            right, left = decouple(whole.T, keep & (scales == scale))
+            inverse = np.linalg.inv(left.conj().T @ whole.T @ right)
+            A = whole.centre * np.eye(len(inverse)) - inverse
+            parts.append(Invariant(A, basis @ right, basis @ left))
+        return parts
+
+    def _unstable_beyond(self, modulus: float) -> list[Invariant]:
+        """The unstable poles of a small system that are too fast for its Schur form."""
+        system, parts = self._system, list[Invariant]()
+        with phase("looking for very fast poles"):
+            poles = unstable_between(system, modulus, min(self.limit, _FASTEST * modulus))
+        for pole in poles:
+            if not (abs(poles_of(parts) - pole) < _BESIDE**2 * abs(pole)).any():
+                found = self._beyond(complex(system.rates(pole * (1 + _BESIDE))), 0.0, 1)
+                parts = by_scale(system, [*parts, found])
+        if not (system.domain.growth(poles_of(parts)) > 0).sum() <= len(poles) <= _order(parts):
+            raise ConvergenceError(
+                f"the unstable pole {poles[0]:.3g} is so much faster than the others that it "
+                "cannot be split off; look for a tiny mass of the wrong sign, or a huge entry of A"
+            )
+        return parts
 
 
-def _unstable_beyond(system: ShiftedSystem, modulus: float, limit: float) -> Array:
-    """Some unstable poles of a small system above this modulus, if its top rate allows for any."""
-    layout = system.layout
-    while modulus < min(_SEEN * system.top_rate, limit):
-        with contextlib.suppress(LinearSolveError), np.errstate(all="ignore"):
-            resolvent = system.factored(float(system.rates(_SEEN * modulus).real))
-            identity = np.eye(layout.rows, layout.n, layout.first_row, system.dtype)
-            T = layout.whole(resolvent.step(identity))
-            theta = in_background(functools.partial(np.linalg.eigvals, T), layout.n)
-            poles = resolvent.point - 1 / theta
-            poles = poles[(modulus < abs(poles)) & (abs(poles) < min(_SEEN**2 * modulus, limit))]
-            rates = system.rates(poles)
-            if (growing := rates.real > _GROWS * abs(rates)).any():
-                return poles[growing]
-        modulus *= _SEEN**2
-    return np.zeros(0)
+def _order(parts: list[Invariant]) -> int:
+    return sum(part.order for part in parts)

@@ -1,15 +1,19 @@
 """From invariant subspaces of a pencil to the modes of the system, and to what they leave."""
 
+import functools
+
 import numpy as np
 import scipy.linalg
 
 from bignpm._eigen.checkpoint.document import Block, Document
 from bignpm._eigen.checkpoint.journal import Journal
+from bignpm._eigen.ends.shifted import Resolvent
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import sorted_schur
 from bignpm._lti.dense import DenseModel
 from bignpm._mor.parts.modes import Modes, SingularOverlapError
+from bignpm._mor.rational.fast import scale_of_poles
 from bignpm._mor.rational.shifted import ShiftedSystem
 from bignpm._operators.scaling import product_terms
 from bignpm._util.types import Array
@@ -18,7 +22,21 @@ _ROUNDING = 10 * EPS  # of the terms of a product
 _SECOND_ORDER = 1e-6  # of the correction: what is left where A has no terms, as at an integrator
 
 
-def modes_of(system: ShiftedSystem, found: Invariant) -> Modes:
+def modes_of(system: ShiftedSystem, parts: list[Invariant]) -> Modes:
+    """Those of subspaces of different scales. No block meets the rounding errors of another."""
+    each = [_projected(system, part) for part in parts]
+    if len(each) == 1:
+        return each[0]
+    model = functools.reduce(DenseModel.plus, (modes.model for modes in each))
+    T, Z = sorted_schur(model.A, key=system.domain.sort_key)  # which only permutes the blocks
+    right, left = np.hstack([m.right for m in each]), np.hstack([m.left for m in each])
+    overlap = scipy.linalg.block_diag(*(modes.overlap for modes in each)) @ Z
+    errors = abs(Z).T @ scipy.linalg.block_diag(*(modes.perturbation for modes in each)) @ abs(Z)
+    model = DenseModel(T, Z.conj().T @ model.B, model.C @ Z)
+    return Modes(model, right @ Z, left @ Z, overlap, EPS, None, system.domain, errors)
+
+
+def _projected(system: ShiftedSystem, found: Invariant) -> Modes:
     """The two-sided projection, whose poles are right to second order, with their errors."""
     layout = system.layout
     A, U, V, units = found.orthonormal(layout, found.units)
@@ -29,6 +47,8 @@ def modes_of(system: ShiftedSystem, found: Invariant) -> Modes:
             f"VᴴU is singular: the order {len(overlap)} cuts through a multiple pole, or A is too "
             'non-normal to be truncated by modes; choose another r, or method="balanced"'
         )
+    if scale_of_poles(system, np.linalg.eigvals(A)).all():
+        U, V = _without_slower_modes(system, A, U, V @ np.linalg.inv(overlap).conj().T, overlap)
     W = equation_basis(system, A, V @ np.linalg.inv(overlap).conj().T)
     AU, EU = system.A.apply(U), system.E.apply(U)
     correction = layout.sum(W.conj().T @ (AU - EU @ A))
@@ -61,11 +81,38 @@ def load_modes(system: ShiftedSystem, saved: Document) -> Modes:
 
 def equation_basis(system: ShiftedSystem, A: Array, left: Array) -> Array:
     """The W with ``EᴴW = left``, for the left basis of the poles of A. E may be singular."""
-    rates = system.domain.rates(np.linalg.eigvals(A))
-    # Clear of the poles, and of the size at which their errors are not magnified.
-    clear = 2 * max(rates.real.max(), 0) + max(np.median(abs(rates)), 1e-3 * system.typical_rate)
-    resolvent = system.resolvent(min(clear, rates.real.max(initial=0) + system.domain.nyquist))
+    resolvent = _clear_of(system, A)
     return resolvent.solve(left, True) @ (resolvent.point * np.eye(len(A)) - A).conj().T
+
+
+def _clear_of(system: ShiftedSystem, A: Array) -> Resolvent:
+    """At a σ clear of the poles of A, and of the size at which their errors are not magnified."""
+    rates = system.domain.rates(np.linalg.eigvals(A))
+    clear = 2 * max(rates.real.max(), 0) + max(np.median(abs(rates)), 1e-3 * system.typical_rate)
+    return system.resolvent(min(clear, rates.real.max(initial=0) + system.domain.nyquist))
+
+
+def _without_slower_modes(
+    system: ShiftedSystem, A: Array, right: Array, left: Array, overlap: Array
+) -> tuple[Array, Array]:
+    """Dual bases of very fast poles, cleared by ``(σE − A)⁻¹A``, and then with this overlap.
+
+    The ports of such poles can be as large as the poles, and magnify what rounding has let in.
+    """
+    resolvent = _clear_of(system, A)
+    undo = resolvent.point * np.linalg.inv(A) - np.eye(len(A))
+    right = resolvent.solve(system.A.apply(right)) @ undo
+    left = system.adjoint_A.apply(equation_basis(system, A, left))
+    left = system.adjoint_E.apply(resolvent.solve(left, True))
+    return right, left @ np.linalg.solve(system.layout.sum(right.conj().T @ left), overlap.conj().T)
+
+
+def _equation_bases(system: ShiftedSystem, modes: Modes) -> Array:
+    """The same for modes of any scales."""
+    W = np.zeros(modes.left.shape, np.result_type(modes.left, system.dtype))
+    for block in modes.blocks:
+        W[:, block] = equation_basis(system, modes.model.part(block).A, modes.left[:, block])
+    return W
 
 
 class Remainder:
@@ -79,7 +126,7 @@ class Remainder:
         W, EU = L, U
         if modes.model.order:
             name = "equations of the unstable poles"
-            W = journal.once(name, lambda: equation_basis(system, modes.model.A, L), Block)
+            W = journal.once(name, lambda: _equation_bases(system, modes), Block)
             EU = system.E.apply(U)
         self._projectors = (U, L), (W, EU)
         self.B = B - EU @ system.layout.sum(W.conj().T @ B)

@@ -13,10 +13,13 @@ from bignpm._lti.scaling import ScaledStateSpace
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import time_domain
 from bignpm._mor.rational.definite import is_definite_pencil
-from bignpm._operators.rows import scaled
+from bignpm._mor.rational.floating import References, with_references
+from bignpm._operators.rows import product, scaled
+from bignpm._operators.scaling import product_terms
 from bignpm._util.phases import phase
 from bignpm._util.types import Array
 
+_UNITS = "units of the equations"  # in the journal
 _UNEVEN_ROWS = 1e3  # the ratio of row sums from which the equations are scaled
 
 
@@ -24,6 +27,7 @@ class ShiftedSystem(ShiftedPencil):
     """The states are those of the scaled system. The equations have a scaling of their own.
 
     A `definite` system has a Hermitian A and E, and real poles that are known to be stable.
+    Where capacitors float, the states are measured from `references`.
     """
 
     def __init__(self, system: ScaledStateSpace, journal: Journal) -> None:
@@ -31,13 +35,18 @@ class ShiftedSystem(ShiftedPencil):
             self.definite = system.scaling is None and journal.once(
                 "whether the pencil is definite", lambda: is_definite_pencil(system.unscaled)
             )
-        rows = None
+        rates, rows = system.unscaled.rates, None
+        self.references: References | None = None
         if not self.definite:
-            rows = journal.once(
-                "units of the equations", lambda: _row_scaling(system), optional_block
-            )
+            floating = with_references(system.unscaled, _columns(system))
+            # A run that has begun without references keeps its states.
+            if floating and journal.once(
+                "whether floating nodes have references", lambda: not journal.finished(_UNITS)
+            ):
+                system = ScaledStateSpace(floating[0], system.scaling)
+                self.references = floating[1].in_units(_columns(system))
+            rows = journal.once(_UNITS, lambda: _row_scaling(system, rates[0]), optional_block)
         self.matrices = matrices = system.unscaled if rows is None else _scaled(system, rows[:, 0])
-        rates = system.unscaled.rates
         super().__init__(matrices.A, matrices.mass, matrices.solver, matrices.ordering, rates)
         self.B, self.C, self.domain = matrices.B, matrices.C, time_domain(system.dt)
         self.dtype, self.nyquist = np.result_type(self.dtype, self.B, self.C), self.domain.nyquist
@@ -49,6 +58,16 @@ class ShiftedSystem(ShiftedPencil):
     def rates(self, points: Any) -> Any:
         return self.domain.rates(points)
 
+    def terms(self, block: Array, mass: bool) -> Array:
+        """``|E| |block|`` or ``|A| |block|``, which bound the rounding errors of a product."""
+        if not self.matrices.has_entries:
+            return product_terms(self.E if mass else self.A, block)
+        return product(abs(self.matrices.mass if mass else self.matrices.A), abs(block))
+
+    def restored(self, right: Array, left: Array) -> tuple[Array, Array]:
+        """A right basis and its dual, in the states of the scaled system."""
+        return (right, left) if self.references is None else self.references.restored(right, left)
+
     def transfer(self, resolvent: Resolvent) -> Array:
         """``C (σE − A)⁻¹B``, from the side that has fewer ports."""
         if len(self.C) < self.B.shape[1]:
@@ -56,13 +75,13 @@ class ShiftedSystem(ShiftedPencil):
         return self.layout.sum(self.C @ resolvent.solve(self.B))
 
 
-def _row_scaling(in_units: ScaledStateSpace) -> Array | None:
+def _row_scaling(in_units: ScaledStateSpace, typical_rate: float) -> Array | None:
     """What gives rows of like size in the states' new units. None if the matrices can stay."""
     system, layout = in_units.unscaled, in_units.layout
     if not system.has_entries:
         return None
-    columns, rate = _columns(in_units), 1 if system.dt else system.rates[0]
-    sums = abs(system.A).dot(columns) + rate * abs(system.mass).dot(columns)
+    columns = _columns(in_units)
+    sums = abs(system.A).dot(columns) + typical_rate * abs(system.mass).dot(columns)
     least, most = layout.min(sums.min(initial=np.inf)), layout.max(sums.max(initial=0))
     if not least or (in_units.scaling is None and most < _UNEVEN_ROWS * least):
         return None

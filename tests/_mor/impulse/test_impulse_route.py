@@ -54,7 +54,9 @@ def test_a_slow_remainder_takes_the_short_cut_only_near_the_real_axis(pair, way,
     n, angles = 1500, np.r_[0, np.geomspace(1e-4, np.pi, 2000)]
     poles = np.r_[0.9999, 0.9995, np.linspace(0.998, 0, n - 4)]
     turn = [[pair.real, pair.imag], [-pair.imag, pair.real]]
-    rom = reduce(System(sp.block_diag([sp.diags_array(poles), turn]), np.ones(n), np.ones(n)), 2)
+    rom = reduce(
+        System(sp.block_diag([sp.diags_array(poles), turn]), np.ones(n), np.ones(n)), 2, "modal"
+    )
     dropped = np.r_[poles[2:], pair, pair.conjugate()]
     errors = abs((1 / (np.exp(1j * angles)[:, None] - dropped)).sum(axis=1))
     assert rom.error().peak == pytest.approx(errors.max(), rel=1e-3)

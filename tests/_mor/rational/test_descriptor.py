@@ -63,21 +63,21 @@ def test_an_improper_system_is_refused(method, side):
         reduce(shuffled(models.with_derivative(models.heat(side, side))), 4, method)
 
 
-def floating_capacitor(n, parasitic):
-    """A ladder of unit resistors with a capacitor between its first two nodes, and none to ground.
+def coupled_coils(n, parasitic):
+    """A ladder whose first two states are perfectly coupled, so that E is singular by cancellation.
 
-    The last node has only a parasitic capacitance, which makes a fast pole.
+    The last has only a parasitic mass, which makes a fast pole.
     """
-    A = sp.diags_array([1.0, -2.1, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    A = sp.diags_array([-1.0, -2.1, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     grounded = sp.diags_array(np.append(np.ones(n - 3), parasitic))
-    E = sp.block_diag([[[1.0, -1.0], [-1.0, 1.0]], grounded])
+    E = sp.block_diag([[[1.0, 1.0], [1.0, 1.0]], grounded])
     return System(A, np.eye(n, 1), np.eye(1, n), E=E, dt=0)
 
 
 @pytest.mark.parametrize("n", [30, 500])
 @pytest.mark.parametrize("parasitic", [1e-12, -1e-12])
 def test_rounding_in_E_bars_a_shift_far_beyond_the_fastest_pole(n, parasitic):
-    system = floating_capacitor(n, parasitic)
+    system = coupled_coils(n, parasitic)
     with pytest.warns(AccuracyWarning, match="would count as infinite"):
         rom = reduce(system, 6, "balanced", band=(1e-2, 1e2))
     assert models.true_peak(system, rom, 1e-2, 1e2) == pytest.approx(rom.error().peak, rel=0.02)
@@ -87,7 +87,7 @@ def test_rounding_in_E_bars_a_shift_far_beyond_the_fastest_pole(n, parasitic):
 
 def test_a_pole_near_every_shift_that_rounding_allows_is_refused():
     with pytest.raises(LinearSolveError, match="some lie near each σ"):
-        reduce(floating_capacitor(30, -1e-13), 6, "balanced")
+        reduce(coupled_coils(30, -1e-13), 6, "balanced")
 
 
 def test_a_singular_pencil_is_refused():

@@ -80,7 +80,7 @@ def test_many_unstable_poles():
     with pytest.raises(ValueError, match=f"ask for at least {(exact > 0).sum()} states"):
         reduce(system, 5, "balanced")
     with pytest.warns(ModelWarning, match="leave out a pole on or right of the imaginary axis"):
-        assert reduce(system, 5).error().peak == np.inf
+        assert reduce(system, 5, "modal").error().peak == np.inf
 
 
 @both_methods
@@ -96,7 +96,7 @@ def test_the_smallest_models(method):
 class TestModal:
     def test_it_keeps_the_rightmost_poles_and_not_the_slowest(self):
         system = models.beside(models.heat(20, 17), models.pair(-0.1 + 500j))
-        rom = reduce(system, 4)
+        rom = reduce(system, 4, "modal")
         assert_same_set(rom.poles, models.finite_poles(system)[:4], 1e-8)
         assert abs(rom.poles).max() > 499
 
@@ -109,7 +109,7 @@ class TestModal:
 
     @pytest.mark.parametrize("elements", [100, 1000])
     def test_the_modes_of_a_beam(self, elements):
-        poles = reduce(cantilever(elements).system, 6).poles
+        poles = reduce(cantilever(elements).system, 6, "modal").poles
         roots = np.array([1.875104069, 4.694091133, 7.854757438])  # of 1 + cos x cosh x
         assert_allclose(abs(poles[::2]) / abs(poles[0]), (roots / roots[0]) ** 2, rtol=1e-3)
         assert poles.real.max() < 0
@@ -117,13 +117,13 @@ class TestModal:
     def test_a_discretised_beam_settles_for_the_digits_that_its_solves_leave(self):
         system = cantilever(1000).system
         with pytest.warns(AccuracyWarning) as caught:
-            pole = reduce(system.discretize(1e-4), 10).poles[0]
+            pole = reduce(system.discretize(1e-4, "backward_diff"), 10, "modal").poles[0]
         assert any("leave no more digits" in str(each.message) for each in caught)
         assert abs(1 - 1 / pole) / 1e-4 == pytest.approx(52.497, rel=1e-3)
 
     def test_a_flow_is_too_far_from_normal(self):
         with pytest.raises(ValueError, match=r'non-normal.*method="balanced"'):
-            reduce(models.convection(50), 12)
+            reduce(models.convection(50), 12, "modal")
 
 
 @pytest.mark.usefixtures("sparse_only")
@@ -132,16 +132,32 @@ class TestStabilityInDoubt:
         with pytest.raises(ConvergenceError, match="poles or more lie on or right of"):
             reduce(models.structure(20, 12, damping=(0, 0)), 10, "balanced")
 
-    def test_a_test_that_gives_up_warns(self, monkeypatch):
+    @both_methods
+    def test_a_test_that_gives_up_raises(self, monkeypatch, method):
         monkeypatch.setattr("bignpm._eigen.ends.adi._PATIENCE", (1, 1))
         system = models.beside(models.heat(20, 20), models.pair(0.01 + 3e4j), 1e-9)
-        with pytest.warns(AccuracyWarning, match="stability could not be confirmed"):
-            reduce(system, 6, "balanced")
+        with pytest.raises(ConvergenceError, match=r"stability could not be confirmed.*damping"):
+            reduce(system, 6, method)
 
     def test_a_passive_model_needs_no_test(self, monkeypatch):
         monkeypatch.setattr("bignpm._eigen.ends.adi._PATIENCE", (1, 1))
         for system in models.structure(20, 10, damping=(0.1, 0.3)), models.ladder(200, 0.2):
             assert reduce(system, 6, "balanced").poles.real.max() < 0
+
+    @pytest.mark.parametrize("decay", [1e-6, -1e-6])
+    def test_nor_does_one_in_modal_coordinates(self, monkeypatch, decay):
+        monkeypatch.setattr("bignpm._eigen.ends.adi._PATIENCE", (1, 1))
+        omega, ratios = np.linspace(1, 30, 200), np.r_[np.full(199, 0.1), decay]
+        A = sp.block_diag(
+            [[[0, 1], [-w * w, -2 * z * w]] for w, z in zip(omega, ratios, strict=True)]
+        )
+        ports = 1.0 * (np.arange(400) < 10)
+        system = System(A, ports, ports, dt=0)
+        if decay < 0:
+            with pytest.raises(ConvergenceError, match="stability could not be confirmed"):
+                reduce(system, 10, "balanced")
+        else:
+            assert models.true_peak(system, reduce(system, 10, "balanced"), 0.1, 100) < 1e-8
 
 
 @pytest.mark.parametrize(
@@ -162,16 +178,29 @@ def test_definite_matrices_prove_stability_and_nothing_else_does(is_stable, stab
     assert not is_stable(state_space(unstable))
 
 
-@pytest.mark.parametrize("mass", [1e-14, 1e-20, 1e-30])
-@pytest.mark.parametrize("other", [1.0, 0.0], ids=["regular", "singular"])
-def test_an_unstable_pole_that_one_schur_form_takes_for_infinite_is_named(mass, other):
-    A = sp.diags_array([1.0, -2.5, 1.0], offsets=[-1, 0, 1], shape=(30, 30))
+def vibrating(kind, defect):
+    """A structure with hardly any damping, which a defect of 1 makes unstable."""
+    K = models.laplacian(15, 12, insulated=kind == "free")
+    masses = np.random.default_rng(0).uniform(0.5, 2, 180)
+    M, D = sp.diags_array(masses), (1 - 2 * defect) * 1e-5 * K
+    if kind == "gyroscopic":
+        D = D + sp.eye_array(180, k=1) - sp.eye_array(180, k=-1)
+    if kind == "divided by the masses":
+        M, D, K = (sp.diags_array(1 / masses) @ each for each in (M, D, K))
+    system = System.second_order(M, D, K, *models.ports(180))
+    return system.discretize(0.1, "bilinear") if kind == "sampled" else system
 
-    def reduced(last):
-        E = sp.diags_array(np.r_[other, np.ones(28), last])
-        return reduce(System(A, np.ones(30), np.ones(30), E=E, dt=0), 4)
 
-    assert reduced(mass).poles.real.max() < 0  # and no warning
-    with pytest.warns(AccuracyWarning, match="unstable pole .* is left out") as given:
-        reduced(-mass)
-    assert f"{2.5 / mass:.3g}" in str(given[0].message)
+@pytest.mark.parametrize("kind", ["free", "gyroscopic", "divided by the masses", "sampled"])
+def test_the_energy_of_a_structure_proves_it_stable(kind):
+    assert definite.is_passive(state_space(vibrating(kind, 0)))
+    assert not definite.is_passive(state_space(vibrating(kind, 1)))
+
+
+@pytest.mark.parametrize(("coupling", "passive"), [(1.0, True), (1 + 2e-14, False)])
+def test_a_mass_that_is_slightly_indefinite_proves_nothing(coupling, passive):
+    line = models.ladder(160)
+    A = sp.block_diag([line.A, -np.eye(2)])
+    E = sp.block_diag([line.E, [[1, coupling], [coupling, 1]]])
+    system = System(A, np.ones(322), np.ones(322), E=E, dt=0)
+    assert definite.is_passive(state_space(system)) == passive
