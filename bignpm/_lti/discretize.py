@@ -15,10 +15,11 @@ from scipy.sparse.linalg import LinearOperator
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.osborne import osborne_scaling
 from bignpm._linsolve.pencil import Pencil, weighted_sum
+from bignpm._lti.definite import is_diffusive
 from bignpm._lti.exponential import exponential_and_integral
 from bignpm._lti.fixed import Elimination, eliminated
 from bignpm._lti.handover import MAX_DENSE_STATES, dense_matrices
-from bignpm._lti.stability import hidden_instability, is_diffusive
+from bignpm._lti.stability import hidden_instability
 from bignpm._lti.state_space import Origin, StateSpace
 from bignpm._operators.base import Operator
 from bignpm._operators.rows import is_sparse

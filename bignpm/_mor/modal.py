@@ -21,6 +21,7 @@ from bignpm._mor.route import Route
 from bignpm._util.types import Array
 
 _CLUSTER = 1e-2  # poles this close, as a share of their distance from the boundary, act as one
+_NEAR = 0.8  # the gap gives the next modulus from below, so from here it is solved for
 _TIE = 100  # poles rank alike if they differ by fewer times the precision of the modes
 
 
@@ -62,7 +63,10 @@ class ModalReduction(Reduction):
     def _least_stable(self) -> Modes:
         """Modes that hold every unstable pole, or else more of them than any order keeps."""
         if self._rational is None and self.context.options.shift is None:
-            return self.modes
+            modes = self.modes
+            if modes.n_unstable < modes.model.order or not _NEAR < modes.next_modulus <= 1:
+                return modes
+            return find_modes(self.context, modes.model.order + 1)
         if self._route.rational is not None:
             return self._route.rational.unstable
         return find_modes(self.context, min(self.modes.n_unstable + 1, self.system.n))
@@ -71,7 +75,9 @@ class ModalReduction(Reduction):
         # One more pole shows an unbounded error, where a surrogate would need all unstable ones.
         modes = self.modes if self._rational is None else self._rational.unstable
         if modes.n_unstable == model.order == modes.model.order < self.system.n:
-            modes = find_modes(self.context, model.order + 1) if modes.next_modulus > 1 else modes
+            modes = (
+                find_modes(self.context, model.order + 1) if modes.next_modulus > _NEAR else modes
+            )
         if modes.n_unstable > model.order:
             return UNBOUNDED
         # The error is what the leading modes leave, unless others were kept or the parts cancel.

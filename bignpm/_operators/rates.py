@@ -8,6 +8,8 @@ from bignpm._operators.scaling import row_norms
 from bignpm._util.types import Array
 
 _MINOR = 0.1  # of its row and column of E: a smaller entry sets no time scale, and may be rounding
+# Where most states are parasitic, the typical rate stays within this factor of the slowest share.
+_SPREAD, _SLOW = 1e5, 0.05
 _CANCELLED = 1e-11  # rounding in an assembly grows with the cells along an edge of the mesh
 
 
@@ -24,7 +26,9 @@ def typical_and_top_rates(A: Operator, E: Operator) -> tuple[float, float]:
 
 
 def _median_and_top(rates: Array) -> tuple[float, float] | None:
-    return (float(np.median(rates)), float(rates.max())) if rates.size else None
+    if not rates.size:
+        return None
+    return float(min(np.median(rates), _SPREAD * np.quantile(rates, _SLOW))), float(rates.max())
 
 
 def _local_rates(A: sp.csr_array, E: sp.csr_array) -> Array:

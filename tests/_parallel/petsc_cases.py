@@ -237,8 +237,8 @@ def structure(comm, folder):
     first_order = bignpm.System.second_order(M, 0.1 * M - 2e-3 * A, -A, ports)
     pair = systems(comm, first_order.A, first_order.E, ports=(1, 1))
     assert_reduces(comm, *pair, 8, "balanced", np.array([1, 4.1, 6, 30]))
+    from bignpm._lti.definite import is_damped_structure
     from bignpm._lti.system import state_space
-    from bignpm._mor.rational.definite import is_damped_structure
 
     # A complex build proves nothing.
     assert is_damped_structure(state_space(pair[0])) == (PETSc.ScalarType is np.float64)

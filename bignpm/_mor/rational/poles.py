@@ -20,6 +20,7 @@ from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import decouple, schur_eigenvalues
+from bignpm._lti.definite import count_by_blocks, is_damped_structure, is_passive
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.context import SIDE_SOLVE, ReductionContext
 from bignpm._mor.parts.modes import (
@@ -30,7 +31,6 @@ from bignpm._mor.parts.modes import (
     too_fast,
     unknown_stability,
 )
-from bignpm._mor.rational.definite import count_by_blocks, is_damped_structure, is_passive
 from bignpm._mor.rational.fast import (
     SCALE,
     by_scale,

@@ -9,10 +9,10 @@ from bignpm._eigen.checkpoint.journal import Journal
 from bignpm._eigen.checkpoint.schema import optional_block
 from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
 from bignpm._linalg.floating import powers_of_two
+from bignpm._lti.definite import is_definite_pencil
 from bignpm._lti.scaling import ScaledStateSpace
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import time_domain
-from bignpm._mor.rational.definite import is_definite_pencil
 from bignpm._mor.rational.floating import References, with_references
 from bignpm._operators.rows import product, scaled
 from bignpm._operators.scaling import product_terms

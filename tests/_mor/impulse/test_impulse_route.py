@@ -10,7 +10,7 @@ from promises import opaque
 from small_models import peak, response, with_poles
 
 import bignpm
-from bignpm import System, reduce
+from bignpm import ModelWarning, System, reduce
 
 ANGLES = np.r_[0, np.geomspace(1e-4, np.pi, 300)]
 
@@ -21,6 +21,13 @@ def test_more_modes_are_taken_where_the_remainder_is_slow():
     rom = reduce(with_poles(*slow, n=310, inputs=1, outputs=1), 3, "balanced")
     assert len(rom.subspace.eigenvalues) >= 20
     assert rom.error().uncertainty < 0.1 * rom.error().peak
+
+
+def test_an_unstable_pole_at_the_edge_of_a_crowd_is_not_left_out_in_silence():
+    A = opaque(sp.diags_array(np.r_[1.5, 1.4, np.linspace(1.0005, 0.2, 998)]))
+    with pytest.warns(ModelWarning, match="leave out a pole"):
+        rom = reduce(System(A, np.ones(1000), np.ones(1000)), 2, "modal")
+    assert rom.error().peak == np.inf
 
 
 def test_a_fast_bulk_is_not_resolved_into_modes():

@@ -84,6 +84,16 @@ def test_a_very_fast_stable_pole_leaves_its_response_in_D(n, singular, speed):
     np.testing.assert_allclose(rom.D, 1, rtol=1e-5)
 
 
+@pytest.mark.parametrize("speed", [1e9, 1e11])
+def test_most_states_may_be_very_fast(speed):
+    masses = np.where(np.arange(40) % 5, 1 / speed, 1.0) * np.where(np.arange(40) == 7, -1, 1)
+    A, ports = -models.laplacian(40) - 0.1 * sp.eye_array(40), np.eye(40)[5]
+    system = System(A, ports, ports, E=sp.diags_array(masses), dt=0)
+    rom = reduce(system, 5, "balanced")
+    assert_right(system, rom, rom.poles[:1])
+    assert rom.poles[0].real > speed
+
+
 @both_methods
 def test_two_at_different_scales(method):
     A = sp.diags_array([1.0, -2.5, 1.0], offsets=[-1, 0, 1], shape=(30, 30))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
+from bignpm._linalg.floating import EPS
 from bignpm._linsolve.definite import are_symmetrisable, is_definite
 from bignpm._linsolve.solvers import DIRECT_SOLVERS, prefers_lu
 from bignpm._lti.state_space import StateSpace
@@ -30,6 +32,7 @@ _SINGULAR = 1e-12  # of the diagonal: what makes a semidefinite matrix definite 
 # The same for a mass, in which a tiny negative eigenvalue is a very fast unstable pole. It is only
 # some roundings more than `is_definite` takes away.
 _SINGULAR_MASS = 1.04e-13
+_ROUNDING = 8 * EPS  # of the diagonal: what the sum of a row may gain
 _UNDAMPED = 1e-12  # of the largest pole of a block: a decay that rounding could account for
 
 
@@ -55,17 +58,21 @@ def is_passive(system: StateSpace) -> bool:
     if system.origin is not None and system.method in ("backward_diff", "bilinear"):
         system = system.origin.system
     if (matrices := _structure(system)) is not None:
-        return _all_definite(_lifted(system.layout, matrices), ordering_for(*matrices))
+        return _all_semidefinite(system, matrices, lambda: ordering_for(*matrices))
     return is_dissipative(system)
 
 
 def is_dissipative(system: StateSpace) -> bool:
     """E and ``−(A + Aᴴ)`` are positive semidefinite, as for a circuit, so that no mode grows."""
-    if system.dt or (pencil := _sparse_pencil(system)) is None or not is_hermitian(pencil[1]):
+    A, E = system.A, system.mass
+    if system.dt or not system.is_sparse or not is_hermitian(E):
         return False
-    A, E = pencil
-    matrices = -(A + conjugate_transpose(A)), E
-    return _all_definite(_lifted(system.layout, matrices), system.ordering)
+    return _all_semidefinite(system, (-(A + conjugate_transpose(A)), E), lambda: system.ordering)
+
+
+def is_diffusive(system: StateSpace) -> bool:
+    """A is Hermitian too, as in heat conduction, so that all poles are real and none grows."""
+    return system.is_sparse and is_hermitian(system.A) and is_dissipative(system)
 
 
 def count_by_blocks(system: StateSpace) -> float:
@@ -114,14 +121,18 @@ def _structure(system: StateSpace) -> tuple[Matrix, ...] | None:
     return (K, D, M) if are_symmetrisable([K, D, M]) else None
 
 
-def _lifted(layout: RowLayout, matrices: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
-    """Matrices that are definite if these are semidefinite. The last is a mass."""
-    lifted = []
+def _all_semidefinite(
+    system: StateSpace, matrices: tuple[Matrix, ...], ordering: Callable[[], Ordering]
+) -> bool:
+    """By Gershgorin's theorem, or else by the pivots of lifted matrices. The last is a mass."""
+    layout, lifted = system.layout, []
     for M in matrices:
         share = _SINGULAR_MASS if M is matrices[-1] else _SINGULAR
-        lift = np.where(row_sums(abs(M)) == 0, 1, share * M.diagonal().real)
-        lifted.append(M + diagonal_matrix(layout, lift))
-    return tuple(lifted)
+        sizes, diagonal = row_sums(abs(M)), M.diagonal().real
+        if layout.any(sizes > (2 + _ROUNDING) * diagonal):
+            lifted.append(M + diagonal_matrix(layout, np.where(sizes == 0, 1, share * diagonal)))
+    may_factor = system.builtin_solver in DIRECT_SOLVERS
+    return not lifted or (may_factor and _all_definite(tuple(lifted), ordering()))
 
 
 def _sparse_pencil(system: StateSpace) -> tuple[Matrix, Matrix] | None:
