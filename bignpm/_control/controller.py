@@ -111,7 +111,7 @@ class Controller:
         estimate: ArrayLike | None = None,
         rng: int | np.random.Generator | None = 0,
     ) -> None:
-        self._varies, self._read = callable(plant), reader(plant)
+        self._varies, self._read = callable(plant), reader(plant, as_model=True)
         if poles is None:
             _refuse("without poles", observer_poles=observer_poles, steps=steps)
             preview = _PREVIEW if preview is None else checked_integer(preview, "preview", 0)

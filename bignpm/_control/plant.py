@@ -1,12 +1,15 @@
 """A constant or time-varying plant, read one instant at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from bignpm._control.operator_cache import OperatorCache, snapshot
+from bignpm._fixed.free import FreeStates
 from bignpm._kernels.tall import combine
+from bignpm._lti.discretize import without_fixed_states
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
 from bignpm._operators.base import Operator
@@ -37,19 +40,29 @@ class Instant(NamedTuple):
         return self.operator.layout.inner(self.output_block, x)[:, 0] + self.D @ u
 
 
-def reader(plant: Plant) -> Callable[[int], Instant]:
-    """A function from k to that instant.
+def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
+    """A function from k to that instant. A controller's model holds its fixed states at zero.
 
     An instant of a varying plant owns its arrays: the plant may reuse its own for the next one.
     """
+
+    def checked(given: object) -> StateSpace:
+        nonlocal as_model
+        system = _checked(given)
+        if not as_model:
+            return system
+        held = FreeStates(system.layout, without_fixed_states(system).unit_rows)
+        as_model = bool(held.count)  # if the first instant has none, no more are examined
+        return replace(system, A=held.cleared(system.A)) if held.count else system
+
     if not callable(plant):
-        system = _checked(plant)
+        system = checked(plant)
         constant = Instant(system.operator, system.input_block, system.output_block, system.D)
         return lambda k: constant
     cache = OperatorCache()
 
     def at(k: int) -> Instant:
-        system = _checked(plant(k))
+        system = checked(plant(k))
         operator = cache.operator(snapshot(system.A), system.E, system.solver)
         arrays = operator.solve_mass(system.B), system.C.conj().T, system.D
         return Instant(operator, *(np.array(array, order="F") for array in arrays))

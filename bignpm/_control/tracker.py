@@ -13,12 +13,16 @@ from bignpm._control.deflated_power import DeflatedPowerIteration
 from bignpm._control.extrapolation import Extrapolation
 from bignpm._control.operator_cache import OperatorCache
 from bignpm._eigen.api.dominant import dominant_subspace
+from bignpm._eigen.api.fixed import FreePencil
 from bignpm._eigen.options import DefaultTol
 from bignpm._eigen.power import natural_step, stationary_step
 from bignpm._eigen.result import Subspace
 from bignpm._kernels.tall import combine
+from bignpm._linsolve.build import checked_mass_matrix
 from bignpm._linsolve.solvers import check_choice
 from bignpm._operators.base import Operator
+from bignpm._operators.rows import layout_of
+from bignpm._operators.validation import checked_matrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import (
     AccuracyWarning,
@@ -61,7 +65,7 @@ class Tracker:
     r : int
         The dimension; r + 1 is tracked where r would cut a conjugate pair of the first matrix.
     E : sparse matrix or ndarray, optional
-        With it, the subspaces are those of ``E⁻¹A``.
+        With it, the subspaces are those of ``E⁻¹A``. States that unit rows fix are held at zero.
     left : bool
         Follow the left subspace too, which needs the adjoint and doubles the work.
     steps : int, optional
@@ -133,7 +137,7 @@ class Tracker:
         self._max_error, self._max_outside = max_error, max_outside
         self._E, self._solver, self._cache = E, solver, OperatorCache()
         self._rng = np.random.default_rng(rng)
-        self._products = 0
+        self._products, self._has_fixed_states = 0, True
         self._warned_of_outside = self._warned_of_loss = False
 
         sides = self._sides(A, None)
@@ -221,6 +225,10 @@ class Tracker:
 
     def _sides(self, A: Matrix, E: Matrix) -> list[Operator]:
         E = self._E if E is None else E
+        if E is not None and self._has_fixed_states:  # if the first has none, no more are examined
+            A = checked_matrix(A, "A")
+            free = FreePencil(A, checked_mass_matrix(E, layout_of(A)), 1, None).free
+            A, self._has_fixed_states = free.cleared(A), bool(free.count)
         operator = self._cache.operator(A, E, self._solver)
         self._E = E
         return [operator, operator.adjoint()] if self._left else [operator]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._operators.distributed import DistributedMatrix
-from bignpm._operators.rows import from_rows
+from bignpm._operators.rows import from_rows, scaled
 from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._util.types import Array, Matrix
@@ -68,6 +68,12 @@ class FreeStates:
         return from_rows(
             layout, sp.coo_array((entries.data[kept], places), (layout.rows, layout.n))
         )
+
+    def cleared(self, matrix: Matrix) -> Matrix:
+        """With zeros in the fixed rows. In the A of a step, that holds those states at zero."""
+        if not self.count:
+            return matrix
+        return scaled(matrix, 1.0 * ~self.fixed, np.ones(self.whole.rows))
 
     def solver(self, choice: Any) -> Any:
         """The `solver` option for the free states. A caller's function still sees all states."""

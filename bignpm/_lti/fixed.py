@@ -36,8 +36,9 @@ class Elimination:
     ----------
     feed : array or None
         What each input adds to the whole state at once.
-    lasting : array of bool or None
-        The states that were left out, and would act on the outputs if they did not begin at zero.
+    unit_rows, lasting : array of bool or None
+        The states that were left out with poles of an ordinary size; and those among them that
+        would act on the outputs if they did not begin at zero.
     units : array or float
         Of the whole state. They differ from 1 where it is measured as a reaction force.
     """
@@ -46,6 +47,7 @@ class Elimination:
     system: StateSpace
     free: FreeStates
     feed: Array | None = None
+    unit_rows: Array | None = None
     lasting: Array | None = None
     units: Array | float = 1.0
 
@@ -88,7 +90,7 @@ def eliminated(system: StateSpace, penalties_only: bool = False) -> Elimination:
     layout = system.layout
     if system.at_rest is not None:
         free = FreeStates(layout, system.at_rest)
-        return Elimination(system, restricted(system, free), free, lasting=system.at_rest)
+        return Elimination(system, restricted(system, free), free, None, free.fixed, free.fixed)
     if (rows := FixedRows.of(system.A, system.E)) is None:
         return Elimination(system, system, FreeStates(layout))
     form, inputs = rows.form, _shares(system, system.B)
@@ -113,7 +115,7 @@ def eliminated(system: StateSpace, penalties_only: bool = False) -> Elimination:
         )
     read = rows.are_read() | (outputs := _shares(system, system.C.T) != 0)
     read |= form.of_positions(1.0 * outputs) != 0
-    lasting = form.states(idle & unit & ~instant & read)
+    unit_rows, lasting = (form.states(idle & unit & ~instant & each) for each in (True, read))
     weights = rows.weights
     prescribed = driven & instant & (weights[1:] <= _PART_OF_PENALTY * weights[0]).all(axis=0)
     for known in prescribed, prescribed & False:
@@ -122,7 +124,7 @@ def eliminated(system: StateSpace, penalties_only: bool = False) -> Elimination:
         if (found := _with_inputs(tamed, rows, free, known)) is not None:
             break
     assert found is not None
-    return Elimination(system, found[0], free, found[1], lasting, units)
+    return Elimination(system, found[0], free, found[1], unit_rows, lasting, units)
 
 
 def _unit_rows(system: StateSpace, rows: FixedRows) -> Array:

@@ -250,7 +250,7 @@ def fast_modes(A: Matrix | System, r: int, *, E: Matrix = None, **options: Any) 
         raise ValueError("fast_modes does not take a distributed matrix")
     E = checked_mass_matrix(scipy.sparse.eye_array(A.shape[0]) if E is None else E, layout_of(A))
     pencil = FreePencil(A, E, checked_integer(r, "r", 1, A.shape[0]), SMALLEST_MODULUS)
-    A, E, free = pencil.A, pencil.E, pencil.free
+    (A, E), free = pencil.matrices(), pencil.free
     chosen = on_free_states(SolverOptions.from_keywords("fast_modes", options), free)
     try:
         inverse = as_operator(E, A, solver=linear_solver(A, chosen.solver, "A"))  # A⁻¹E

@@ -14,7 +14,16 @@ from promises import FORMATS
 from small_models import assert_same_set
 
 from benchmarks.models import direct_response
-from bignpm import ConvergenceError, ModelWarning, System, fast_modes, reduce, split
+from bignpm import (
+    Controller,
+    ConvergenceError,
+    ModelWarning,
+    System,
+    closed_loop,
+    fast_modes,
+    reduce,
+    split,
+)
 
 SMALL, LARGE = Plate(9, 8), Plate(24, 19)
 OMEGA = np.r_[0, np.geomspace(1, 1e7, 15)]
@@ -227,3 +236,13 @@ def test_a_checkpoint_from_before_the_elimination_is_set_aside(tmp_path):
     shutil.copy(old, tmp_path / "run")
     assert_fits(reduce(loaded(1), 6, checkpoint=tmp_path / "run"), loaded(1), OMEGA, 1e-3)
     assert (tmp_path / "run.old").read_bytes() == old.read_bytes()
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_a_controller_spends_no_mode_on_the_edge(varying):
+    growing = LARGE.M + 0.01 * (LARGE.K - 30 * LARGE.M)  # only the first mode is unstable
+    E, A = LARGE.fixed("unit rows", growing)
+    system = System(A, LARGE.load, LARGE.load, E=E)
+    plant = (lambda _: system) if varying else system
+    controller = Controller(plant, 1, poles=[0.5])
+    assert closed_loop(plant, controller, 1 - LARGE.edge, 150).state_norms[-1] < 1e-6

@@ -167,7 +167,7 @@ def dominant_subspace(
         return solve_file(checkpoint, problem, options.shift, method, whole)
 
     options = on_free_states(options, free)
-    operator = as_operator(pencil.A, pencil.E, solver=options.solver)
+    operator = as_operator(*pencil.matrices(), solver=options.solver)
     try:
         found = find_subspace(operator, r, options, which=which, storage=storage)
     except ConvergenceError as error:

@@ -19,7 +19,7 @@ _SAME_SUM = 1e-12  # the relative difference of a degree from the sum of a node'
 
 
 class FreePencil:
-    """The A and E of the free states, for `count` eigenvalues that are ranked by a criterion.
+    """The free states of a pencil, for `count` eigenvalues that are ranked by a criterion.
 
     The eigenvalue of a penalty is a true one of the caller's matrices. Its state is eliminated only
     where the criterion ranks it last, so that the answer is the same; with None, it never is.
@@ -34,7 +34,11 @@ class FreePencil:
             fixed = rows.form.states(self._held)
             fixed = fixed if count <= layout.count(~fixed) else None
         self.free = FreeStates(layout, fixed)
-        self.A, self.E = self.free.matrix(A), self.free.matrix(E)
+
+    def matrices(self) -> tuple[Matrix, Matrix]:
+        """A and E without the fixed rows and columns."""
+        A, E = map(self.free.matrix, self._whole)
+        return A, E
 
     def whole_basis(self, basis: Array, T: Array) -> Array:
         """An invariant basis with a row for every state, where ``A basis = E basis T``.

@@ -6,8 +6,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from assembled import PENALTIES, UNIT_ROWS, Plate
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator, splu
 
-from bignpm import ConvergenceError, System, dominant_subspace, eigs, eigsh
+from bignpm import ConvergenceError, System, Tracker, dominant_subspace, eigs, eigsh
 
 SMALL, LARGE = Plate(15, 13), Plate(26, 21)
 
@@ -98,3 +99,20 @@ def test_a_stopped_run_has_whole_vectors_and_resumes(tmp_path):
     K[0, 1] *= 1 + 1e-15
     with pytest.raises(ValueError, match="a different A"):
         dominant_subspace(K, 3, **options)
+
+
+@pytest.mark.parametrize("how", ["1e30", "unit rows", "unit rows and columns"])
+def test_a_tracker_follows_the_modes_of_the_interior(how):
+    K, M = LARGE.fixed(how)
+    tracker = Tracker(M, 2, E=K, tol=1e-9)
+    tracker.update(M, E=LARGE.fixed(how, 1.01 * LARGE.K)[0])
+    assert_allclose(1 / tracker.eigenvalues, 1.01 * LARGE.eigenvalues()[:2], rtol=1e-7)
+
+
+@pytest.mark.parametrize("how", ["1e30", "unit rows and columns"])
+def test_an_inverse_of_the_whole_matrix_serves(how):
+    K, M = LARGE.fixed(how)
+    inverse = LinearOperator(K.shape, splu(K.tocsc()).solve, dtype=float)
+    assert_allclose(eigsh(K, 3, M, sigma=0, OPinv=inverse)[0], LARGE.eigenvalues()[:3])
+    inverse = LinearOperator(K.shape, splu(M.tocsc()).solve, dtype=float)
+    assert_allclose(eigsh(K, 3, M, which="SA", Minv=inverse)[0], LARGE.eigenvalues()[:3])

@@ -9,8 +9,9 @@ from small_models import assert_same_set
 
 from benchmarks.models import cantilever
 from bignpm import AccuracyWarning, ConvergenceError, ModelWarning, System, reduce
+from bignpm._lti import definite
 from bignpm._lti.system import state_space
-from bignpm._mor.rational import definite, poles
+from bignpm._mor.rational import poles
 
 both_methods = pytest.mark.parametrize("method", ["modal", "balanced"])
 
