@@ -11,6 +11,7 @@ from bignpm._eigen.problem.residual import PencilResidual, residuals
 from bignpm._eigen.problem.tolerances import ILL_CONDITIONED, ROUNDING, TYPICAL_ERROR, is_zero
 from bignpm._eigen.result import SolverData, Subspace, completed
 from bignpm._eigen.unscale import unscaled_form
+from bignpm._eigen.verify.doubts import Doubt, express
 from bignpm._kernels import tall
 from bignpm._linalg.eigenvectors import SchurForm
 from bignpm._linalg.floating import TINY
@@ -19,7 +20,6 @@ from bignpm._linalg.orthogonalise import gram_schmidt
 from bignpm._linalg.schur import schur_eigenvalues, with_eigenvalues
 from bignpm._linsolve.pencil import Pencil, as_pencil
 from bignpm._parallel.layout import RowLayout
-from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
 _FAR = 1e3  # the ratio of two moduli up to which their columns are measured together
@@ -58,12 +58,13 @@ def assemble(problem: EigenProblem, found: Invariant, gap: float, monitor: Monit
 
     returned = norms if data.scaled and problem.orthonormal else errors
     allowed = np.maximum(problem.resolution * moduli, ILL_CONDITIONED * TYPICAL_ERROR * rounding)
-    if (np.maximum(returned, errors) > allowed).any():
-        warn(
-            "the eigenvectors are so nearly parallel that their orthonormal basis has lost digits, "
-            f"with a residual of {max(returned.max(), errors.max()):.0e}; rescale the states",
-            AccuracyWarning,
-        )
+    message = (
+        "the eigenvectors are so nearly parallel that their orthonormal basis has lost digits, "
+        f"with a residual of {max(returned.max(), errors.max()):.0e}; rescale the states"
+    )
+    with np.errstate(over="ignore"):
+        ratios = np.maximum(returned, errors) / np.maximum(allowed, TINY)
+    express(Doubt("vectors", schur_eigenvalues(T), ratios, lambda _: message))
     norm = rounding / ROUNDING / problem.operator.precision
     with np.errstate(over="ignore"):
         residual = norms / np.maximum(

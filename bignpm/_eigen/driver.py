@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bignpm._eigen.checkpoint.store import Scaling
 from bignpm._eigen.krylov.cost import CostModel
 from bignpm._eigen.left import left_basis
 from bignpm._eigen.monitor import Monitor, Stop, Unfinished
@@ -24,14 +23,10 @@ from bignpm._eigen.shift import shift_at_one_pays, with_shift
 from bignpm._eigen.solve import project_start, solve
 from bignpm._eigen.unscale import refine, to_subspace
 from bignpm._eigen.verify.conditioning import inaccuracy_message
+from bignpm._eigen.verify.doubts import Doubt, about, express
 from bignpm._eigen.verify.gap import tie_in_result
 from bignpm._kernels.blas import one_blas_thread
-from bignpm._util.errors import (
-    AccuracyWarning,
-    LinearSolveError,
-    NoGapWarning,
-    warn,
-)
+from bignpm._util.errors import LinearSolveError, NoGapWarning, warn
 from bignpm._util.types import Array
 
 _LEAST_WORKSPACE = 8  # columns beside the result
@@ -82,8 +77,7 @@ def _transform_and_solve(
         try:
             return with_shift(options.shift, problem, options.solver, store, attempt)
         except LinearSolveError:
-            store.scaling = store.scaling or Scaling(None)
-            reconsider_scaling(problem, monitor)
+            reconsider_scaling(problem, monitor, np.array([options.shift], complex))
             raise
     if options.method == "auto" and store.shift is not None and shift_at_one_pays(problem):
         try:
@@ -110,15 +104,16 @@ def _scale_and_solve(
         ritz = solve(problem, monitor, rng, guess, options.method)
         if automatic and not ritz.dominant:
             raise _NotDominant(ritz.basis * units)
-        if ritz.inaccurate:
+        values, places = problem.asked(ritz)
+        if ritz.error_ratios is not None and ritz.error_ratios[places].max() > 1:
             problem.prepare_warning()
-            reconsider_scaling(problem, monitor)
+            reconsider_scaling(problem, monitor, values)
         left = left_basis(problem, ritz, monitor, rng, options.method) if options.left else None
     except Unfinished as end:
         if end.stop.reason == "stalled":
             if automatic:
                 raise _ShiftStalled from None
-            reconsider_scaling(problem, monitor)
+            reconsider_scaling(problem, monitor, problem.asked(ritz or end.partial)[0])
         partial = _completed(to_subspace(problem, ritz or end.partial, monitor)[0], None, monitor)
         lacking = "result" if ritz is None else "left basis"
         raise end.stop.as_error(monitor.products, partial, lacking) from None
@@ -132,17 +127,19 @@ def _result(
     tie = tie_in_result(problem, ritz)
     if problem.scaling is not None and problem.componentwise and not tie:
         ritz, left = refine(problem, ritz, left, monitor)
-    found, lost_digits = to_subspace(problem, ritz, monitor)
+    found, doubts = to_subspace(problem, ritz, monitor)
     if CostModel(problem).prefers_dense:  # the callback has not been called yet
         with contextlib.suppress(Stop):  # there is nothing left to stop
             monitor.report(found.residual, ritz.k)
     else:
         monitor.record(found.residual, ritz.k)
-    if ritz.error_ratios is not None and ritz.inaccurate:
-        message = inaccuracy_message(ritz.error_ratios, found.residual, problem.resolution)
-        warn(message, AccuracyWarning)
-    elif lost_digits and problem.componentwise:
-        warn(lost_digits, AccuracyWarning)
+    ratios = np.zeros(ritz.k) if ritz.error_ratios is None else ritz.error_ratios
+    describe = functools.partial(
+        inaccuracy_message, residual=found.residual, resolution=problem.resolution
+    )
+    values = problem.transform.inverse(ritz.values[: ritz.k])
+    of_values = about(found.eigenvalues, [Doubt("values", values, ratios, describe)])
+    express(*of_values, *(doubts if problem.componentwise else []))
     if tie:
         warn(tie, NoGapWarning)
     found = _completed(found, left, monitor)

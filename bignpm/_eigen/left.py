@@ -11,11 +11,11 @@ from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.tolerances import TYPICAL_ERROR
 from bignpm._eigen.solve import project_start, solve
 from bignpm._eigen.verify.completeness import match_expected
+from bignpm._eigen.verify.doubts import Doubt, express
 from bignpm._eigen.verify.gap import tie_message
 from bignpm._kernels import tall
 from bignpm._linalg import schur
 from bignpm._linsolve.pencil import Pencil
-from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
 _SLACK = 3  # times the error that needs no warning, within which the two sides' eigenvalues agree
@@ -49,7 +49,9 @@ def left_basis(
         return basis
     trouble = "the adjoint's dominant eigenvalues differ from those of A"
     if right.error_ratios is not None and right.error_ratios.max() > _SENSITIVE:
-        warn(f"{trouble}, which is far from normal: the left basis is unreliable", AccuracyWarning)
+        message = f"{trouble}, which is far from normal: the left basis is unreliable"
+        values = problem.transform.inverse(right.values[:k])
+        express(Doubt("left", values, np.full(k, np.inf), lambda _: message))
         return found.basis[:, :k]
     raise Unfinished(Stop(f"{trouble}; check that rmatvec is the adjoint of matvec"), right)
 

@@ -49,6 +49,8 @@ class SolverData(NamedTuple):
     residual_norms: Array | None = None  # the error of each column
     backward_error: float = 0.0  # the relative residual in the solver's own units
     scaled: "tuple[Subspace, Array] | None" = None  # the subspace in those units, and the scaling
+    # For vectors that were found anew: the Schur form of the solve, and the errors of its columns.
+    well_scaled: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,8 +118,8 @@ class Subspace:
         >>> abs(found.eigenvectors()).round(6).tolist()
         [[1.0], [0.0]]
         """
-        scaled = self._data.scaled and (_form(self._data.scaled[0]), self._data.scaled[1])
-        return eigenvectors(_layout(self), _form(self), scaled)
+        scaled = self._data.scaled and (schur_form(self._data.scaled[0]), self._data.scaled[1])
+        return eigenvectors(_layout(self), schur_form(self), scaled, self._data.well_scaled)
 
     def lower(self, m: int) -> "Subspace":
         """The subspace of the m leading eigenvalues, with no product by A.
@@ -147,7 +149,7 @@ class Subspace:
         m = schur.include_conjugate_pair(T, checked_integer(m, "m", 1, len(T)))
         if m == len(T):
             return self
-        left_basis, errors = None, _form(self).residual_norms
+        left_basis, errors = None, schur_form(self).residual_norms
         data = self._data._replace(residual_norms=errors[:m])
         if data.scaled is not None:  # the caller's units may have no digits to spare
             part, scaling = data.scaled[0].lower(m), data.scaled[1]
@@ -156,9 +158,13 @@ class Subspace:
                 left_basis = gram_schmidt(_layout(self), part.left_basis / scaling)
         else:
             gap = criterion.gap(*self.eigenvalues[m - 1 : m + 1])
-            if message := tie_message(RankedSchur(T, errors, self.gap < 1, criterion), m):
+            judged = data.well_scaled or (T, errors)
+            if message := tie_message(RankedSchur(*judged, self.gap < 1, criterion), m):
                 warn(message, NoGapWarning)
-            if self.left_basis is not None:
+            if data.well_scaled:  # then the left basis is in order too
+                data = data._replace(well_scaled=(judged[0][:m, :m], judged[1][:m]))
+                left_basis = None if self.left_basis is None else self.left_basis[:, :m].copy("F")
+            elif self.left_basis is not None:
                 overlap = _layout(self).inner(self.basis, self.left_basis)
                 small = scipy.linalg.pinv(overlap, rtol=0) @ schur.left_coordinates(T, m)
                 left_basis = combine(self.left_basis, np.linalg.qr(small)[0])
@@ -206,7 +212,7 @@ def completed(
     data, layout, conditions = solver_data(found), _layout(found), None
     scaled, scaling = data.scaled or (found, None)
     if left is not None:
-        conditions = condition_numbers(layout, _form(scaled), left, scaling)
+        conditions = condition_numbers(layout, schur_form(scaled), left, scaling)
     found = replace(found, products=products, history=history, condition_numbers=conditions)
     if scaling is None:
         return replace(found, left_basis=left)
@@ -220,7 +226,8 @@ def _layout(subspace: Subspace) -> RowLayout:
     return solver_data(subspace).layout or RowLayout(len(subspace.basis))
 
 
-def _form(subspace: Subspace) -> SchurForm:
+def schur_form(subspace: Subspace) -> SchurForm:
+    """With the error of each column."""
     errors = solver_data(subspace).residual_norms
     if errors is None:  # a file holds only the largest residual
         moduli = abs(subspace.eigenvalues)

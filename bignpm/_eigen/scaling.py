@@ -51,9 +51,10 @@ def scaled_problem(problem: EigenProblem, monitor: Monitor) -> EigenProblem:
     return replace(problem, operator=operator, tol=tol, fallback_tol=fallback_tol)
 
 
-def reconsider_scaling(problem: EigenProblem, monitor: Monitor) -> None:
-    """Raise `Rescaled` if the matrix has clearly other units than those that have failed."""
-    if (failed := monitor.store.scaling) is None or failed.final:
+def reconsider_scaling(problem: EigenProblem, monitor: Monitor, values: Array) -> None:
+    """Start again if these eigenvalues need clearly other units than those that have failed."""
+    failed = monitor.store.scaling or Scaling(None)
+    if not problem.review_units(values, failed.diagonal is not None) or failed.final:
         return
     diagonal = osborne_scaling(problem.layout, _moduli(problem, monitor))
     if diagonal is not None and bits_apart(problem.layout, diagonal, failed.diagonal) > _ALIKE:

@@ -17,6 +17,7 @@ from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.residual import residuals, term_sizes
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR, is_zero
 from bignpm._eigen.result import SolverData, Subspace
+from bignpm._eigen.verify.doubts import Doubt
 from bignpm._kernels import tall
 from bignpm._linalg.eigenvectors import SchurForm
 from bignpm._linalg.floating import TINY
@@ -38,14 +39,14 @@ _RESERVE = 6  # products for each column that undoing the scaling may still take
 
 def to_subspace(
     problem: EigenProblem, ritz: PartialSchur, monitor: Monitor
-) -> tuple[Subspace, str | None]:
-    """The caller's subspace, and a message if rounding has cost it digits on the way."""
+) -> tuple[Subspace, list[Doubt]]:
+    """The caller's subspace, and what rounding may have cost it on the way."""
     layout, scaling, precision = problem.layout, problem.scaling, problem.operator.precision
     (basis, T), which = problem.original_schur(ritz), problem.which
     layout.require_same(**{"the rounding of the result": zlib.crc32(T.tobytes())})
     values, (errors, rounding) = schur_eigenvalues(T), problem.original_residuals(ritz, basis, T)
     zero = is_zero(abs(values), errors, rounding)
-    lost_digits, gap = _eigenvalues_lost(problem, basis, T, zero), problem.original_gap(ritz)
+    doubts, gap = _eigenvalues_lost(problem, basis, T, zero), problem.original_gap(ritz)
 
     form = SchurForm(basis, T, errors + TYPICAL_ERROR * rounding)
     data = SolverData(layout if layout.size > 1 else None, form.residual_norms, ritz.residual)
@@ -56,8 +57,7 @@ def to_subspace(
         if not problem.orthonormal:  # eigenvectors come from the scaled form
             monitor.products += len(T)
             returned = SchurForm(block, form.T, residuals(problem.original, block, form.T))
-        vectors_lost = _vectors_lost(problem, returned, rounding, monitor)
-        lost_digits = lost_digits or vectors_lost
+        doubts.append(_vectors_lost(problem, returned, values, rounding, monitor))
         scaled = Subspace(form.basis, form.T, ritz.residual, gap, 0, (), which=which, _data=data)
         data = data._replace(
             residual_norms=errors + TYPICAL_ERROR * rounding, scaled=(scaled, scaling)
@@ -67,7 +67,7 @@ def to_subspace(
     sizes = np.where(zero, rounding / ROUNDING / precision, abs(values))
     with np.errstate(over="ignore"):
         residual = float((errors / np.maximum(sizes, TINY)).max())
-    return Subspace(basis, T, residual, gap, 0, (), which=which, _data=data), lost_digits
+    return Subspace(basis, T, residual, gap, 0, (), which=which, _data=data), doubts
 
 
 def unscaled_form(
@@ -94,24 +94,28 @@ def unscaled_form(
     return min(form, other, key=lambda each: (each.residual_norms / sizes).max())
 
 
-def _eigenvalues_lost(problem: EigenProblem, basis: Array, T: Array, zero: Array) -> str | None:
+def _eigenvalues_lost(problem: EigenProblem, basis: Array, T: Array, zero: Array) -> list[Doubt]:
     if problem.pencil_residual is None:  # the solver has judged them
-        return None
-    scale, moduli = problem.eigenvalue_scale(T), abs(schur_eigenvalues(T))
+        return []
+    scale, values = problem.eigenvalue_scale(T), schur_eigenvalues(T)
     errors = problem.pencil_residual.eigenvalue_errors(basis, T, scale, problem.operator.precision)
-    if not (lost := ~zero & (errors > problem.resolution * moduli)).any():
-        return None
-    return (
-        f"rounding errors in A and E may move {lost.sum()} of these {len(lost)} eigenvalues by up "
-        f"to {(errors[lost] / moduli[lost]).max():.0e} of their modulus, as they are so small "
-        "beside the entries; a coarser mesh, or a model with a narrower range of eigenvalues, "
-        "would keep more digits"
-    )
+    resolution = problem.resolution
+
+    def describe(ratios: Array) -> str:
+        return (
+            f"rounding errors in A and E may move {np.count_nonzero(ratios > 1)} of these "
+            f"{len(ratios)} eigenvalues by up to {ratios.max() * resolution:.0e} of their modulus, "
+            "as they are so small beside the entries; a coarser mesh, or a model with a narrower "
+            "range of eigenvalues, would keep more digits"
+        )
+
+    ratios = errors / np.where(zero, np.inf, resolution * abs(values) + TINY)
+    return [Doubt("values", values, ratios, describe)]
 
 
 def _vectors_lost(
-    problem: EigenProblem, form: SchurForm, rounding: Array, monitor: Monitor
-) -> str | None:
+    problem: EigenProblem, form: SchurForm, values: Array, rounding: Array, monitor: Monitor
+) -> Doubt:
     (block, T, errors), lengths = form, norms(problem.layout, form.basis)
     images = np.hypot.reduce(lengths[:, None] * abs(T), axis=0) / lengths
     if (lost := errors > np.maximum(problem.resolution * images, rounding)).any():
@@ -119,13 +123,18 @@ def _vectors_lost(
         lost &= errors > ROUNDING * problem.operator.precision * term_sizes(
             problem.original, block, T
         )
-    if not lost.any():
-        return None
-    return (
-        "the eigenvalues were found in scaled units and are accurate, but the states' own units "
-        "differ so widely that the vectors have lost digits on the way back, with a relative "
-        f"residual of {(errors / (images + TINY))[lost].max():.0e}; rescale the states"
-    )
+    resolution = problem.resolution
+
+    def describe(ratios: Array) -> str:
+        return (
+            "the eigenvalues were found in scaled units and are accurate, but the states' own "
+            "units differ so widely that the vectors have lost digits on the way back, with a "
+            f"relative residual of {ratios.max() * resolution:.0e}; rescale the states"
+        )
+
+    with np.errstate(over="ignore"):
+        ratios = np.where(lost, errors, 0) / (resolution * images + TINY)
+    return Doubt("vectors", values, ratios, describe)
 
 
 def refine(

@@ -37,11 +37,15 @@ class SchurForm(NamedTuple):
 
 
 def eigenvectors(
-    layout: RowLayout, form: SchurForm, scaled: tuple[SchurForm, Array] | None
+    layout: RowLayout,
+    form: SchurForm,
+    scaled: tuple[SchurForm, Array] | None,
+    well_scaled: tuple[Array, Array] | None = None,
 ) -> Array:
     """Unit eigenvectors, orthonormal within each eigenspace.
 
-    `form` is in the caller's units. If it came from a `scaled` one, that has more digits.
+    `form` is in the caller's units. If it came from a `scaled` one, that has more digits. A
+    `well_scaled` Schur form without a basis, with its errors, tells which eigenvalues are distinct.
     """
     basis, T, residual_norms = scaled[0] if scaled else form
     small, values = schur_eigenvectors(T, residual_norms), schur_eigenvalues(T)
@@ -55,6 +59,8 @@ def eigenvectors(
         mixed = misfit - _WITHIN_ERROR * unknown > _MARGIN * sum(_residuals(form, own, values))
         if mixed.any():
             vectors[:, mixed] = _combined(form.basis, own[:, mixed])
+    if well_scaled:
+        small, residual_norms = schur_eigenvectors(*well_scaled), well_scaled[1]
     distances, both = abs(values[:, None] - values), residual_norms[:, None] + residual_norms
     conditions = np.linalg.norm(_inverse(small), axis=1)
     weaker = np.minimum.outer(conditions, conditions) - np.diag(conditions)

@@ -33,20 +33,20 @@ _WEAK = 2.0**-8, 2.0**-4  # links between components, beside their own entries, 
 _LONGEST_PATH = 1000  # of components along which a link's excess is passed on
 
 
-def log_scaling(W: sp.csr_array) -> Array:
-    """The logarithm of d."""
+def log_scaling(W: sp.csr_array, limit: float = MAX_LOG_SCALE) -> Array:
+    """The logarithm of d, whose modulus keeps within the `limit`."""
     with phase("choosing the units"):
-        return in_background(lambda: _log_scaling(W), W.shape[0])
+        return in_background(lambda: _log_scaling(W, limit), W.shape[0])
 
 
-def _log_scaling(W: sp.csr_array) -> Array:
+def _log_scaling(W: sp.csr_array, limit: float) -> Array:
     links = W.tocoo()
     real = (links.data > 0) & (links.row != links.col)
     rows, columns, logs = links.row[real], links.col[real], np.log(links.data[real])
     pattern = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), W.shape)
     count, labels = connected_components(pattern, connection="strong")
     inside = labels[rows] == labels[columns]
-    x = _Components(rows[inside], columns[inside], logs[inside], labels).minimiser()
+    x = _Components(rows[inside], columns[inside], logs[inside], labels).minimiser(limit)
     if not inside.all():
         logs = logs + x[columns] - x[rows]
         sizes = np.full(count, -np.inf)
@@ -55,7 +55,7 @@ def _log_scaling(W: sp.csr_array) -> Array:
             np.maximum.at(sizes, labels, np.log(W.diagonal()))
         ends = labels[rows[~inside]], labels[columns[~inside]]
         x += _offsets(*ends, logs[~inside], sizes)[labels]
-    return x.clip(-MAX_LOG_SCALE, MAX_LOG_SCALE)
+    return x.clip(-limit, limit)
 
 
 class _Components:
@@ -65,7 +65,7 @@ class _Components:
         self._rows, self._columns, self._logs, self._labels = rows, columns, logs, labels
         self._owners, self._n = labels[rows], len(labels)
 
-    def minimiser(self) -> Array:
+    def minimiser(self, limit: float) -> Array:
         x = np.zeros(self._n)
         if not len(self._logs):
             return x
@@ -73,7 +73,7 @@ class _Components:
             poll()
             x = self._swept(x)
             step = self._newton_step(x)
-            if abs(x + step).max() > MAX_LOG_SCALE:  # a drift that no choice of units explains
+            if abs(x + step).max() > limit:  # a drift that no choice of units explains
                 break
             x += step
             if abs(step).max() < _CLOSE:

@@ -30,6 +30,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import RankedSchur
 from bignpm._eigen.problem.tolerances import ROUNDING, TIE
 from bignpm._eigen.result import Subspace, invariant_of
+from bignpm._eigen.verify.doubts import Doubt, about, express, held_doubts
 from bignpm._eigen.verify.gap import tie_message
 from bignpm._linalg.floating import EPS, power_of_two
 from bignpm._linalg.invariant import Invariant, direct_sum, union
@@ -40,7 +41,6 @@ from bignpm._linsolve.solvers import DIRECT_SOLVERS, prefers_lu
 from bignpm._operators.rates import typical_and_top_rates
 from bignpm._operators.rows import is_hermitian, is_sparse, scaled
 from bignpm._util.errors import (
-    AccuracyWarning,
     ConvergenceError,
     LinearSolveError,
     NoGapWarning,
@@ -107,6 +107,7 @@ class RightmostSearch:
         self._rates = rates[0] / abs(self._unit), rates[1] / abs(self._unit)
         self._A, self._E = (1 / self._unit) * as_matrix(pencil.A), as_matrix(pencil.E)
         self._test: _ScaledTest | None = None
+        self._doubts: list[Doubt] = []  # of all solves, which find more than was asked for
 
     def run(self) -> Subspace:
         """Infinite eigenvalues do not count."""
@@ -151,13 +152,15 @@ class RightmostSearch:
     def _nearest(self, route: Factoring) -> Invariant:
         """Up to so many eigenvalues. There may be fewer finite ones, or no gap behind them."""
         count = min(route.n_sought, self._problem.layout.n)
-        problem = replace(self._problem, r=count, orthonormal=False)
+        problem = replace(self._problem, r=count, n_asked=self._problem.r, orthonormal=False)
         start = self._options.start if route.found is None else None
         options = replace(self._options, shift=route.shift, start=start)
         _log.info("finding %d eigenvalues near %s", problem.r, route.shift)
         try:
-            with silenced(NoGapWarning):
-                return invariant_of(solve_request(problem, options, self._monitor, self._rng))
+            with silenced(NoGapWarning), held_doubts() as doubts:
+                near = solve_request(problem, options, self._monitor, self._rng)
+            self._doubts += doubts
+            return invariant_of(near)
         except (ConvergenceError, LinearSolveError) as error:
             if isinstance(error, ConvergenceError) and route.found is not None:
                 error.partial = self._partial(route.found)
@@ -257,6 +260,7 @@ class RightmostSearch:
         whole = found.order == problem.layout.n
         if tie := tie_message(RankedSchur(found.A, errors, whole, criterion), k):
             warn(tie, NoGapWarning)
+        express(*about(values[:k], self._doubts))
         gap = criterion.gap(*values[k - 1 : k + 1]) if k < found.order else 0.0
         return assemble(
             problem, found.leading(problem.layout, k), 1.0 if tie else gap, self._monitor
@@ -264,6 +268,6 @@ class RightmostSearch:
 
     def _partial(self, found: Invariant) -> Subspace:
         k = include_conjugate_pair(found.A, min(self._problem.r, found.order))
-        with silenced(AccuracyWarning):
+        with held_doubts():
             leading = found._replace(left=None).leading(self._problem.layout, k)
             return assemble(self._problem, leading, 1.0, self._monitor)

@@ -142,6 +142,10 @@ class EndSearch:
 
     def _without_shifts(self, error: Exception) -> Translating:
         """The route that is left once shift-invert has failed. If there is none, raise."""
+        if isinstance(error, Unconfirmed):  # it may have met the pseudospectrum
+            scaling = self._monitor.store.scaling
+            scaled = scaling is not None and scaling.diagonal is not None
+            self._problem.review_units(error.partial.eigenvalues, scaled)
         _log.info("doing without shifts, because %s", error)
         route = _DENSELY if self._regular and self._problem.layout.n <= DENSE_RESCUE else None
         if route is None and isinstance(error, Unconfirmed):

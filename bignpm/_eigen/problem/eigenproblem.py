@@ -1,12 +1,13 @@
 """An eigenproblem as the iteration sees it: an operator, and what its eigenvalues stand for."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
-from bignpm._eigen.problem.criterion import LARGEST_MODULUS, Criterion, Region
+from bignpm._eigen.problem.criterion import CRITERIA, LARGEST_MODULUS, Criterion, Region
 from bignpm._eigen.problem.partial_schur import PartialSchur, RankedSchur, project
 from bignpm._eigen.problem.residual import PencilResidual
 from bignpm._eigen.problem.tolerances import (
@@ -69,6 +70,10 @@ class EigenProblem:
     orthonormal: bool = True  # whether the caller gets the basis, and not just eigenvectors
     expected: Array | None = None  # the values θ, where they are known already
     norm: float = 0.0  # sets the rounding level: the operator's norm, or more if solves are inexact
+    n_asked: int | None = None  # if the caller wants fewer than r: the first so many by `which`
+    # Called with eigenvalues that may be inaccurate, and whether the states have been scaled. It
+    # may start the call again in better units. Otherwise it says whether Osborne's are worth a try.
+    review_units: Callable[[Array, bool], bool] = lambda values, scaled: True
 
     # The operator
 
@@ -134,6 +139,12 @@ class EigenProblem:
     def key(self, values: Array) -> Array:
         """The criterion's sort key for these θ."""
         return self.criterion.key(self.transform.offsets(values), self.transform.sigma)
+
+    def asked(self, ritz: PartialSchur) -> tuple[Array, Array]:
+        """The λ of a result that the caller may get, and their places in it."""
+        values = self.transform.inverse(ritz.values[: ritz.k])
+        places = np.argsort(-CRITERIA[self.which].key(values), kind="stable")[: self.n_asked]
+        return values[places], places
 
     def min_modulus_above(self, value: complex) -> float:
         """The least ``|θ|`` of any eigenvalue that ranks above this one."""

@@ -50,10 +50,6 @@ class PartialSchur:
         """Those of the k leading values."""
         return abs(self.values[: self.k])
 
-    @property
-    def inaccurate(self) -> bool:
-        return self.error_ratios is not None and self.error_ratios.max() > 1
-
 
 class Projection(NamedTuple):
     """``A basis = scale (basis matrix + residual)``, with a scale that keeps squares in range."""

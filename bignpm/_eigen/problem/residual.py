@@ -10,6 +10,7 @@ from bignpm._linalg.norms import norms
 from bignpm._linsolve.pencil import Pencil
 from bignpm._operators.base import Operator
 from bignpm._operators.scaling import product_terms, row_norms
+from bignpm._operators.spectrum import sampled_norm
 from bignpm._util.types import Array
 
 _TYPICAL = 0.1  # the quantile of the rows that sets a pencil's scale; penalties may be many
@@ -48,6 +49,17 @@ def residuals(operator: Operator, basis: Array, T: Array) -> Array:
     """``‖A u − E basis t‖ / ‖E u‖`` for each column."""
     equation = _Equation(operator, basis, T)
     return equation.norms(equation.residual) / equation.lengths()
+
+
+def residuals_and_norms(operator: Operator, basis: Array, T: Array) -> tuple[Array, Array]:
+    """`residuals`, and on their scale ``‖A‖ + ‖E‖ ‖t‖``. The ratio is the backward error."""
+    equation, parts = _Equation(operator, basis, T), [operator]
+    if isinstance(operator, Pencil):
+        parts = [operator.A, operator.E]
+    A, E = ([part.norm or sampled_norm(part) for part in parts] + [1.0])[:2]
+    lengths = equation.lengths()
+    with np.errstate(over="ignore"):
+        return equation.norms(equation.residual) / lengths, (A + E * abs(T).max(axis=0)) / lengths
 
 
 def term_sizes(operator: Operator, basis: Array, T: Array) -> Array:

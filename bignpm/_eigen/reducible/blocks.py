@@ -1,11 +1,11 @@
 """Solve one diagonal block of a reducible matrix with the ordinary solver."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bignpm._eigen.acceptance import Solver
 from bignpm._eigen.checkpoint.store import CheckpointStore
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions
@@ -14,6 +14,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import residuals
 from bignpm._eigen.reducible.components import Components
 from bignpm._eigen.result import SolverData, Subspace, in_solver_units, invariant_of, solver_data
+from bignpm._eigen.verify.doubts import Doubt, held_doubts
 from bignpm._linalg.floating import ratio
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import include_conjugate_pair
@@ -21,8 +22,6 @@ from bignpm._operators.matrices import wrap
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import BignpmWarning, ConvergenceError, LinearSolveError, withheld
 from bignpm._util.types import Array
-
-Solver = Callable[[EigenProblem, SolverOptions, Monitor, np.random.Generator], Subspace]
 
 _FINAL_PRODUCTS = 8  # for each column: up to six to measure the result, and two for a left basis
 
@@ -39,6 +38,7 @@ class Block(NamedTuple):
     errors: Array  # of each column
     gap: float
     warnings: dict[type[BignpmWarning], str]  # which wait until it is known what stays
+    doubts: tuple[Doubt, ...] = ()  # likewise
 
     def leading(self, count: int) -> "Block":
         count = include_conjugate_pair(self.invariant.A, count)
@@ -101,12 +101,12 @@ def _solve(request: Request, components: Components, members: Array, r: int) -> 
     problem = replace(problem, operator=wrap(components.submatrix(states), "A"), r=r)
     if options.start is not None:
         options = replace(options, start=np.asarray(options.start)[states, : len(states)])
-    with withheld() as warnings:
+    with withheld() as warnings, held_doubts() as doubts:
         found = solve(problem, options, monitor, rng)
     key, errors = request.criterion.key, solver_data(in_solver_units(found)[0]).residual_norms
     assert errors is not None
     errors = errors[np.argsort(-key(found.eigenvalues), kind="stable")]
-    return Block(members, invariant_of(found).sorted(key), errors, found.gap, warnings)
+    return Block(members, invariant_of(found).sorted(key), errors, found.gap, warnings, tuple(doubts))
 
 
 def _padded(partial: Subspace, states: Array, problem: EigenProblem, monitor: Monitor) -> Subspace:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bignpm._eigen.acceptance import Solver, accepted
 from bignpm._eigen.assemble import assemble
 from bignpm._eigen.checkpoint.store import CheckpointStore
 from bignpm._eigen.krylov.cost import CostModel
@@ -15,18 +16,19 @@ from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.criterion import CRITERIA, LARGEST_MODULUS
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.tolerances import ROUNDING
-from bignpm._eigen.reducible.blocks import Block, Request, Solver, WholeMatrixNeeded, solve_small
+from bignpm._eigen.reducible.blocks import Block, Request, WholeMatrixNeeded, solve_small
 from bignpm._eigen.reducible.components import Components, strong_components
 from bignpm._eigen.reducible.extension import adjoint_block, extended
 from bignpm._eigen.reducible.ranking import Ranking, rank_components
 from bignpm._eigen.result import Subspace
-from bignpm._linalg.floating import EPS, require_ordinary_scale
+from bignpm._eigen.verify.doubts import Doubt, about, express, held_doubts
+from bignpm._linalg.floating import EPS, TINY, require_ordinary_scale
 from bignpm._linalg.norms import norms
 from bignpm._linalg.orthogonalise import gram_schmidt
 from bignpm._linalg.schur import schur_eigenvalues
 from bignpm._operators.matrices import SparseOperator
 from bignpm._parallel.layout import RowLayout
-from bignpm._util.errors import AccuracyWarning, NoGapWarning, warn, withheld
+from bignpm._util.errors import NoGapWarning, warn, withheld
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
@@ -49,7 +51,18 @@ def solve_by_components(
     monitor: Monitor,
     rng: np.random.Generator,
 ) -> Subspace:
-    """What `solve` would return. It gets the whole matrix if the components are of no help."""
+    """What `solve` would return, once it has been `accepted`."""
+    return accepted(functools.partial(_by_components, solve), problem, options, monitor, rng)
+
+
+def _by_components(
+    solve: Solver,
+    problem: EigenProblem,
+    options: SolverOptions,
+    monitor: Monitor,
+    rng: np.random.Generator,
+) -> Subspace:
+    """`solve` gets the whole matrix if the components are of no help."""
     request = Request(solve, problem, options, monitor, rng)
     if not _applies(request):
         return solve(problem, options, monitor, rng)
@@ -66,8 +79,9 @@ def solve_by_components(
     require_ordinary_scale(problem.operator.norm)
     problem.require_memory(_COPIES * (problem.r + 1) + _WORKSPACE)
     with contextlib.suppress(WholeMatrixNeeded):
-        with withheld() as warnings:
+        with withheld() as warnings, held_doubts() as doubts:
             found = _solve(request, components)
+        express(*doubts)
         for category, message in warnings.items():
             warn(message, category)
         _log.info("solved by components")
@@ -114,6 +128,7 @@ def _solve(request: Request, components: Components) -> Subspace:
     found = extended(components, blocks)
     _require_leading(request, ranking, schur_eigenvalues(found.A))
     for block in blocks:
+        express(*about(schur_eigenvalues(block.invariant.A), list(block.doubts)))
         for category in block.warnings.keys() - {NoGapWarning}:
             warn(block.warnings[category], category)
     if options.left:
@@ -171,10 +186,10 @@ def _left_basis(request: Request, components: Components, blocks: list[Block]) -
     product = adjoint.matrix @ basis
     errors = norms(problem.layout, product - basis @ (basis.conj().T @ product))
     allowed = problem.resolution * norms(problem.layout, product)
-    if (errors > allowed + ROUNDING * EPS * problem.operator.norm).any():
-        warn(
-            "the left eigenvectors are so nearly parallel that their orthonormal basis has lost "
-            f"digits, with a residual of {errors.max():.0e}; rescale the states",
-            AccuracyWarning,
-        )
+    allowed += ROUNDING * EPS * problem.operator.norm + TINY
+    message = (
+        "the left eigenvectors are so nearly parallel that their orthonormal basis has lost "
+        f"digits, with a residual of {errors.max():.0e}; rescale the states"
+    )
+    express(Doubt("left", schur_eigenvalues(T).conj(), errors / allowed, lambda _: message))
     return V * units

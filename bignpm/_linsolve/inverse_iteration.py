@@ -1,0 +1,107 @@
+"""Schur vectors for eigenvalues that are known, by inverse iteration with deflation.
+
+Eigenvectors that are all but parallel cannot be orthonormalised, as rounding is all that tells
+them apart. So each vector w is found anew from ``(A − λE) w = E Q t + s b``, with Q the vectors
+before it. For a random b the factor s comes out at the rounding level, and so does the residual.
+It all runs on one process.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from bignpm._linalg.floating import EPS, TINY
+from bignpm._linalg.schur import with_eigenvalues
+from bignpm._linsolve.resolvent_scaling import factors
+from bignpm._util.phases import poll
+from bignpm._util.types import Array
+
+_ROUNDING = 100 * EPS  # of the terms of an equation: a residual that no solve would improve
+_ATTEMPTS = 3  # right-hand sides, each at a factorisation
+
+
+def schur_vectors(
+    A: sp.csr_array, E: sp.csr_array, values: Array, guess: Array, tol: float
+) -> tuple[Array, Array]:
+    """Orthonormal Q and a quasi-triangular T with these `values`, such that ``A Q ≈ E Q T``.
+
+    A column of `guess` is kept if it meets `tol`, and otherwise shows where the vector is large.
+    Q has the type of `guess`. If that is real, conjugate values follow each other.
+    """
+    rng, real = np.random.default_rng(0), np.isrealobj(guess)
+    Q, T = guess[:, :0], np.zeros((len(values), len(values)), guess.dtype)
+    while (j := Q.shape[1]) < len(values):
+        value, width = (values[j].real, 1) if real and not values[j].imag else (values[j], 1 + real)
+        block = _orthonormal(Q, guess[:, j : j + width])
+        best = _fitted(A, E, Q, block, value, tol)
+        peak = abs(block).max(axis=1)
+        for attempt in range(_ATTEMPTS):
+            if best[0] <= 1:
+                break
+            poll()
+            w = _solved(A, E, Q, value, peak if attempt == 0 else rng.random(len(Q)), rng)
+            if w is not None:
+                block = _orthonormal(Q, np.c_[w.real, w.imag] if width == 2 else w[:, None])
+                best = min(best, _fitted(A, E, Q, block, value, tol), key=lambda fit: fit[0])
+        Q, T[: j + width, j : j + width] = np.hstack([Q, best[1]]), best[2]
+    return Q, T
+
+
+def _solved(
+    A: sp.csr_array,
+    E: sp.csr_array,
+    Q: Array,
+    value: complex,
+    peak: Array,
+    rng: np.random.Generator,
+) -> Array | None:
+    """The w that is 1 at the `peak`, so that it stays in range, and 0 where Q has its pivots.
+
+    The columns of those states are free to take ``E Q`` and b, which keeps the matrix sparse.
+    """
+    (n, k), shifted = Q.shape, sp.csc_array(A - value * E)
+    pivots = scipy.linalg.qr(Q.T, mode="r", pivoting=True)[1][:k] if k else np.zeros(0, int)
+    free = ~np.isin(np.arange(n), pivots)
+    pinned = int(np.argmax(np.where(free, peak, -1)))
+    free[pinned] = False
+    # Small beside each row, the full columns do not change how the rows are weighed.
+    sizes = abs(shifted).sum(axis=1) + abs(value) * abs(E).sum(axis=1)
+    border = np.c_[E @ Q, sizes * rng.standard_normal(n)]
+    border *= EPS / (abs(border) / (sizes[:, None] + TINY) + TINY).max(axis=0)
+    matrix, w = sp.hstack([shifted[:, free], sp.csc_array(border)], "csr"), np.zeros(n, complex)
+    with np.errstate(all="ignore"):
+        try:
+            right = -shifted[:, [pinned]].toarray().astype(matrix.dtype)
+            w[free], w[pinned] = factors(matrix, None).solve(right)[: n - k - 1, 0], 1
+        except np.linalg.LinAlgError:
+            return None
+    if not np.isfinite(w).all():
+        return None
+    w /= w[np.argmax(abs(w))]
+    return w if matrix.dtype.kind == "c" else w.real
+
+
+def _orthonormal(Q: Array, block: Array) -> Array:
+    """The block, made so and orthogonal to Q, whatever it lacks in rank."""
+    return np.linalg.qr(np.hstack([Q, block]))[0][:, Q.shape[1] :]
+
+
+def _fitted(
+    A: sp.csr_array, E: sp.csr_array, Q: Array, block: Array, value: complex, tol: float
+) -> tuple[float, Array, Array]:
+    """The residual over what is allowed, the block in standard form, and its columns of T."""
+    own = np.array([[value]])
+    if block.shape[1] == 2:
+        whole = np.hstack([Q, block])
+        projected = np.linalg.lstsq(E @ whole, A @ block, rcond=None)[0][-2:]
+        own, turn = with_eigenvalues(projected, np.array([value, np.conj(value)]))
+        block = block @ turn
+    mass, before = E @ block, E @ Q
+    residual = A @ block - mass @ own
+    above = np.linalg.lstsq(before, residual, rcond=None)[0]
+    error, length, terms = (
+        scipy.linalg.norm(each.ravel())
+        for each in (residual - before @ above, mass, abs(A) @ abs(block))
+    )
+    allowed = tol * abs(value) * length + _ROUNDING * terms + TINY
+    return float(error) / float(allowed), block, np.vstack([above, own])

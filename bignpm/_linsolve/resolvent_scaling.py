@@ -1,0 +1,141 @@
+"""The units in which given eigenvalues of a pencil are best conditioned, on one process.
+
+Osborne's scaling minimises the norm of the matrix. Under a drift that is no gradient, as in a
+chemical master equation, that can cost the wanted eigenvalues all their digits. What governs
+those is the norm of the resolvent beside them, so here its rows and columns are balanced. Beside
+one eigenvalue that gives the units ``sqrt(|x| / |y|)`` of its right and left eigenvectors.
+
+Units are held as logarithms, and applied to the entries. A long queue needs thousands of decades.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from bignpm._linalg.floating import MAX_LOG_SCALE, TINY
+from bignpm._linsolve.inverse import Inverse
+from bignpm._linsolve.lu import DenseLU, SparseLU
+from bignpm._linsolve.osborne import log_scaling
+from bignpm._ordering.ordering import Ordering
+from bignpm._util.phases import poll
+from bignpm._util.types import Array
+
+_POINTS = 3  # at which the resolvent is balanced: both ends of the eigenvalues, and their middle
+_BESIDE = 0.137  # of the distance to the next eigenvalue; not round, as eigenvalues often are
+_LEAST_OFFSET = 1e-7  # of the largest of the eigenvalues, where one is alone or multiple
+_PROBES = 8  # random columns, which give the length of a row to within a factor of two
+_SWEEPS = 20  # each gains as many digits as the factors have left
+_SETTLED = math.log(3)  # a smaller gain ends the sweeps
+_FULL = 0.25  # the share of its entries from which a matrix is factored densely
+
+
+class Units(NamedTuple):
+    """A scaling, and the largest condition number that it leaves, roughly. Both are logarithms."""
+
+    logs: Array
+    condition: float
+
+
+class Candidates(NamedTuple):
+    """The units as they are, Osborne's at any range, and the best that were found."""
+
+    present: Units
+    osborne: Units
+    best: Units
+
+
+def candidate_units(
+    A: sp.csr_array, E: sp.csr_array, moduli: sp.csr_array, values: Array, ordering: Ordering
+) -> Candidates:
+    """For these eigenvalues, or estimates of them. `moduli` is that of the operator ``E⁻¹A``."""
+    resolvent = _Resolvent(A, E, moduli, _points(values, A.dtype.kind == E.dtype.kind == "f"))
+    starts = np.zeros(A.shape[0]), log_scaling(moduli, math.inf)
+    (present, first), (osborne, second) = (resolvent.balanced(x, ordering) for x in starts)
+    return Candidates(present, osborne, min(first, second, key=lambda units: units.condition))
+
+
+def similar(
+    A: sp.csr_array, E: sp.csr_array | None, logs: Array, first_row: int = 0
+) -> tuple[sp.csr_array, sp.csr_array | None]:
+    """Some rows of A and E with the states in these units, whose eigenvalues are the same.
+
+    Without E that is ``D⁻¹AD``. With it, each equation takes the units of its largest term.
+    """
+    if E is None:
+        return _scaled(A, logs[first_row : first_row + A.shape[0]], logs), None
+    terms, rows = sp.coo_array(abs(A) + abs(E)), np.full(A.shape[0], -np.inf)
+    np.maximum.at(rows, terms.row, np.log(terms.data + TINY) + logs[terms.col])
+    return _scaled(A, rows, logs), _scaled(E, rows, logs)
+
+
+def factors(matrix: sp.csr_array, order: Array | None) -> Inverse:
+    """LU factors of a matrix that may be as near to singular as it likes."""
+    scale = 1 / (abs(matrix).sum(axis=1) + TINY)
+    if matrix.nnz > _FULL * matrix.shape[0] ** 2:
+        return DenseLU(matrix.toarray(), scale)
+    return SparseLU(matrix, scale, order, refined=True)
+
+
+class _Resolvent:
+    """``(A − zE)⁻¹E`` at a few points z, each with its distance from an eigenvalue."""
+
+    def __init__(
+        self, A: sp.csr_array, E: sp.csr_array, moduli: sp.csr_array, points: dict[complex, float]
+    ) -> None:
+        self._A, self._E, self._moduli, self._points = A, E, moduli, points
+        self._probes = np.random.default_rng(0).standard_normal((A.shape[0], _PROBES))
+
+    def balanced(self, logs: Array, ordering: Ordering) -> tuple[Units, Units]:
+        """The units that the sweeps start from, and the best that they come to."""
+        tried = []
+        for _ in range(_SWEEPS):
+            condition, step = self._sweep(logs, ordering)
+            tried.append(Units(logs, condition))
+            if step is None or (len(tried) > 1 and condition > tried[-2].condition - _SETTLED):
+                break
+            logs = logs + step
+        return tried[0], min(tried, key=lambda units: units.condition)
+
+    def _sweep(self, logs: Array, ordering: Ordering) -> tuple[float, Array | None]:
+        """The condition in these units, and the change that evens out rows and columns."""
+        (A, E), lengths, worst = similar(self._A, self._E, logs), np.zeros((2, len(logs))), 0.0
+        assert E is not None
+        for point, distance in self._points.items():
+            poll()
+            matrix = sp.csr_array(A - point * E)
+            probes = self._probes.astype(matrix.dtype)
+            with np.errstate(all="ignore"):
+                try:
+                    lu = factors(matrix, ordering.order)
+                except np.linalg.LinAlgError:
+                    return math.inf, None
+                images = lu.solve(E @ probes), E.conj().T @ lu.solve(probes, adjoint=True)
+                own = np.array([abs(image).mean(axis=1) for image in images])
+                norm = float(np.hypot.reduce(own[0]))
+            if not (np.isfinite(own).all() and 0 < norm < math.inf):
+                return math.inf, None
+            lengths, worst = lengths + own / norm, max(worst, norm * distance)
+        rows, columns = np.log(lengths + TINY)
+        # The state of an algebraic equation has a column of zeros, and moves as the others do.
+        step = np.where(lengths.all(axis=0), (rows - columns) / 2, 0.0)
+        largest = _scaled(self._moduli, logs, logs).data.max(initial=TINY)
+        return math.log(worst + TINY) + math.log(largest), step
+
+
+def _points(values: Array, real: bool) -> dict[complex, float]:
+    """Points beside a few of the eigenvalues, and how far beside."""
+    distances = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
+    nearest = distances.min(axis=1) if len(values) > 1 else np.zeros(1)
+    offsets = np.maximum(_BESIDE * nearest, _LEAST_OFFSET * (abs(values).max() or 1.0))
+    points = values.real + 1j * (abs(values.imag) if real else values.imag) + offsets
+    chosen = np.linspace(0, len(values) - 1, _POINTS).round().astype(int)
+    return {points[i] if points[i].imag else points[i].real: offsets[i] for i in chosen}
+
+
+def _scaled(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:
+    """Each entry times ``exp(columns − rows)``, in two halves so that the factor stays in range."""
+    exponents = columns[matrix.indices] - rows.repeat(np.diff(matrix.indptr))
+    half = np.exp(np.minimum(exponents, 2 * MAX_LOG_SCALE) / 2)
+    return sp.csr_array((matrix.data * half * half, matrix.indices, matrix.indptr), matrix.shape)
