@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._arpack.inverse import GivenInverse
+from bignpm._arpack.placeholder import without_placeholder
 from bignpm._eigen.api.dominant import solve_problem
 from bignpm._eigen.api.noise import allowing_for_noise
 from bignpm._eigen.monitor import Monitor
@@ -68,11 +69,18 @@ class Call:
         Minv: Matrix,
         OPinv: Matrix,
         rng: Any,
+        mode: str = "normal",
     ) -> None:
         self.single = getattr(A, "dtype", None) in (np.float32, np.complex64)
-        self.A = checked_state_matrix(_scipy_matrix(A))
+        A, M = _scipy_matrix(A), _scipy_matrix(M)
+        self.has_placeholder = False  # whether OPinv is not for the matrix that SciPy leaves unused
+        if OPinv is not None and sigma is not None and mode != "cayley":
+            given = _scipy_matrix(OPinv), checked_shift(_scalar(sigma), "sigma") or 0.0
+            if (without := without_placeholder(A, M, *given, mode == "buckling")) is not None:
+                (A, M), self.has_placeholder = without, True
+        self.A = checked_state_matrix(A)
         self.layout = layout = layout_of(self.A)
-        self.M = checked_mass_matrix(_scipy_matrix(M), layout)
+        self.M = checked_mass_matrix(M, layout)
         with layout.collective():
             self.sigma = checked_shift(_scalar(sigma), "sigma")
             self.solver = _solver(M, self.sigma, Minv, OPinv, layout.n)
@@ -129,7 +137,9 @@ class Call:
 
     @property
     def trusts_inverse(self) -> bool:
-        """Whether there is an `OPinv`, and A is too inexact to correct it by."""
+        """Whether there is an `OPinv`, and the matrices are too inexact to correct it by."""
+        if self.has_placeholder:
+            return True
         if self.sigma is None or not (callable(self.solver) and isinstance(self.A, LinearOperator)):
             return False
         return self.measured_A.precision > EPS

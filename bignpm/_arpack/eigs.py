@@ -51,7 +51,8 @@ def eigs(
         operator's own noise allows.
     return_eigenvectors : bool
     Minv, OPinv : matrix or LinearOperator, optional
-        The inverse of M (without `sigma`), or of ``A − sigma M`` (with it).
+        The inverse of M (without `sigma`), or of ``A − sigma M`` (with it). Beside an `OPinv`,
+        A may be a placeholder of the right shape and type.
     OPpart : {"r", "i"}, optional
         For a real A and a complex `sigma`: `which` refers to the eigenvalues of the real or the
         imaginary part of ``(A − sigma M)⁻¹M``. The default is the first, but with ``which="LM"``

@@ -45,7 +45,8 @@ def eigsh(
         The largest or smallest in modulus or in value, or half from both ends. Of an odd k, the
         upper end gets more.
     v0, ncv, maxiter, tol, return_eigenvectors, Minv, OPinv, rng
-        As for `eigs`.
+        As for `eigs`. Beside an `OPinv`, A may be a placeholder in the normal mode, and M in
+        buckling mode.
     mode : {"normal", "buckling", "cayley"}
         ``w = 1 / (λ − σ)``, ``λ / (λ − σ)`` or ``(λ + σ) / (λ − σ)``.
 
@@ -71,10 +72,10 @@ def eigsh(
     array([1., 2., 3.])
     """
     checked_choice(which, "which", tuple(_WHICH))
-    call = Call(A, k, M, sigma, v0, ncv, maxiter, tol, Minv, OPinv, rng)
-    if call.sigma is None:
+    if sigma is None:
         mode = "normal"  # which SciPy does not look at then
     checked_choice(mode, "mode", ("normal", "buckling", "cayley"))
+    call = Call(A, k, M, sigma, v0, ncv, maxiter, tol, Minv, OPinv, rng, mode)
     if call.real and call.sigma is not None and call.sigma.imag:
         raise ValueError(f"sigma must be real for a real symmetric A, not {call.sigma}")
     with call.layout.running():

@@ -9,7 +9,6 @@ from bignpm._linalg.floating import ratio
 from bignpm._linalg.norms import norms
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
-from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.types import Array
 
 _ASYMMETRIC = 1e-3  # far above rounding, and below any convection that is meant
@@ -44,10 +43,9 @@ class HermitianForm:
             vectors, mixture = self._orthonormal(np.asfortranarray(vectors))
             errors += abs(mixture * (values[:, None] - values)).max(axis=0)
         if (errors > resolution(call.tol) * abs(values).max(initial=0) + self._rounding).any():
-            warn(
-                f"these eigenpairs are off by up to {errors.max():.0e}, as A or M is not quite "
-                "Hermitian, or M is not definite; use eigs",
-                AccuracyWarning,
+            raise ValueError(
+                f"the eigenpairs would be off by up to {errors.max():.0e}, as A or M is not quite "
+                "Hermitian, or M is not definite; use eigs"
             )
         dtype = real if call.real else np.result_type(real, np.complex64)
         if vectors is not None:

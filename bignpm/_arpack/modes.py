@@ -8,14 +8,14 @@ import copy
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from bignpm._arpack.call import Call, Eigenpairs
 from bignpm._arpack.inverse import CONTRACTS
 from bignpm._eigen.problem.tolerances import resolution
 from bignpm._linalg.floating import TINY
 from bignpm._linsolve.build import as_operator
-from bignpm._linsolve.pencil import Pencil, weighted_sum
+from bignpm._linsolve.pencil import Pencil, as_linear_operator, multiple, weighted_sum
 from bignpm._linsolve.solvers import linear_solver
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
@@ -47,7 +47,7 @@ class Mode:
             raise ValueError(
                 'which="LI" or "SI" needs the entries of a distributed A; ask for "LR" of −iA or iA'
             )
-        numerator = self.numerator if factor == 1 else factor * self.numerator
+        numerator = self.numerator if factor == 1 else multiple(factor, self.numerator, "A")
         return as_operator(numerator, self.denominator, solver=self.solver)
 
     def transformed(self, eigenvalues: Array) -> Array:
@@ -70,10 +70,10 @@ class ShiftMode(Mode):
             raise ValueError(f'mode="{name}" maps every eigenvalue to 1 at sigma=0; move sigma')
         self._M = identity(call.layout) if call.M is None else call.M
         self.denominator, self.solver = None, "auto"
-        if call.trusts_inverse:
-            self._require_agreement()
-        else:
+        if not call.trusts_inverse:
             self._factor()
+        elif not call.has_placeholder:
+            self._require_agreement()
         self.set_numerator()
 
     def as_normal(self) -> "ShiftMode":
@@ -90,7 +90,7 @@ class ShiftMode(Mode):
         self.numerator = weighted_sum(self._b, self._M, self._a, A, "sigma") if self._b else A
         if self.call.trusts_inverse:
             inverse = LinearOperator(A.shape, self.call.solver.apply, dtype=self._shifted().dtype)
-            self.numerator = inverse @ aslinearoperator(self.numerator)
+            self.numerator = inverse @ as_linear_operator(self.numerator, "A")
 
     def _shifted(self) -> Matrix:
         return weighted_sum(-self._sigma, self._M, 1, self.call.A, "sigma")

@@ -11,6 +11,7 @@ from bignpm._arpack.modes import Mode, PartMode, ShiftMode
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._eigen.problem.criterion import CRITERIA, NearestTo
 from bignpm._eigen.problem.tolerances import ROUNDING, resolution
+from bignpm._eigen.verify.doubts import about, express, held_doubts
 from bignpm._linalg.floating import EPS
 from bignpm._linsolve.build import as_operator
 from bignpm._util.errors import (
@@ -73,7 +74,7 @@ def _nearest(call: Call, sigma: complex, vectors: bool) -> Eigenpairs:
 def _in_mode(mode: Mode, which: str, k: int, vectors: bool) -> Eigenpairs:
     if which == "BE":
         return _both_ends(mode, k, vectors)
-    if not isinstance(mode, ShiftMode) or mode.name == "normal":
+    if not isinstance(mode, ShiftMode) or mode.name == "normal" or mode.call.has_placeholder:
         return _ranked(mode, which, k, vectors)
     # Here w is 1 plus a multiple of the normal mode's, whose digits the 1 may round away.
     normal, rising = mode.as_normal(), (which[0] == "L") == (complex(mode.call.sigma or 0).real > 0)
@@ -159,7 +160,7 @@ def _on_axis(mode: Mode, count: int, vectors: bool) -> Eigenpairs:
     call, operator = mode.call, mode.operator()
     for end in "LM", "SM":
         try:
-            with silenced(NoGapWarning):
+            with silenced(NoGapWarning), held_doubts() as doubts:
                 pairs = call.solve(operator, 2 * count, end, vectors)
         except Unconverged as failure:
             if failure.error.reason != "stalled":
@@ -168,6 +169,7 @@ def _on_axis(mode: Mode, count: int, vectors: bool) -> Eigenpairs:
             continue
         else:
             if len((pairs := pairs.take(_is_real(call, pairs.values))).values) >= count:
+                express(*about((pairs := pairs.take(slice(count))).values, doubts))
                 break
     else:
         if call.layout.n > DENSE_RESCUE:

@@ -5,6 +5,8 @@ which they are not. Vectors that do not survive the way back are found anew by i
 What still fails its check is an error.
 """
 
+import contextlib
+import copy
 import logging
 import math
 from collections.abc import Callable
@@ -13,30 +15,45 @@ from dataclasses import replace
 import numpy as np
 
 from bignpm._eigen.checkpoint.store import CheckpointStore
-from bignpm._eigen.entries import Entries
+from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.entries import Entries
 from bignpm._eigen.problem.residual import residuals_and_norms
-from bignpm._eigen.problem.tolerances import ILL_CONDITIONED, ROUNDING, TYPICAL_ERROR
-from bignpm._eigen.result import SolverData, Subspace, completed, schur_form, solver_data
-from bignpm._eigen.verify.doubts import Doubt, express, held_doubts
-from bignpm._linalg.floating import MAX_LOG_SCALE, TINY
+from bignpm._eigen.problem.tolerances import (
+    ILL_CONDITIONED,
+    NOISE_MARGIN,
+    ROUNDING,
+    TYPICAL_ERROR,
+    resolution,
+)
+from bignpm._eigen.result import SolverData, Subspace, in_solver_units, schur_form, solver_data
+from bignpm._eigen.verify.doubts import Doubt, are_heard, express, held_doubts
+from bignpm._linalg.eigenvectors import SchurForm, paired_condition_numbers
+from bignpm._linalg.floating import ENORMOUS, MAX_LOG_SCALE, TINY
 from bignpm._linalg.orthogonalise import gram_schmidt
+from bignpm._linsolve.inverse_iteration import yardsticks
 from bignpm._linsolve.pencil import Pencil
-from bignpm._operators.base import Operator
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, silenced
 from bignpm._util.types import Array
 
 Solver = Callable[[EigenProblem, SolverOptions, Monitor, np.random.Generator], Subspace]
 
 _log = logging.getLogger("bignpm")
-_SEARCHES = 5  # for units, in one call: each starts from eigenvalues that are nearer the truth
+_SEARCHES = 8  # for units, in one call: each starts from eigenvalues that are nearer the truth
 _WORTHWHILE = math.log(100)  # the least fall of a condition number that repays another solve
 _HOPELESS = 1e3  # times the error that needs no warning: by default, three digits are left
 _STABLE = ILL_CONDITIONED * TYPICAL_ERROR * ROUNDING  # the backward error, in roundings
+_FAR_FROM_NORMAL = math.log(1e8)  # a condition number that takes half of the digits
+_MENDED = 0.01  # of the residual that is an error: from here new vectors are worth a try
+_CHECKS = 4  # products for each column that measure a result
 _SPARE_DIGITS = 100  # by which the tolerance is tightened, as a residual takes on the errors
 _FINEST_TOL = 1e-13  # but not into the rounding level
+_NO_UNITS = (
+    ". Other units for the states may help too, but are sought only for matrices whose entries "
+    "are given, and cheap to factor"
+)
 
 
 class _OtherUnits(Exception):
@@ -54,7 +71,7 @@ def accepted(
     rng: np.random.Generator,
 ) -> Subspace:
     """What `solve` returns, once it has passed. A reduction has set its own units and checks."""
-    if not problem.componentwise:
+    if not (problem.componentwise and are_heard()):
         return solve(problem, options, monitor, rng)
     return _Acceptance(problem, options, monitor).run(solve, rng)
 
@@ -67,30 +84,32 @@ class _Acceptance:
         self._entries = self._present = Entries(problem, options.solver)
         self._logs: Array | None = None  # of all states, once they have other units
         self._searches = 0
+        operator = problem.operator  # whose own precision would take the factors of E
+        self._precision = (operator.A if isinstance(operator, Pencil) else operator).precision
+        self._resolution = resolution(max(problem.tol, NOISE_MARGIN * self._precision))
+        self._condition = 0.0  # the logarithm of the least that the latest search has found
 
     def run(self, solve: Solver, rng: np.random.Generator) -> Subspace:
         found, doubts = self._solved(solve, rng)
         of_vectors = [doubt for doubt in doubts if doubt.subject != "values" and doubt.worst > 1]
         doubts = [doubt for doubt in doubts if doubt.subject == "values"]
-        failed = self._logs is not None or self._fails(found, of_vectors)
+        misfit = math.inf if self._logs is not None else self._misfit(found, of_vectors)
         lost_left = any(doubt.subject == "left" for doubt in of_vectors)
-        if (failed or lost_left) and self._entries.can_factor:
-            found, of_vectors = self._with_new_vectors(found), []
-            failed = self._fails(found, [])
-        if failed:
+        if (misfit > _MENDED or lost_left) and self._entries.can_factor:
+            mended = self._with_new_vectors(found)
+            if (new := self._misfit(mended, [])) < max(misfit, lost_left):
+                found, misfit, of_vectors = mended, new, []
+        if not misfit <= 1:
             raise ConvergenceError(
-                f"the vectors have a residual of {found.residual:.0e} in the matrices as they were "
-                "given, as the eigenvectors are too nearly parallel in the units of the states; "
-                "rescale the states, or lower r",
+                f"the vectors have a relative residual of {misfit * self._resolution:.0e} "
+                "in the matrices as they were given, as the eigenvectors are too nearly parallel "
+                "in the units of the states; rescale the states, or lower r",
                 found,
             )
         hopeless = next((doubt for doubt in doubts if doubt.worst > _HOPELESS), None)
-        if hopeless and not self._entries.can_factor:
-            raise ConvergenceError(
-                f"{hopeless.describe(hopeless.ratios)}. Other units for the states may help too, "
-                "and are sought only for matrices with entries that are cheap to factor",
-                found,
-            )
+        if hopeless and found.residual and self._may_be_spurious:
+            message = hopeless.describe(hopeless.ratios)
+            raise ConvergenceError(message + _NO_UNITS * (not self._entries.can_factor), found)
         express(*doubts, *of_vectors)
         if found.products == self._monitor.products:
             return found
@@ -103,7 +122,8 @@ class _Acceptance:
         while True:
             try:
                 with held_doubts() as doubts:
-                    hooked = replace(problem, review_units=self._review_units)
+                    hooked = copy.copy(problem)  # with what it has cached
+                    hooked.review_units = self._review_units
                     return solve(hooked, options, monitor, rng), doubts
             except _OtherUnits as other:
                 self._logs = other.logs if self._logs is None else self._logs + other.logs
@@ -120,6 +140,7 @@ class _Acceptance:
                 tol=max(tol / _SPARE_DIGITS, min(tol, _FINEST_TOL)),
                 fallback_tol=max(tol, problem.fallback_tol),
                 orthonormal=False,
+                balanced=True,
             )
             options = replace(options, start=None, left=False, checkpoint=None, solver=solver)
             self._present = Entries(problem, solver)
@@ -134,54 +155,73 @@ class _Acceptance:
         if (candidates := entries.units_for(values)) is None:
             return True
         present, osborne, best = candidates
-        good = best.condition + _WORTHWHILE
-        if osborne.condition <= good and abs(osborne.logs).max() < MAX_LOG_SCALE:
+        good, self._condition = best.error + _WORTHWHILE, best.condition
+        in_range = abs(osborne.logs).max() < MAX_LOG_SCALE
+        if osborne.error <= good and in_range and self._logs is None:
             return True
-        if best.condition == math.inf or (present.condition <= good and not scaled):
+        if best.error == math.inf or (present.error <= good and not scaled):
             return False
         raise _OtherUnits(best.logs)
 
+    @property
+    def _may_be_spurious(self) -> bool:
+        """Whether inaccurate eigenvalues may be mere points of the pseudospectrum.
+
+        Otherwise they have all the digits that the entries determine: they are tiny beside those,
+        or belong to a small matrix that no units make less sensitive.
+        """
+        if not self._entries.can_factor:
+            return not self._entries.are_hermitian
+        large = self._problem.layout.n > DENSE_LIMIT
+        return self._searches > _SEARCHES or (large and self._condition > _FAR_FROM_NORMAL)
+
     # The vectors
 
-    def _fails(self, found: Subspace, doubts: list[Doubt]) -> bool:
-        """Whether a residual in the caller's matrices exceeds the tolerance and their rounding."""
-        problem, operator = self._problem, self._problem.operator
-        in_own_units = solver_data(found).scaled is None
-        if doubts or (found.residual > problem.resolution and (in_own_units or problem.orthonormal)):
-            basis, T = found.basis, found.projected
-            if not problem.orthonormal:
-                with silenced(AccuracyWarning):
-                    basis, T = found.eigenvectors(), np.diag(found.eigenvalues)
-            if self._misfits(operator, basis, T, found.eigenvalues):
-                return True
-        if found.left_basis is None or isinstance(operator, Pencil) or (in_own_units and not doubts):
-            return False
-        left, adjoint = found.left_basis, operator.adjoint()
-        self._monitor.products += left.shape[1]
-        T = problem.layout.inner(left, np.asfortranarray(adjoint.apply(left)))
-        return self._misfits(adjoint, left, T, abs(found.eigenvalues).max())
+    def _misfit(self, found: Subspace, doubts: list[Doubt]) -> float:
+        """The worst residual in the caller's matrices, over the most that may be returned.
 
-    def _misfits(self, operator: Operator, basis: Array, T: Array, values: Array) -> bool:
-        self._monitor.products += len(T) + 1
-        errors, norms = residuals_and_norms(operator, basis, T)
-        rounding = _STABLE * operator.precision * norms
-        return not (errors <= np.maximum(self._problem.resolution * abs(values), rounding)).all()
+        It is 0 for a result that the solver has measured in those matrices, and has not doubted.
+        """
+        problem, operator, data = self._problem, self._problem.operator, solver_data(found)
+        values, misfits = found.eigenvalues, [0.0]
+        scaled = data.scaled is not None and self._monitor.affords(_CHECKS * (len(values) + 1))
+        if not (scaled or doubts or data.well_scaled or found.residual > self._resolution):
+            return 0.0
+        with silenced(AccuracyWarning):
+            forms = [(operator, found.eigenvectors(), np.diag(values), yardsticks(values))]
+        if problem.orthonormal:
+            forms.append((operator, found.basis, found.projected, yardsticks(values)))
+        if (left := found.left_basis) is not None and not isinstance(operator, Pencil):
+            with contextlib.suppress(ValueError):  # a dense solve needs no adjoint
+                adjoint = operator.adjoint()
+                T = problem.layout.inner(left, np.asfortranarray(adjoint.apply(left)))
+                self._monitor.products += len(T)
+                forms.append((adjoint, left, T, abs(values).max()))
+        for own, basis, T, sizes in forms:
+            self._monitor.products += len(T)
+            errors, norms = residuals_and_norms(own, basis, T)
+            rounding = _STABLE * self._precision * norms
+            beyond = np.where(errors <= rounding, 0, errors)
+            misfits.append((beyond / np.maximum(self._resolution * sizes, rounding + TINY)).max())
+        return float(np.nan_to_num(np.max(misfits), nan=ENORMOUS))
 
     def _with_new_vectors(self, found: Subspace) -> Subspace:
         """The Schur form in the units of the solve still says which eigenvalues are distinct."""
         _log.info("finding the vectors by inverse iteration")
-        entries, values, data = self._entries, found.eigenvalues, solver_data(found)
+        entries, layout, values = self._entries, self._problem.layout, found.eigenvalues
         basis, T = entries.right_basis(values, self._scaled_back(found.basis))
-        well_scaled, left = schur_form(data.scaled[0] if data.scaled else found), None
-        if self._options.left:
-            peak = self._scaled_back(np.ones_like(basis[:, :1]), -1)
-            peak = peak if found.left_basis is None else abs(found.left_basis[:, -1:]) * peak
-            left = gram_schmidt(self._problem.layout, entries.left_basis(values, peak))
-        found = self._measured(found, basis, T)
-        data = solver_data(found)._replace(well_scaled=(well_scaled.T, well_scaled.residual_norms))
-        self._monitor.record(found.residual, len(T))
-        history = tuple(self._monitor.history)
-        return completed(replace(found, _data=data), self._monitor.products, history, left)
+        well_scaled = schur_form(in_solver_units(found)[0])[1:]
+        mended = self._measured(found, basis, T)
+        data = solver_data(mended)._replace(well_scaled=well_scaled)
+        self._monitor.record(mended.residual, len(T))
+        mended = replace(mended, history=tuple(self._monitor.history), _data=data)
+        if not self._options.left:
+            return mended
+        peak = np.ones_like(basis[:, :1]) if found.left_basis is None else found.left_basis[:, -1:]
+        left, T = entries.left_basis(values, self._scaled_back(peak, -1))
+        forms = schur_form(mended), SchurForm(left, T, well_scaled[1])
+        conditions = paired_condition_numbers(layout, *forms, well_scaled)
+        return replace(mended, left_basis=gram_schmidt(layout, left), condition_numbers=conditions)
 
     def _scaled_back(self, block: Array, sign: int = 1) -> Array:
         """From the units of the similar matrices, with each column at a size of its own."""
@@ -195,10 +235,12 @@ class _Acceptance:
     def _measured(self, found: Subspace, basis: Array, T: Array) -> Subspace:
         """With this basis, and its residual in the caller's matrices."""
         operator, layout = self._problem.operator, self._problem.layout
-        self._monitor.products += len(T) + 1
+        self._monitor.products += len(T)
         errors, norms = residuals_and_norms(operator, basis, T)
-        rounding, moduli = ROUNDING * operator.precision * norms, abs(found.eigenvalues)
-        residual = float((errors / np.maximum(np.where(moduli > rounding, moduli, norms), TINY)).max())
+        rounding, moduli = ROUNDING * self._precision * norms, abs(found.eigenvalues)
+        residual = float(
+            (errors / np.maximum(np.where(moduli > rounding, moduli, norms), TINY)).max()
+        )
         errors = errors + TYPICAL_ERROR * rounding
         data = SolverData(layout if layout.size > 1 else None, errors, found.residual)
         return replace(found, basis=basis, projected=T, residual=residual, _data=data)

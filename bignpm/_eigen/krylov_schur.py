@@ -26,6 +26,7 @@ from bignpm._eigen.monitor import Monitor, Stop, held_by_rounding
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.tolerances import ROUNDING
+from bignpm._eigen.scaling import reconsider_if_skewed
 from bignpm._eigen.verify.convergence import ConvergenceStatus, estimate_convergence
 from bignpm._eigen.verify.diagnosis import Diagnosis, Remedy, verify
 from bignpm._kernels import tall
@@ -265,6 +266,7 @@ class KrylovSchur:
         inner_tol = max(state.thresholds.inner_tol, problem.tol / _RETRY_MARGIN)
         state.thresholds, state.best = Thresholds(inner_tol), ritz
         if not state.krylov.filter.is_identity:
+            reconsider_if_skewed(problem, self.monitor, ritz)
             return self._reduce_degree("it cannot reach the tolerance", ritz)
         problem.prepare_retry(ritz)
         state.retries += 1

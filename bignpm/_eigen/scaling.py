@@ -9,13 +9,16 @@ may be inaccurate is sought again in scaled units.
 import logging
 from dataclasses import replace
 
+import numpy as np
 import scipy.sparse as sp
 
 from bignpm._eigen.checkpoint.store import Scaling
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.tolerances import FINEST_TOL
+from bignpm._linalg.eigenvectors import schur_eigenvectors
 from bignpm._linsolve.osborne import osborne_scaling
 from bignpm._operators.base import to_array
 from bignpm._operators.scaling import (
@@ -31,6 +34,7 @@ _log = logging.getLogger("bignpm")
 _SPARE_DIGITS = 100  # by which the tolerance is tightened, as the way back costs some
 _FINEST_SCALED_TOL = 10 * FINEST_TOL  # but not into the rounding level
 _WORKSPACE = 4 * PROBES  # columns
+_SKEWED = 1e-3  # the least singular value of unit Ritz vectors that are far from orthogonal
 _ALIKE = 4  # bits within which two scalings make no difference
 
 
@@ -54,7 +58,9 @@ def scaled_problem(problem: EigenProblem, monitor: Monitor) -> EigenProblem:
 def reconsider_scaling(problem: EigenProblem, monitor: Monitor, values: Array) -> None:
     """Start again if these eigenvalues need clearly other units than those that have failed."""
     failed = monitor.store.scaling or Scaling(None)
-    if not problem.review_units(values, failed.diagonal is not None) or failed.final:
+    if not problem.review_units(values, failed.diagonal is not None):
+        return
+    if failed.final or problem.balanced:
         return
     diagonal = osborne_scaling(problem.layout, _moduli(problem, monitor))
     if diagonal is not None and bits_apart(problem.layout, diagonal, failed.diagonal) > _ALIKE:
@@ -63,9 +69,15 @@ def reconsider_scaling(problem: EigenProblem, monitor: Monitor, values: Array) -
         raise Rescaled
 
 
+def reconsider_if_skewed(problem: EigenProblem, monitor: Monitor, ritz: PartialSchur) -> None:
+    """The same in mid-run. Ritz values in a pseudospectrum would take long to stall."""
+    if np.linalg.svdvals(schur_eigenvectors(ritz.T, ritz.residual_norms))[-1] < _SKEWED:
+        reconsider_scaling(problem, monitor, problem.asked(ritz)[0])
+
+
 def _first_choice(problem: EigenProblem, monitor: Monitor) -> Array | None:
     problem.require_memory(_WORKSPACE)
-    if not monitor.affords(2 * MAX_PRODUCTS + problem.r):
+    if problem.balanced or not monitor.affords(2 * MAX_PRODUCTS + problem.r):
         return None
     search, diagonal = ScalingSearch(problem.operator), None
     if search.needed:

@@ -25,6 +25,7 @@ _TRUE_COUPLING = 1e-4  # beside the norm: so large a one is kept, however loose 
 _ILL_CONDITIONED = 100  # the condition number from which an eigenvalue may be defective
 _WITHIN_ERROR = 2  # an entry of at most twice its estimated error may be zero
 _MARGIN = 10  # on a comparison of two estimates
+_SAME = 1e-7  # of an eigenvalue: a residual that orthonormal copies are always worth
 _SINGULAR = 1e-30  # stands for a zero singular value
 
 
@@ -75,7 +76,13 @@ def eigenvectors(
     copies = (distances <= both) & ~(defective[:, None] | defective)
     labels = connected_components(copies, directed=False)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1):
-        vectors[:, labels == label] = polar(layout, vectors[:, labels == label])[0]
+        own = labels == label
+        turned = polar(layout, vectors[:, own])[0]
+        # Distinct eigenvalues with large errors may pass for copies, and share no eigenspace.
+        misfit, unknown = _residuals(form, layout.inner(form.basis, turned), values[own])
+        spread = distances[np.ix_(own, own)].max() + _SAME * abs(values[own]).max()
+        if (misfit <= _MAGNIFIED * unknown + _MARGIN * spread).all():
+            vectors[:, own] = turned
     return vectors
 
 
@@ -91,6 +98,25 @@ def condition_numbers(
     right_lengths = norms(layout, _combined(basis, small) * scaling)
     with np.errstate(over="ignore"):
         return right_lengths * norms(layout, _combined(left, dual) / scaling)
+
+
+def paired_condition_numbers(
+    layout: RowLayout, form: SchurForm, left: SchurForm, well_scaled: tuple[Array, Array]
+) -> Array:
+    """The same from a Schur form of the adjoint, with the eigenvalues in the same order.
+
+    Each meets only its own copies, so that one which is ill-conditioned does not spoil the others.
+    """
+    right, dual = (_combined(each.basis, schur_eigenvectors(*each[1:])) for each in (form, left))
+    dual = dual.conj() if np.isrealobj(left.T) else dual
+    overlap = layout.inner(dual, right) / norms(layout, dual)[:, None]
+    values, errors = schur_eigenvalues(well_scaled[0]), well_scaled[1]
+    copies = abs(values[:, None] - values) <= errors[:, None] + errors
+    labels, conditions = connected_components(copies, directed=False)[1], np.empty(len(values))
+    for label in range(labels.max() + 1):
+        own = labels == label
+        conditions[own] = np.linalg.norm(_inverse(overlap[np.ix_(own, own)]), axis=1)
+    return conditions
 
 
 def schur_eigenvectors(T: Array, residual_norms: Array) -> Array:

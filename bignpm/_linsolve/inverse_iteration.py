@@ -17,6 +17,8 @@ from bignpm._util.phases import poll
 from bignpm._util.types import Array
 
 _ROUNDING = 100 * EPS  # of the terms of an equation: a residual that no solve would improve
+_BESIDE = 16 * EPS  # of an eigenvalue: enough to change the pivots
+_SMALL = 1e-3  # of the largest eigenvalue
 _ATTEMPTS = 3  # right-hand sides, each at a factorisation
 
 
@@ -28,23 +30,45 @@ def schur_vectors(
     A column of `guess` is kept if it meets `tol`, and otherwise shows where the vector is large.
     Q has the type of `guess`. If that is real, conjugate values follow each other.
     """
+    first = _one_by_one(A, E, values, guess, tol)
+    if first[0] <= 1:
+        return first[1:]
+    # Each vector magnifies the errors of those before it, so none may be left with any to spare.
+    second = _one_by_one(A, E, values, guess, tol, aim=0.0)
+    return min(first, second, key=lambda form: form[0])[1:]
+
+
+def yardsticks(values: Array) -> Array:
+    """What the residual of each eigenvalue is relative to. A zero borrows from the others."""
+    return np.maximum(abs(values), _SMALL * abs(values).max())
+
+
+def _one_by_one(
+    A: sp.csr_array, E: sp.csr_array, values: Array, guess: Array, tol: float, aim: float = 1.0
+) -> tuple[float, Array, Array]:
+    """The worst residual over what is allowed, Q and T. A vector that meets `aim` is kept."""
+    worst, allowed = 0.0, tol * yardsticks(values)
     rng, real = np.random.default_rng(0), np.isrealobj(guess)
     Q, T = guess[:, :0], np.zeros((len(values), len(values)), guess.dtype)
     while (j := Q.shape[1]) < len(values):
-        value, width = (values[j].real, 1) if real and not values[j].imag else (values[j], 1 + real)
+        value = complex(values[j])
+        value, width = (value.real, 1) if real and not value.imag else (value, 1 + real)
         block = _orthonormal(Q, guess[:, j : j + width])
-        best = _fitted(A, E, Q, block, value, tol)
+        best = _fitted(A, E, Q, block, value, allowed[j])
         peak = abs(block).max(axis=1)
         for attempt in range(_ATTEMPTS):
-            if best[0] <= 1:
+            if best[0] <= aim:
                 break
             poll()
-            w = _solved(A, E, Q, value, peak if attempt == 0 else rng.random(len(Q)), rng)
+            # At a multiple eigenvalue itself, the matrix may be exactly singular.
+            beside = value + attempt * _BESIDE * (abs(value) or abs(A).max() / abs(E).max())
+            w = _solved(A, E, Q, beside, peak if attempt < 2 else rng.random(len(Q)), rng)
             if w is not None:
                 block = _orthonormal(Q, np.c_[w.real, w.imag] if width == 2 else w[:, None])
-                best = min(best, _fitted(A, E, Q, block, value, tol), key=lambda fit: fit[0])
+                best = min(best, _fitted(A, E, Q, block, value, allowed[j]), key=lambda fit: fit[0])
         Q, T[: j + width, j : j + width] = np.hstack([Q, best[1]]), best[2]
-    return Q, T
+        worst = max(worst, best[0])
+    return worst, Q, T
 
 
 def _solved(
@@ -66,15 +90,21 @@ def _solved(
     free[pinned] = False
     # Small beside each row, the full columns do not change how the rows are weighed.
     sizes = abs(shifted).sum(axis=1) + abs(value) * abs(E).sum(axis=1)
+    sizes += np.median(sizes)  # the row of an absorbing state is empty
     border = np.c_[E @ Q, sizes * rng.standard_normal(n)]
     border *= EPS / (abs(border) / (sizes[:, None] + TINY) + TINY).max(axis=0)
     matrix, w = sp.hstack([shifted[:, free], sp.csc_array(border)], "csr"), np.zeros(n, complex)
     with np.errstate(all="ignore"):
         try:
-            right = -shifted[:, [pinned]].toarray().astype(matrix.dtype)
-            w[free], w[pinned] = factors(matrix, None).solve(right)[: n - k - 1, 0], 1
+            lu = factors(matrix, None)
         except np.linalg.LinAlgError:
             return None
+        right = -shifted[:, [pinned]].toarray().astype(matrix.dtype)
+        # The least residual lies along the left null vector, and not along b.
+        left = lu.solve(np.eye(n, 1, 1 - n, matrix.dtype), adjoint=True)
+        if np.isfinite(left := left / abs(left).max()).all():
+            right -= left * (np.vdot(left, right) / np.vdot(left, left))
+        w[free], w[pinned] = lu.solve(right)[: n - k - 1, 0], 1
     if not np.isfinite(w).all():
         return None
     w /= w[np.argmax(abs(w))]
@@ -87,7 +117,7 @@ def _orthonormal(Q: Array, block: Array) -> Array:
 
 
 def _fitted(
-    A: sp.csr_array, E: sp.csr_array, Q: Array, block: Array, value: complex, tol: float
+    A: sp.csr_array, E: sp.csr_array, Q: Array, block: Array, value: complex, allowed: float
 ) -> tuple[float, Array, Array]:
     """The residual over what is allowed, the block in standard form, and its columns of T."""
     own = np.array([[value]])
@@ -103,5 +133,5 @@ def _fitted(
         scipy.linalg.norm(each.ravel())
         for each in (residual - before @ above, mass, abs(A) @ abs(block))
     )
-    allowed = tol * abs(value) * length + _ROUNDING * terms + TINY
+    allowed = allowed * length + _ROUNDING * terms + TINY
     return float(error) / float(allowed), block, np.vstack([above, own])

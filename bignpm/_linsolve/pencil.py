@@ -229,10 +229,27 @@ def weighted_sum(e: complex, E: Matrix, a: complex, A: Matrix, purpose: str) -> 
         )
     E = identity(layout_of(A)) if E is None else E
     if not a:
-        return e * E
+        return multiple(e, E, "E")
     if isinstance(A, LinearOperator) or isinstance(E, LinearOperator):
-        return e * aslinearoperator(E) + a * aslinearoperator(A)
+        return e * as_linear_operator(E, "E") + a * as_linear_operator(A, "A")
     return e * E + a * A
+
+
+def as_linear_operator(matrix: Matrix, name: str) -> LinearOperator:
+    """The form in which a caller's matrix may enter SciPy's sums and products of operators.
+
+    Those hand a complex vector on as it is. Here a real operator gets its two parts instead.
+    """
+    if isinstance(matrix, LinearOperator):
+        return _as_linear_operator(wrap(matrix, name))
+    return aslinearoperator(matrix)
+
+
+def multiple(factor: complex, matrix: Matrix, name: str) -> Matrix:
+    """``factor · matrix``, for any checked matrix."""
+    if isinstance(matrix, LinearOperator):
+        matrix = as_linear_operator(matrix, name)
+    return factor * matrix
 
 
 def as_matrix(operator: Operator) -> Matrix:

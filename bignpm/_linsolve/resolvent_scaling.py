@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._linalg.floating import MAX_LOG_SCALE, TINY
+from bignpm._linalg.floating import ENORMOUS, MAX_LOG_SCALE, TINY
 from bignpm._linsolve.inverse import Inverse
 from bignpm._linsolve.lu import DenseLU, SparseLU
 from bignpm._linsolve.osborne import log_scaling
@@ -28,14 +28,22 @@ _LEAST_OFFSET = 1e-7  # of the largest of the eigenvalues, where one is alone or
 _PROBES = 8  # random columns, which give the length of a row to within a factor of two
 _SWEEPS = 20  # each gains as many digits as the factors have left
 _SETTLED = math.log(3)  # a smaller gain ends the sweeps
+_SOURCE = 1e200  # so strong that its field decays over 500 decades before it underflows
 _FULL = 0.25  # the share of its entries from which a matrix is factored densely
 
 
 class Units(NamedTuple):
-    """A scaling, and the largest condition number that it leaves, roughly. Both are logarithms."""
+    """A scaling, and how sensitive it leaves the eigenvalues, roughly. All are logarithms."""
 
     logs: Array
-    condition: float
+    condition: float = math.inf  # the largest condition number
+    norm: float = 0.0  # the largest entry
+    centre: int = 0  # no logarithm: the state that takes the greatest part in the eigenvalues
+
+    @property
+    def error(self) -> float:
+        """That of the eigenvalues, in units of rounding."""
+        return self.condition + self.norm
 
 
 class Candidates(NamedTuple):
@@ -50,10 +58,12 @@ def candidate_units(
     A: sp.csr_array, E: sp.csr_array, moduli: sp.csr_array, values: Array, ordering: Ordering
 ) -> Candidates:
     """For these eigenvalues, or estimates of them. `moduli` is that of the operator ``E⁻¹A``."""
-    resolvent = _Resolvent(A, E, moduli, _points(values, A.dtype.kind == E.dtype.kind == "f"))
+    points = _points(values, A.dtype.kind == E.dtype.kind == "f")
+    resolvent = _Resolvent(A, E, moduli, points, ordering.order)
     starts = np.zeros(A.shape[0]), log_scaling(moduli, math.inf)
-    (present, first), (osborne, second) = (resolvent.balanced(x, ordering) for x in starts)
-    return Candidates(present, osborne, min(first, second, key=lambda units: units.condition))
+    (present, first), (osborne, second) = map(resolvent.balanced, starts)
+    best = min(first, second, key=lambda units: units.error)
+    return Candidates(present, osborne, resolvent.centred(best))
 
 
 def similar(
@@ -82,46 +92,74 @@ class _Resolvent:
     """``(A − zE)⁻¹E`` at a few points z, each with its distance from an eigenvalue."""
 
     def __init__(
-        self, A: sp.csr_array, E: sp.csr_array, moduli: sp.csr_array, points: dict[complex, float]
+        self,
+        A: sp.csr_array,
+        E: sp.csr_array,
+        moduli: sp.csr_array,
+        points: dict[complex, float],
+        order: Array | None,
     ) -> None:
-        self._A, self._E, self._moduli, self._points = A, E, moduli, points
+        self._A, self._E, self._moduli, self._points, self._order = A, E, moduli, points, order
         self._probes = np.random.default_rng(0).standard_normal((A.shape[0], _PROBES))
 
-    def balanced(self, logs: Array, ordering: Ordering) -> tuple[Units, Units]:
+    def balanced(self, logs: Array) -> tuple[Units, Units]:
         """The units that the sweeps start from, and the best that they come to."""
-        tried = []
+        tried: list[Units] = []
         for _ in range(_SWEEPS):
-            condition, step = self._sweep(logs, ordering)
-            tried.append(Units(logs, condition))
-            if step is None or (len(tried) > 1 and condition > tried[-2].condition - _SETTLED):
+            units, step = self._sweep(logs)
+            tried.append(units)
+            if step is None or (tried[1:] and units.error > tried[-2].error - _SETTLED):
                 break
             logs = logs + step
-        return tried[0], min(tried, key=lambda units: units.condition)
+        return tried[0], min(tried, key=lambda units: units.error)
 
-    def _sweep(self, logs: Array, ordering: Ordering) -> tuple[float, Array | None]:
-        """The condition in these units, and the change that evens out rows and columns."""
-        (A, E), lengths, worst = similar(self._A, self._E, logs), np.zeros((2, len(logs))), 0.0
+    def centred(self, units: Units) -> Units:
+        """In the middle of the units that are as good as these.
+
+        The sweeps end once the points have left the pseudospectrum, and the true eigenvalues may
+        lie far behind them. The field of a point source shows all the drift that is left.
+        """
+        source = _SOURCE * np.eye(len(units.logs), 1, -units.centre)
+        if (fields := self._lengths(units.logs, source)) is None:
+            return units
+        other = self._sweep(units.logs + _evening_out(fields.sum(axis=0)))[0]
+        return other if other.error < units.error + _SETTLED else units
+
+    def _sweep(self, logs: Array) -> tuple[Units, Array | None]:
+        """These units, and the change that evens out rows and columns."""
+        if (lengths := self._lengths(logs, self._probes)) is None:
+            return Units(logs), None
+        norms = np.hypot.reduce(lengths[:, 0], axis=1)
+        worst = (norms * list(self._points.values())).max()
+        largest = _scaled(self._moduli, logs, logs).data.max(initial=TINY)
+        lengths = (lengths / norms[:, None, None]).sum(axis=0)
+        centre = int(lengths.prod(axis=0).argmax())
+        return Units(logs, math.log(worst + TINY), math.log(largest), centre), _evening_out(lengths)
+
+    def _lengths(self, logs: Array, probes: Array) -> Array | None:
+        """At each point, the size of the images under the resolvent and under its adjoint."""
+        (A, E), lengths = similar(self._A, self._E, logs), []
         assert E is not None
-        for point, distance in self._points.items():
+        for point in self._points:
             poll()
             matrix = sp.csr_array(A - point * E)
-            probes = self._probes.astype(matrix.dtype)
+            block = probes.astype(matrix.dtype)
             with np.errstate(all="ignore"):
                 try:
-                    lu = factors(matrix, ordering.order)
+                    lu = factors(matrix, self._order)
                 except np.linalg.LinAlgError:
-                    return math.inf, None
-                images = lu.solve(E @ probes), E.conj().T @ lu.solve(probes, adjoint=True)
-                own = np.array([abs(image).mean(axis=1) for image in images])
-                norm = float(np.hypot.reduce(own[0]))
-            if not (np.isfinite(own).all() and 0 < norm < math.inf):
-                return math.inf, None
-            lengths, worst = lengths + own / norm, max(worst, norm * distance)
-        rows, columns = np.log(lengths + TINY)
-        # The state of an algebraic equation has a column of zeros, and moves as the others do.
-        step = np.where(lengths.all(axis=0), (rows - columns) / 2, 0.0)
-        largest = _scaled(self._moduli, logs, logs).data.max(initial=TINY)
-        return math.log(worst + TINY) + math.log(largest), step
+                    return None
+                images = lu.solve(E @ block), E.conj().T @ lu.solve(block, adjoint=True)
+                lengths.append(own := np.array([abs(image).mean(axis=1) for image in images]))
+            if not 0 < own[0].max() <= own.max() < ENORMOUS:
+                return None
+        return np.array(lengths)
+
+
+def _evening_out(lengths: Array) -> Array:
+    """The change of units for these rows and columns. That of an algebraic state is empty."""
+    rows, columns = np.log(lengths + TINY)
+    return np.where(lengths.all(axis=0), (rows - columns) / 2, 0.0)
 
 
 def _points(values: Array, real: bool) -> dict[complex, float]:
@@ -131,7 +169,7 @@ def _points(values: Array, real: bool) -> dict[complex, float]:
     offsets = np.maximum(_BESIDE * nearest, _LEAST_OFFSET * (abs(values).max() or 1.0))
     points = values.real + 1j * (abs(values.imag) if real else values.imag) + offsets
     chosen = np.linspace(0, len(values) - 1, _POINTS).round().astype(int)
-    return {points[i] if points[i].imag else points[i].real: offsets[i] for i in chosen}
+    return {points[i] if points[i].imag else points[i].real: float(offsets[i]) for i in chosen}
 
 
 def _scaled(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:

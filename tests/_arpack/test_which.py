@@ -286,9 +286,9 @@ def test_the_next_above_a_sigma_that_is_an_eigenvalue(sigma):
     np.testing.assert_allclose(w, 4 * np.sin(np.pi * np.arange(3) / 1000) ** 2, atol=1e-12)
 
 
-def test_a_slight_asymmetry_that_matters_is_named():
+def test_a_slight_asymmetry_that_matters_is_refused():
     A = sp.diags_array([-1.0002, 2, -0.9998], offsets=[-1, 0, 1], shape=(5000, 5000))
-    with pytest.warns(AccuracyWarning, match="not quite Hermitian"):
+    with pytest.raises(ValueError, match="not quite Hermitian"):
         eigsh(A, 4, sigma=0)
 
 

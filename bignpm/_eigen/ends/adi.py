@@ -45,6 +45,7 @@ _CROWD = 4  # Ritz values beyond the line, from which the shift moves past them
 _FURTHER = 1.2  # the least factor by which they must reach further than before, for another move
 _MAX_LOOKS = 3  # from ever nearer, before the eigensolver decides
 _MAX_GROWTH = 1e6  # of the block, or of the infinite poles in it, between two looks
+_OVERGROWN = 1e100  # the size at which the block is held, short of overflow
 _PATIENCE = 150, 15_000  # shifts and steps, which cover damping ratios down to 0.1%
 _DENSE = 15  # multiply-adds of a dense Schur form, over n³
 _FARTHEST = 5.0  # rate of a shift in discrete time, which removes the poles near z = 0
@@ -183,6 +184,8 @@ class StabilityTest:
         self._block = self._deflated(self._block)
         if self.passed:
             return None
+        if self._size() > _OVERGROWN:  # a pole beyond the line has outgrown all else
+            self._block = self._block * (_OVERGROWN / self._size())
         resolvent = self._resolvent(self._shift)
         monitor.spend(_ARNOLDI_STEPS)
         spectrum = self._spectrum(resolvent)

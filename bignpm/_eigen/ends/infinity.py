@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
+from bignpm._linalg.floating import EPS
 from bignpm._util.errors import AccuracyWarning, LinearSolveError, warn
 from bignpm._util.phases import phase
 from bignpm._util.types import Array
@@ -23,6 +24,9 @@ _MAX_RAISES = 3  # of σ, by that factor each
 _LOWER = 3  # the factor between two σ, where rounding leaves little room
 _SEPARATE = 0.03  # the most for |λ / σ| or its inverse there, which keeps all clear of the `limit`
 _POWER_STEPS = 8
+_OTHER = 0.73  # the factor to a second σ, with other rounding errors
+_SAME_POLE = 0.02  # the relative difference within which both σ have seen one pole
+_MAX_POWER = 12  # of 1 − u, which takes the poles at `_SEPARATE` below rounding
 
 
 class InfiniteEigenvalues:
@@ -55,6 +59,19 @@ class InfiniteEigenvalues:
         for _ in range(INDEX):
             block = self._u(block)
         return block
+
+    def hidden_rate(self) -> float | None:
+        """About the modulus of the slowest finite pole that would count as infinite, if any.
+
+        Rounding makes such poles of infinite ones too, but at each σ it makes others.
+        """
+        system = self._system
+        ratio = min(system.top_rate / abs(self._far.point), _SEPARATE)
+        power = min(_MAX_POWER, math.ceil(math.log(EPS, ratio)) + 1)
+        if not self.limit < (first := _slowest_beyond(system, self._far, power)) < math.inf:
+            return None
+        second = _slowest_beyond(system, self._resolvent_at(_OTHER * abs(self._far.point)), power)
+        return first if abs(first - second) < _SAME_POLE * first else None
 
     def _beyond_all(self) -> Resolvent:
         """At a σ with no pole near it, and if rounding lets that be seen, none far beyond it."""
@@ -101,8 +118,36 @@ class InfiniteEigenvalues:
         return resolvent
 
 
+def beyond_all_finite(system: ShiftedPencil) -> InfiniteEigenvalues:
+    """With a limit beyond every pole that rounding leaves finite, or else a `LinearSolveError`.
+
+    The system's top rate is raised to those that its entries do not show.
+    """
+    for _ in range(_MAX_RAISES + 1):
+        infinite = InfiniteEigenvalues(system)
+        if (rate := infinite.hidden_rate()) is None:
+            return infinite
+        system.top_rate = rate
+    raise LinearSolveError(
+        f"E is singular, and eigenvalues of modulus {system.top_rate:.0e} and more cannot be told "
+        "from the infinite ones; ask for those near a shift"
+    )
+
+
 def _unsettled(system: ShiftedPencil, far: Resolvent, power: int) -> float:
     """The spectral radius of ``u (1 − u)^power``. A pole at λ beyond σ adds about ``σ / λ``."""
+    return _power_steps(system, far, power)[0]
+
+
+def _slowest_beyond(system: ShiftedPencil, far: Resolvent, power: int) -> float:
+    """The modulus of the pole that dominates that operator, from ``λ = σ (u − 1) / u``."""
+    image = far.point * far.step(vector := _power_steps(system, far, power)[1])
+    size = system.layout.norm(image)
+    return abs(far.point) * system.layout.norm(image - vector) / size if size else math.inf
+
+
+def _power_steps(system: ShiftedPencil, far: Resolvent, power: int) -> tuple[float, Array]:
+    """The growth in a step, and the last vector."""
     vector, growth = system.layout.random(np.random.default_rng(0), 1, system.dtype), [1.0]
     for _ in range(_POWER_STEPS):
         vector = far.point * far.step(vector / growth[-1])
@@ -110,5 +155,5 @@ def _unsettled(system: ShiftedPencil, far: Resolvent, power: int) -> float:
             vector = vector - far.point * far.step(vector)
         growth.append(system.layout.norm(vector))
         if not growth[-1]:
-            return 0.0
-    return math.sqrt(growth[-1] * growth[-2])  # a pair alternates
+            return 0.0, vector
+    return math.sqrt(growth[-1] * growth[-2]), vector / growth[-1]  # a pair alternates

@@ -15,11 +15,11 @@ import numpy as np
 from bignpm._eigen.assemble import assemble, measured
 from bignpm._eigen.checkpoint.document import Document
 from bignpm._eigen.checkpoint.schema import optional_block
-from bignpm._eigen.checkpoint.store import Factoring
+from bignpm._eigen.checkpoint.store import CheckpointStore, Factoring
 from bignpm._eigen.driver import solve_request
 from bignpm._eigen.ends.adi import StabilityTest
 from bignpm._eigen.ends.first_shift import first_shift
-from bignpm._eigen.ends.infinity import InfiniteEigenvalues
+from bignpm._eigen.ends.infinity import InfiniteEigenvalues, beyond_all_finite
 from bignpm._eigen.ends.shifted import ShiftedPencil
 from bignpm._eigen.ends.translation import outer_spectrum
 from bignpm._eigen.krylov.cost import CostModel
@@ -41,6 +41,7 @@ from bignpm._linsolve.solvers import DIRECT_SOLVERS, prefers_lu
 from bignpm._operators.rates import typical_and_top_rates
 from bignpm._operators.rows import is_hermitian, is_sparse, scaled
 from bignpm._util.errors import (
+    AccuracyWarning,
     ConvergenceError,
     LinearSolveError,
     NoGapWarning,
@@ -53,8 +54,9 @@ from bignpm._util.types import Array
 _log = logging.getLogger("bignpm")
 _POOL = 2, 8  # times r, and plus: the eigenvalues at the first shift, which mostly hold the wanted
 _MOST = 6, 120  # the same for all shifts: what is left is then too crowded on the line
+_UNCONFIRMED = "it could not be confirmed that no eigenvalue ranks above these"
 _ALIKE = (
-    "it could not be confirmed that no eigenvalue ranks above these, as too many have nearly the "
+    f"{_UNCONFIRMED}, as too many have nearly the "
     "same real part beside their distance from each other; pass a shift to choose by frequency, "
     "or set max_products to go on for longer"
 )
@@ -111,31 +113,41 @@ class RightmostSearch:
 
     def run(self) -> Subspace:
         """Infinite eigenvalues do not count."""
-        store, r = self._monitor.store, self._problem.r
-        route = store.route
+        try:
+            return self._search()
+        except LinearSolveError as error:
+            route = self._monitor.store.route
+            if self._pencil.is_regular or not isinstance(route, Factoring) or route.found is None:
+                raise  # products may still serve, or the pencil is singular
+            raise ConvergenceError(
+                f"{_UNCONFIRMED}: {error}", self._partial(route.found)
+            ) from error
+
+    def _search(self) -> Subspace:
+        route, r = self._monitor.store.route, self._problem.r
         assert isinstance(route, Factoring)
         # The saved run may differ in `left`, and all that is found must have left vectors or none.
         if route.found is not None and not self._options.left:
             route = route._replace(found=route.found._replace(left=None))
         elif route.found is not None and route.found.left is None:
-            store.reroute(route := Factoring())
+            self._monitor.store.reroute(route := Factoring())
         if (found := route.found) is None:
             if route.shift is None:
                 count = r + 1 if self._real_spectrum else _POOL[0] * r + _POOL[1]
-                store.reroute(route := Factoring(None, self._first_shift(), count))
+                self._monitor.store.reroute(route := Factoring(None, self._first_shift(), count))
             found = self._joined([self._nearest(route)])
             if self._is_real_end(found, route):
                 return self._result(found)
-            store.reroute(route := Factoring(found))
+            self._monitor.store.reroute(route := Factoring(found))
         while True:
             if route.shift is not None:
                 before, found = found.order, self._joined([found, self._nearest(route)])
                 # One at a time, as there may be no gap behind more; unless that was a known one.
                 count = 2 * route.n_sought if found.order == before else 1
-                store.reroute(route := Factoring(found, None, count))
+                self._monitor.store.reroute(route := Factoring(found, None, count))
             if (shift := self._next_shift(found, route.n_sought)) is None:
                 return self._result(found)
-            store.reroute(route := route._replace(shift=shift))
+            self._monitor.store.reroute(route := route._replace(shift=shift))
 
     # Finding
 
@@ -159,7 +171,7 @@ class RightmostSearch:
         try:
             with silenced(NoGapWarning), held_doubts() as doubts:
                 near = solve_request(problem, options, self._monitor, self._rng)
-            self._doubts += doubts
+            self._keep(doubts, near.eigenvalues[: self._problem.r])
             return invariant_of(near)
         except (ConvergenceError, LinearSolveError) as error:
             if isinstance(error, ConvergenceError) and route.found is not None:
@@ -169,6 +181,14 @@ class RightmostSearch:
         least = self._problem.r if problem.r > self._problem.r else 1
         self._monitor.store.reroute(route := route._replace(n_sought=max(problem.r // 2, least)))
         return self._nearest(route)
+
+    def _keep(self, doubts: list[Doubt], wanted: Array) -> None:
+        """A checkpoint holds no doubts, so it stays at the solve from which they arise."""
+        self._doubts += doubts
+        if any(each.subject == "values" and each.worst > 1 for each in about(wanted, doubts)):
+            saved, unsaved = self._monitor.store, CheckpointStore()
+            unsaved.route, unsaved.scaling = saved.route, saved.scaling
+            self._monitor.store = unsaved
 
     def _joined(self, parts: list[Invariant]) -> Invariant:
         request = self._problem.layout, parts, self._pencil.dtype.kind != "c"
@@ -235,7 +255,11 @@ class RightmostSearch:
             units = 1.0 if saved["diagonal"] is None else saved["diagonal"]
         pencil, rate = self._shifted(units), None if saved is None else saved["infinity"]
         regular = self._pencil.is_regular if saved is None else rate is None
-        infinite = None if regular else InfiniteEigenvalues(pencil, rate)
+        infinite = None
+        if not regular:
+            with silenced(AccuracyWarning):  # that poles may be hidden: they are sought here
+                known = rate is not None
+                infinite = InfiniteEigenvalues(pencil, rate) if known else beyond_all_finite(pencil)
         test = StabilityTest(pencil, infinite, line, self._rng)
         test.follows_rightmost = True
         if saved is not None:

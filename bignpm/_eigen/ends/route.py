@@ -74,10 +74,9 @@ class EndSearch:
         return as_pencil(self._problem.operator, self._options.solver)
 
     def run(self) -> Subspace:
-        store = self._monitor.store
-        route = store.route or self._first_route()
+        route = self._monitor.store.route or self._first_route()
         while True:
-            if route is not store.route:
+            if route is not (store := self._monitor.store).route:
                 store.reroute(route)
             if isinstance(route, Factoring):
                 try:

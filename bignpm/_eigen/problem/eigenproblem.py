@@ -12,6 +12,7 @@ from bignpm._eigen.problem.partial_schur import PartialSchur, RankedSchur, proje
 from bignpm._eigen.problem.residual import PencilResidual
 from bignpm._eigen.problem.tolerances import (
     ILL_CONDITIONED,
+    NOISE_MARGIN,
     ROUNDING,
     TYPICAL_ERROR,
     is_zero,
@@ -40,7 +41,6 @@ _SPARE_ORDERED = 64  # eigenvalues beyond 2 r that are put in order, to tell whe
 _FALSE_PAIR = 0.3  # of the allowed residual: so small an entry may go, if that splits a pair
 _MAX_FALSE_PAIR = 1e-9  # the same beside the eigenvalue, however loose the tolerance
 _SPREADS = 30, 1e6  # any filter needs the first; beyond the second, convergence is too uneven
-_NOISE_MARGIN = 10  # between the precision of a product and the least useful tolerance
 
 
 @dataclass(eq=False)
@@ -70,6 +70,7 @@ class EigenProblem:
     orthonormal: bool = True  # whether the caller gets the basis, and not just eigenvectors
     expected: Array | None = None  # the values θ, where they are known already
     norm: float = 0.0  # sets the rounding level: the operator's norm, or more if solves are inexact
+    balanced: bool = False  # whether the matrices have been given their best units already
     n_asked: int | None = None  # if the caller wants fewer than r: the first so many by `which`
     # Called with eigenvalues that may be inaccurate, and whether the states have been scaled. It
     # may start the call again in better units. Otherwise it says whether Osborne's are worth a try.
@@ -172,7 +173,7 @@ class EigenProblem:
     @property
     def resolution(self) -> float:
         """The relative error of an eigenvalue beyond which the caller is warned."""
-        return resolution(max(self.tol, _NOISE_MARGIN * self.operator.precision))
+        return resolution(max(self.tol, NOISE_MARGIN * self.operator.precision))
 
     @property
     def max_spread(self) -> float:

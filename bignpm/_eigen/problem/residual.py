@@ -52,14 +52,14 @@ def residuals(operator: Operator, basis: Array, T: Array) -> Array:
 
 
 def residuals_and_norms(operator: Operator, basis: Array, T: Array) -> tuple[Array, Array]:
-    """`residuals`, and on their scale ``‖A‖ + ‖E‖ ‖t‖``. The ratio is the backward error."""
+    """`residuals`, and on their scale ``‖A‖ + ‖E‖ ‖T‖``. The ratio is the backward error."""
     equation, parts = _Equation(operator, basis, T), [operator]
     if isinstance(operator, Pencil):
         parts = [operator.A, operator.E]
     A, E = ([part.norm or sampled_norm(part) for part in parts] + [1.0])[:2]
     lengths = equation.lengths()
     with np.errstate(over="ignore"):
-        return equation.norms(equation.residual) / lengths, (A + E * abs(T).max(axis=0)) / lengths
+        return equation.norms(equation.residual) / lengths, (A + E * abs(T).max()) / lengths
 
 
 def term_sizes(operator: Operator, basis: Array, T: Array) -> Array:

@@ -9,6 +9,7 @@ FINEST_TOL = 1e-14  # below this, only the rounding level counts
 TIE = 10  # tolerances within which two moduli count as equal
 TYPICAL_ERROR = 0.1  # of the rounding level: what a sum of rounding errors usually comes to
 ILL_CONDITIONED = 1000  # rounding levels by which a zero or a multiple eigenvalue may scatter
+NOISE_MARGIN = 10  # between the precision of a product and the least useful tolerance
 
 _ZERO = 10  # residuals within which an eigenvalue at the rounding level counts as zero
 _FINEST_RESOLUTION = 1e-6  # six digits are what users of the default tolerance rely on

@@ -106,7 +106,9 @@ def _solve(request: Request, components: Components, members: Array, r: int) -> 
     key, errors = request.criterion.key, solver_data(in_solver_units(found)[0]).residual_norms
     assert errors is not None
     errors = errors[np.argsort(-key(found.eigenvalues), kind="stable")]
-    return Block(members, invariant_of(found).sorted(key), errors, found.gap, warnings, tuple(doubts))
+    return Block(
+        members, invariant_of(found).sorted(key), errors, found.gap, warnings, tuple(doubts)
+    )
 
 
 def _padded(partial: Subspace, states: Array, problem: EigenProblem, monitor: Monitor) -> Subspace:

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bignpm._util.errors import AccuracyWarning, warn
+from bignpm._util.errors import AccuracyWarning, warn, withheld
 from bignpm._util.types import Array
 
 
@@ -50,6 +50,13 @@ def express(*doubts: Doubt) -> None:
         held.extend(doubts)
     elif first := next((doubt for doubt in doubts if doubt.worst > 1), None):
         warn(first.describe(first.ratios), AccuracyWarning)
+
+
+def are_heard() -> bool:
+    """False where a part of the package has silenced them, as it needs only a subspace."""
+    with withheld() as messages:
+        warn("", AccuracyWarning)
+    return bool(messages)
 
 
 def about(values: Array, doubts: list[Doubt]) -> list[Doubt]:

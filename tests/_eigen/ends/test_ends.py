@@ -19,7 +19,7 @@ from promises import (
 from scipy.sparse.linalg import splu
 
 import bignpm
-from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace, gallery
+from bignpm import ConvergenceError, NoGapWarning, dominant_subspace, gallery
 from bignpm._util.errors import silenced
 
 KEYS = {"LR": lambda z: z.real, "SR": lambda z: -z.real, "SM": lambda z: -abs(z)}
@@ -159,6 +159,53 @@ def test_infinite_eigenvalues_do_not_count(which, n):
     assert_end(dominant_subspace(A, 3, E=E, which=which), A, truth, which, E, rtol=1e-7)
 
 
+def coils(rate):
+    """Two that are coupled too tightly. No single entry shows their pole."""
+    return -np.eye(2), np.array([[1, 1 + 1 / rate], [1 + 1 / rate, 1]])
+
+
+ALGEBRAIC = {
+    "index 1": (-np.eye(1), np.zeros((1, 1))),
+    "floating capacitor": (-np.eye(2), 0.37 * np.array([[1, -1], [-1, 1]])),
+    "index 2": (np.array([[-1, 0.7], [0.7, 0]]), np.diag([1.3, 0])),
+    "index 3": (np.array([[0, 1, 0], [-1, -0.1, 0.7], [0.7, 0, 0]]), np.diag([1, 1.3, 0])),
+}
+
+
+def ladder_with(*parts):
+    A = sp.block_diag([-string(400) - 0.1 * sp.eye_array(400), *(a for a, _ in parts)], "lil")
+    A[400, 0], A[0, 400] = 0.1, -0.1
+    return A.tocsr(), sp.block_diag([sp.eye_array(400), *(e for _, e in parts)], "csr")
+
+
+@pytest.mark.filterwarnings("ignore:rounding errors in A and E")  # which leave the pole six digits
+@pytest.mark.parametrize("kind", ALGEBRAIC)
+@pytest.mark.parametrize("rate", [1e7, 3e9])
+def test_a_very_fast_pole_does_not_pass_for_infinite(kind, rate):
+    A, E = ladder_with(coils(rate), coils(-1e6), ALGEBRAIC[kind])
+    pole = 1 / (1 + 1 / rate - 1)
+    assert dominant_subspace(A, 1, E=E, which="LR").eigenvalues == pytest.approx([pole], rel=1e-4)
+    assert bignpm.eigs(-A, 1, E, which="SR")[0] == pytest.approx([-pole], rel=1e-4)
+
+
+def test_a_pole_that_rounding_barely_leaves_finite_is_found_or_refused():
+    A, E = ladder_with(coils(1e13), ALGEBRAIC["index 2"])
+    with contextlib.suppress(ConvergenceError), silenced(bignpm.AccuracyWarning):
+        found = dominant_subspace(A, 1, E=E, which="LR")
+        assert found.eigenvalues == pytest.approx([1e13], rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["index 1", "floating capacitor", "index 2"])
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_makes_no_fast_pole_of_an_infinite_one(kind, seed):
+    rng, (a, e) = np.random.default_rng(seed), ALGEBRAIC[kind]
+    a, e = scipy.linalg.block_diag(-1, a), scipy.linalg.block_diag(1, e)
+    left, right = (np.linalg.qr(rng.standard_normal(a.shape))[0] for _ in range(2))
+    A, E = ladder_with(coils(-2), (left @ a @ right, left @ e @ right))
+    truth = scipy.linalg.eigvals(*(M[:402, :402].toarray() for M in (A, E))).real.max()
+    assert dominant_subspace(A, 1, E=E, which="LR").eigenvalues == pytest.approx([truth])
+
+
 def test_a_descriptor_system_with_half_of_its_poles_unstable():
     A = sp.block_diag([PLATE - 4.1 * sp.eye_array(600), [[1.0]]], "csr")
     E = sp.diags_array(np.append(np.ones(600), 0))
@@ -170,7 +217,7 @@ def test_a_penalty_does_not_make_every_eigenvalue_a_zero(n):
     A = string(n + 1) + sp.diags_array(np.append(1e30, np.zeros(n)))
     found = dominant_subspace(A, 3, which="SR")
     np.testing.assert_allclose(found.eigenvalues, string_eigenvalues(n)[:3], rtol=1e-8)
-    with pytest.warns(AccuracyWarning), silenced(NoGapWarning):
+    with pytest.raises(ConvergenceError, match="may be wrong"), silenced(NoGapWarning):
         dominant_subspace(opaque(A), 3, which="SR")
 
 

@@ -155,11 +155,12 @@ def test_a_nilpotent_chain_does_not_hide_a_weak_component(length, order, by_comp
     assert_left_invariant(found, A)
 
 
-def test_a_basis_that_has_lost_digits_gets_a_warning(by_components):
+def test_a_basis_that_has_lost_digits_is_mended_or_refused(by_components):
     A = chained([chain(100), gallery.disk(1000) / 1000], 100)
-    with pytest.warns(AccuracyWarning, match="lost digits"):
-        found = dominant_subspace(A, 12)
-    assert found.residual > 1e-6
+    assert dominant_subspace(A, 10).residual < 1e-7
+    with pytest.raises(ConvergenceError, match="too nearly parallel") as refusal:
+        dominant_subspace(A, 20)
+    assert refusal.value.partial.residual > 1e-6
 
 
 @ties_allowed

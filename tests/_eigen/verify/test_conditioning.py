@@ -55,26 +55,24 @@ def test_a_tiny_gap_is_a_gap(n, iterative):
 
 
 @pytest.mark.filterwarnings("ignore::bignpm.NoGapWarning")
-@pytest.mark.parametrize(
-    "A",
-    [
-        banded({1: 1}, 2000),
-        banded({-1: 0.1, 0: -2, 1: 1.8}, 500),
-        banded({-1: -1, 0: 1, 1: 1, 2: 1, 3: 1}, 400),
-    ],
-    ids=["nilpotent", "tridiagonal", "Grcar"],
-)
-def test_a_matrix_far_from_normal(A):
+def test_a_nilpotent_matrix():
     with pytest.warns(AccuracyWarning, match="far from normal"):
-        dominant_subspace(A, 4)
+        assert not dominant_subspace(banded({1: 1}, 2000), 4).eigenvalues.any()
 
 
-# The vectors' residual lies near the limit for this warning, on a side that depends on LAPACK.
-@pytest.mark.filterwarnings("ignore:the eigenvalues were found in scaled units and are accurate")
-def test_one_that_other_units_make_normal():
-    found = dominant_subspace(banded({-1: 0.1, 0: -2, 1: 1.8}, 200), 4)
-    exact = -2 - 2 * np.sqrt(0.18) * np.cos(np.pi * np.arange(1, 5) / 201)
+@pytest.mark.parametrize("n", [200, 500])
+def test_a_matrix_that_other_units_make_normal(n):
+    found = dominant_subspace(banded({-1: 0.1, 0: -2, 1: 1.8}, n), 4)
+    exact = -2 - 2 * np.sqrt(0.18) * np.cos(np.pi * np.arange(1, 5) / (n + 1))
     assert_same_set(found.eigenvalues, exact, 1e-12)
+
+
+def test_grcars_matrix():
+    """No units make it normal, but these leave its largest eigenvalues well conditioned."""
+    bands = {-1: -1, 0: 1, 1: 1, 2: 1, 3: 1}
+    similar = banded({k: entry / 1.35**k for k, entry in bands.items()}, 400)
+    exact = sorted(np.linalg.eigvals(similar.toarray()), key=abs)[-4:]
+    assert_same_set(dominant_subspace(banded(bands, 400), 4).eigenvalues, exact, 1e-7)
 
 
 def test_mild_convection_raises_no_alarm(iterative):

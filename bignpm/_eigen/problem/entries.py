@@ -28,10 +28,8 @@ class Entries:
 
     @functools.cached_property
     def can_factor(self) -> bool:
-        """Whether there are entries, one process can factor them cheaply, and the caller lets it."""
-        if self._solver == "amg" or self._pencil.A.moduli() is None:
-            return False
-        if self._pencil.E.moduli() is None:
+        """Whether there are entries, and one process may and can factor them cheaply."""
+        if self._solver == "amg" or not self._exist:
             return False
 
         def is_cheap(A: sp.csr_array, E: sp.csr_array) -> bool:
@@ -39,9 +37,9 @@ class Entries:
 
         return bool(self._layout.from_root(is_cheap, *self._rows))
 
-    @property
+    @functools.cached_property
     def are_hermitian(self) -> bool:
-        return all(is_hermitian(from_rows(self._layout, rows)) for rows in self._rows)
+        return self._exist and all(is_hermitian(from_rows(self._layout, M)) for M in self._rows)
 
     def units_for(self, values: Array) -> Candidates | None:
         """On every rank, for all states. None if the pencil is singular by its pattern."""
@@ -73,14 +71,18 @@ class Entries:
         """A partial Schur form with these eigenvalues, by inverse iteration."""
         return self._schur_form(self._rows, values, guess)
 
-    def left_basis(self, values: Array, peak: Array) -> Array:
-        """Its leading columns span the left subspace of the leading eigenvalues."""
+    def left_basis(self, values: Array, peak: Array) -> tuple[Array, Array]:
+        """The same for the adjoint of ``E⁻¹A``, but not orthonormal. It is large at the `peak`."""
         layout = self._layout
         A, E = (conjugate_transpose(from_rows(layout, rows)) for rows in self._rows)
         rows = own_rows(A), own_rows(E)
         guess = (peak + TINY) * layout.random(np.random.default_rng(0), len(values), peak.dtype)
-        basis = self._schur_form(rows, values if peak.dtype.kind != "c" else values.conj(), guess)[0]
-        return wrap(from_rows(layout, rows[1]), "E").apply(basis)
+        basis, T = self._schur_form(rows, values.conj() if np.iscomplexobj(peak) else values, guess)
+        return wrap(from_rows(layout, rows[1]), "E").apply(basis), T
+
+    @functools.cached_property
+    def _exist(self) -> bool:
+        return all(part.moduli() is not None for part in (self._pencil.A, self._pencil.E))
 
     @functools.cached_property
     def _pencil(self) -> Pencil:
