@@ -35,6 +35,7 @@ from bignpm._linalg.floating import ENORMOUS, MAX_LOG_SCALE, TINY
 from bignpm._linalg.orthogonalise import gram_schmidt
 from bignpm._linsolve.inverse_iteration import yardsticks
 from bignpm._linsolve.pencil import Pencil
+from bignpm._linsolve.resolvent_scaling import Units
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, silenced
 from bignpm._util.types import Array
 
@@ -87,7 +88,7 @@ class _Acceptance:
         operator = problem.operator  # whose own precision would take the factors of E
         self._precision = (operator.A if isinstance(operator, Pencil) else operator).precision
         self._resolution = resolution(max(problem.tol, NOISE_MARGIN * self._precision))
-        self._condition = 0.0  # the logarithm of the least that the latest search has found
+        self._best: Units | None = None  # that the latest search has found for the present entries
 
     def run(self, solve: Solver, rng: np.random.Generator) -> Subspace:
         found, doubts = self._solved(solve, rng)
@@ -107,7 +108,7 @@ class _Acceptance:
                 found,
             )
         hopeless = next((doubt for doubt in doubts if doubt.worst > _HOPELESS), None)
-        if hopeless and found.residual and self._may_be_spurious:
+        if hopeless and found.residual and self._may_be_spurious(hopeless):
             message = hopeless.describe(hopeless.ratios)
             raise ConvergenceError(message + _NO_UNITS * (not self._entries.can_factor), found)
         express(*doubts, *of_vectors)
@@ -143,7 +144,7 @@ class _Acceptance:
                 balanced=True,
             )
             options = replace(options, start=None, left=False, checkpoint=None, solver=solver)
-            self._present = Entries(problem, solver)
+            self._present, self._best = Entries(problem, solver), None
 
     def _review_units(self, values: Array, scaled: bool) -> bool:
         """See `EigenProblem.review_units`."""
@@ -155,7 +156,7 @@ class _Acceptance:
         if (candidates := entries.units_for(values)) is None:
             return True
         present, osborne, best = candidates
-        good, self._condition = best.error + _WORTHWHILE, best.condition
+        good, self._best = best.error + _WORTHWHILE, best
         in_range = abs(osborne.logs).max() < MAX_LOG_SCALE
         if osborne.error <= good and in_range and self._logs is None:
             return True
@@ -163,17 +164,19 @@ class _Acceptance:
             return False
         raise _OtherUnits(best.logs)
 
-    @property
-    def _may_be_spurious(self) -> bool:
+    def _may_be_spurious(self, doubt: Doubt) -> bool:
         """Whether inaccurate eigenvalues may be mere points of the pseudospectrum.
 
         Otherwise they have all the digits that the entries determine: they are tiny beside those,
-        or belong to a small matrix that no units make less sensitive.
+        defective, or belong to a small matrix that no units make less sensitive.
         """
         if not self._entries.can_factor:
             return not self._entries.are_hermitian
-        large = self._problem.layout.n > DENSE_LIMIT
-        return self._searches > _SEARCHES or (large and self._condition > _FAR_FROM_NORMAL)
+        if (best := self._best) is None or self._searches > _SEARCHES:
+            return self._searches > _SEARCHES
+        if self._problem.layout.n <= DENSE_LIMIT or best.condition < _FAR_FROM_NORMAL:
+            return False
+        return not self._present.enclose(doubt.values[doubt.ratios > _HOPELESS], best.logs)
 
     # The vectors
 

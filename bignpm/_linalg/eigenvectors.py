@@ -46,7 +46,7 @@ def eigenvectors(
     """Unit eigenvectors, orthonormal within each eigenspace.
 
     `form` is in the caller's units. If it came from a `scaled` one, that has more digits. A
-    `well_scaled` Schur form without a basis, with its errors, tells which eigenvalues are distinct.
+    `well_scaled` Schur form without a basis, with its errors, may show more eigenvalues to be distinct.
     """
     basis, T, residual_norms = scaled[0] if scaled else form
     small, values = schur_eigenvectors(T, residual_norms), schur_eigenvalues(T)
@@ -60,12 +60,10 @@ def eigenvectors(
         mixed = misfit - _WITHIN_ERROR * unknown > _MARGIN * sum(_residuals(form, own, values))
         if mixed.any():
             vectors[:, mixed] = _combined(form.basis, own[:, mixed])
-    if well_scaled:
-        small, residual_norms = schur_eigenvectors(*well_scaled), well_scaled[1]
     distances, both = abs(values[:, None] - values), residual_norms[:, None] + residual_norms
-    conditions = np.linalg.norm(_inverse(small), axis=1)
-    weaker = np.minimum.outer(conditions, conditions) - np.diag(conditions)
-    defective = ((weaker > _ILL_CONDITIONED) & (distances / _MARGIN <= weaker * both)).any(axis=1)
+    defective = _defective(small, distances, residual_norms)
+    if well_scaled:
+        defective &= _defective(schur_eigenvectors(*well_scaled), distances, well_scaled[1])
     if defective.any():
         warn(
             f"the eigenvalue {values[defective.argmax()]:.6g} is defective, or too nearly so to "
@@ -148,6 +146,14 @@ def schur_eigenvectors(T: Array, residual_norms: Array) -> Array:
     if np.isrealobj(T):
         vectors[:, pairs + 1] = vectors[:, pairs].conj()
     return vectors
+
+
+def _defective(small: Array, distances: Array, residual_norms: Array) -> Array:
+    """Which eigenvalues are ill-conditioned, and within their errors of another that is so."""
+    conditions = np.linalg.norm(_inverse(small), axis=1)
+    weaker = np.minimum.outer(conditions, conditions) - np.diag(conditions)
+    errors = weaker * (residual_norms[:, None] + residual_norms)
+    return ((weaker > _ILL_CONDITIONED) & (distances / _MARGIN <= errors)).any(axis=1)
 
 
 def _residuals(form: SchurForm, small: Array, values: Array) -> tuple[Array, Array]:

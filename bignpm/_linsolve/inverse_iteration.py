@@ -62,8 +62,9 @@ def _one_by_one(
             poll()
             # At a multiple eigenvalue itself, the matrix may be exactly singular.
             beside = value + attempt * _BESIDE * (abs(value) or abs(A).max() / abs(E).max())
-            w = _solved(A, E, Q, beside, peak if attempt < 2 else rng.random(len(Q)), rng)
-            if w is not None:
+            solutions = _solved(A, E, Q, beside, peak, rng)
+            peak = abs(solutions[0]) if solutions else rng.random(len(Q))
+            for w in solutions:
                 block = _orthonormal(Q, np.c_[w.real, w.imag] if width == 2 else w[:, None])
                 best = min(best, _fitted(A, E, Q, block, value, allowed[j]), key=lambda fit: fit[0])
         Q, T[: j + width, j : j + width] = np.hstack([Q, best[1]]), best[2]
@@ -78,8 +79,8 @@ def _solved(
     value: complex,
     peak: Array,
     rng: np.random.Generator,
-) -> Array | None:
-    """The w that is 1 at the `peak`, so that it stays in range, and 0 where Q has its pivots.
+) -> list[Array]:
+    """Up to two w, for other b. Each is 1 at the `peak`, to stay in range, and 0 at Q's pivots.
 
     The columns of those states are free to take ``E Q`` and b, which keeps the matrix sparse.
     """
@@ -93,22 +94,20 @@ def _solved(
     sizes += np.median(sizes)  # the row of an absorbing state is empty
     border = np.c_[E @ Q, sizes * rng.standard_normal(n)]
     border *= EPS / (abs(border) / (sizes[:, None] + TINY) + TINY).max(axis=0)
-    matrix, w = sp.hstack([shifted[:, free], sp.csc_array(border)], "csr"), np.zeros(n, complex)
+    matrix = sp.hstack([shifted[:, free], sp.csc_array(border)], "csr")
     with np.errstate(all="ignore"):
         try:
             lu = factors(matrix, None)
         except np.linalg.LinAlgError:
-            return None
+            return []
         right = -shifted[:, [pinned]].toarray().astype(matrix.dtype)
-        # The least residual lies along the left null vector, and not along b.
+        # The least residual lies along the left null vector, unless w is tiny at the peak.
         left = lu.solve(np.eye(n, 1, 1 - n, matrix.dtype), adjoint=True)
-        if np.isfinite(left := left / abs(left).max()).all():
-            right -= left * (np.vdot(left, right) / np.vdot(left, left))
-        w[free], w[pinned] = lu.solve(right)[: n - k - 1, 0], 1
-    if not np.isfinite(w).all():
-        return None
-    w /= w[np.argmax(abs(w))]
-    return w if matrix.dtype.kind == "c" else w.real
+        left /= abs(left).max()
+        sides = np.hstack([right, right - left * (np.vdot(left, right) / np.vdot(left, left))])
+        solutions = np.zeros((n, 2), matrix.dtype)
+        solutions[free], solutions[pinned] = lu.solve(sides)[: n - k - 1], 1
+    return [w / w[np.argmax(abs(w))] for w in solutions.T if np.isfinite(w).all()]
 
 
 def _orthonormal(Q: Array, block: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._linalg.floating import ENORMOUS, MAX_LOG_SCALE, TINY
+from bignpm._linalg.floating import ENORMOUS, EPS, MAX_LOG_SCALE, TINY
 from bignpm._linsolve.inverse import Inverse
 from bignpm._linsolve.lu import DenseLU, SparseLU
 from bignpm._linsolve.osborne import log_scaling
@@ -29,6 +29,7 @@ _PROBES = 8  # random columns, which give the length of a row to within a factor
 _SWEEPS = 20  # each gains as many digits as the factors have left
 _SETTLED = math.log(3)  # a smaller gain ends the sweeps
 _SOURCE = 1e200  # so strong that its field decays over 500 decades before it underflows
+_RADIUS = 1e-3  # of an eigenvalue: the circle that leaves it three digits
 _FULL = 0.25  # the share of its entries from which a matrix is factored densely
 
 
@@ -64,6 +65,24 @@ def candidate_units(
     (present, first), (osborne, second) = map(resolvent.balanced, starts)
     best = min(first, second, key=lambda units: units.error)
     return Candidates(present, osborne, resolvent.centred(best))
+
+
+def are_enclosed(
+    A: sp.csr_array,
+    E: sp.csr_array,
+    moduli: sp.csr_array,
+    values: Array,
+    ordering: Ordering,
+    logs: Array,
+) -> bool:
+    """Whether rounding, in these units, leaves the pseudospectrum small round a few of the values.
+
+    It does round a defective eigenvalue. A value that is merely on its edge has more of it behind.
+    """
+    centres = values[np.unique(np.linspace(0, len(values) - 1, _POINTS).round().astype(int))]
+    circles = np.outer(centres, 1 + _RADIUS * np.exp(0.5j * np.pi * np.arange(0.5, 4)))
+    resolvent = _Resolvent(A, E, moduli, dict.fromkeys(circles.ravel(), 1.0), ordering.order)
+    return resolvent.sweep(logs)[0].error < -math.log(EPS)
 
 
 def similar(
@@ -106,7 +125,7 @@ class _Resolvent:
         """The units that the sweeps start from, and the best that they come to."""
         tried: list[Units] = []
         for _ in range(_SWEEPS):
-            units, step = self._sweep(logs)
+            units, step = self.sweep(logs)
             tried.append(units)
             if step is None or (tried[1:] and units.error > tried[-2].error - _SETTLED):
                 break
@@ -122,10 +141,10 @@ class _Resolvent:
         source = _SOURCE * np.eye(len(units.logs), 1, -units.centre)
         if (fields := self._lengths(units.logs, source)) is None:
             return units
-        other = self._sweep(units.logs + _evening_out(fields.sum(axis=0)))[0]
+        other = self.sweep(units.logs + _evening_out(fields.sum(axis=0)))[0]
         return other if other.error < units.error + _SETTLED else units
 
-    def _sweep(self, logs: Array) -> tuple[Units, Array | None]:
+    def sweep(self, logs: Array) -> tuple[Units, Array | None]:
         """These units, and the change that evens out rows and columns."""
         if (lengths := self._lengths(logs, self._probes)) is None:
             return Units(logs), None

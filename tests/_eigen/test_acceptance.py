@@ -57,7 +57,7 @@ CHAINS = {
 
 def assert_invariant(A, U, T=None, E=None):
     T = U.conj().T @ (A @ U) if T is None else T
-    assert abs(A @ U - (U if E is None else E @ U) @ T).max() < 1e-8 * abs(A).max()
+    assert abs(A @ U - (U if E is None else E @ U) @ T).max() < 1e-8 * abs(sp.csr_array(A)).max()
 
 
 def assert_right(found, A, values, E=None):
@@ -123,7 +123,7 @@ def test_a_complex_matrix_and_a_dense_one():
 @pytest.mark.filterwarnings("ignore::bignpm.NoGapWarning")
 def test_points_of_the_pseudospectrum_are_refused_where_no_units_can_be_sought():
     Q = opaque(queue(600)[0])
-    with pytest.raises(ConvergenceError, match="may be wrong.*entries are given"):
+    with pytest.raises(ConvergenceError, match=r"may be wrong.*entries are given"):
         dominant_subspace(Q, 3, which="LR")
     assert abs(dominant_subspace(Q, 1, which="LR").eigenvalues[0]) < 1e-12
 
@@ -134,8 +134,8 @@ def test_a_run_that_is_stopped_in_other_units_returns_the_callers(caplog):
     with pytest.raises(ConvergenceError) as stop:
         dominant_subspace(Q, 4, shift=0.01, callback=lambda _: "balancing" in caplog.text)
     U, T = stop.value.partial.basis, stop.value.partial.projected
-    errors = np.linalg.norm(Q @ U - U @ T, axis=0)
-    assert stop.value.partial.residual == pytest.approx(max(errors / abs(T.diagonal())), rel=0.1)
+    errors, moduli = np.linalg.norm(Q @ U - U @ T, axis=0), abs(stop.value.partial.eigenvalues)
+    assert stop.value.partial.residual == pytest.approx(max(errors[:3] / moduli[:3]))
 
 
 def with_a_jordan_block(at):

@@ -11,7 +11,9 @@ import math
 import numpy as np
 
 from bignpm._eigen.ends.shifted import Resolvent, ShiftedPencil
+from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._linalg.floating import EPS
+from bignpm._operators.scaling import product_terms
 from bignpm._util.errors import AccuracyWarning, LinearSolveError, warn
 from bignpm._util.phases import phase
 from bignpm._util.types import Array
@@ -142,8 +144,10 @@ def _unsettled(system: ShiftedPencil, far: Resolvent, power: int) -> float:
 def _slowest_beyond(system: ShiftedPencil, far: Resolvent, power: int) -> float:
     """The modulus of the pole that dominates that operator, from ``λ = σ (u − 1) / u``."""
     image = far.point * far.step(vector := _power_steps(system, far, power)[1])
-    size = system.layout.norm(image)
-    return abs(far.point) * system.layout.norm(image - vector) / size if size else math.inf
+    length, E = system.layout.norm, system.E
+    if length(E.apply(vector)) <= ROUNDING * EPS * length(product_terms(E, vector)):
+        return math.inf  # to the last digits of its entries, E is singular there
+    return abs(far.point) * length(image - vector) / size if (size := length(image)) else math.inf
 
 
 def _power_steps(system: ShiftedPencil, far: Resolvent, power: int) -> tuple[float, Array]:

@@ -10,7 +10,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._linalg.floating import TINY
 from bignpm._linsolve.inverse_iteration import schur_vectors
 from bignpm._linsolve.pencil import Pencil, as_matrix, as_pencil
-from bignpm._linsolve.resolvent_scaling import Candidates, candidate_units, similar
+from bignpm._linsolve.resolvent_scaling import Candidates, are_enclosed, candidate_units, similar
 from bignpm._linsolve.solvers import prefers_lu
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
@@ -51,6 +51,14 @@ class Entries:
 
         with phase("choosing the units"):
             return self._layout.from_root(search, *self._rows, moduli)
+
+    def enclose(self, values: Array, logs: Array) -> bool:
+        """Whether true eigenvalues lie near these, however sensitive. See `are_enclosed`."""
+
+        def test(A: sp.csr_array, E: sp.csr_array, moduli: sp.csr_array) -> bool:
+            return are_enclosed(A, E, moduli, values, _ordering(A, E), logs)
+
+        return bool(self._layout.from_root(test, *self._rows, self._problem.operator.moduli()))
 
     def in_units(self, logs: Array) -> EigenProblem:
         """The problem for the similar matrices, with the states in these units."""

@@ -70,9 +70,9 @@ def test_a_matrix_that_other_units_make_normal(n):
 def test_grcars_matrix():
     """No units make it normal, but these leave its largest eigenvalues well conditioned."""
     bands = {-1: -1, 0: 1, 1: 1, 2: 1, 3: 1}
-    similar = banded({k: entry / 1.35**k for k, entry in bands.items()}, 400)
+    similar = banded({k: entry / 1.6**k for k, entry in bands.items()}, 400)
     exact = sorted(np.linalg.eigvals(similar.toarray()), key=abs)[-4:]
-    assert_same_set(dominant_subspace(banded(bands, 400), 4).eigenvalues, exact, 1e-7)
+    assert_same_set(dominant_subspace(banded(bands, 400), 4).eigenvalues, exact, 1e-9)
 
 
 def test_mild_convection_raises_no_alarm(iterative):
