@@ -46,7 +46,7 @@ def eigenvectors(
     """Unit eigenvectors, orthonormal within each eigenspace.
 
     `form` is in the caller's units. If it came from a `scaled` one, that has more digits. A
-    `well_scaled` Schur form without a basis, with its errors, may show more eigenvalues to be distinct.
+    `well_scaled` Schur form, with its errors, may show more eigenvalues to be distinct.
     """
     basis, T, residual_norms = scaled[0] if scaled else form
     small, values = schur_eigenvectors(T, residual_norms), schur_eigenvalues(T)

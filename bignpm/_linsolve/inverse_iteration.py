@@ -47,7 +47,7 @@ def _one_by_one(
     A: sp.csr_array, E: sp.csr_array, values: Array, guess: Array, tol: float, aim: float = 1.0
 ) -> tuple[float, Array, Array]:
     """The worst residual over what is allowed, Q and T. A vector that meets `aim` is kept."""
-    worst, allowed = 0.0, tol * yardsticks(values)
+    worst, allowed = 0.0, (tol * yardsticks(values)).tolist()
     rng, real = np.random.default_rng(0), np.isrealobj(guess)
     Q, T = guess[:, :0], np.zeros((len(values), len(values)), guess.dtype)
     while (j := Q.shape[1]) < len(values):
