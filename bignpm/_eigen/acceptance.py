@@ -20,7 +20,7 @@ from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.entries import Entries
-from bignpm._eigen.problem.residual import residuals_and_norms
+from bignpm._eigen.problem.residual import residuals_and_norms, term_sizes
 from bignpm._eigen.problem.tolerances import (
     ILL_CONDITIONED,
     NOISE_MARGIN,
@@ -48,7 +48,7 @@ _HOPELESS = 1e3  # times the error that needs no warning: by default, three digi
 _STABLE = ILL_CONDITIONED * TYPICAL_ERROR * ROUNDING  # the backward error, in roundings
 _FAR_FROM_NORMAL = math.log(1e8)  # a condition number that takes half of the digits
 _MENDED = 0.01  # of the residual that is an error: from here new vectors are worth a try
-_CHECKS = 4  # products for each column that measure a result
+_CHECKS = 10  # products for each column that measure a result
 _SPARE_DIGITS = 100  # by which the tolerance is tightened, as a residual takes on the errors
 _FINEST_TOL = 1e-13  # but not into the rounding level
 _NO_UNITS = (
@@ -71,7 +71,7 @@ def accepted(
     monitor: Monitor,
     rng: np.random.Generator,
 ) -> Subspace:
-    """What `solve` returns, once it has passed. A reduction has set its own units and checks."""
+    """What `solve` returns, once it has passed. A reduction checks its own subspaces."""
     if not (problem.componentwise and are_heard()):
         return solve(problem, options, monitor, rng)
     return _Acceptance(problem, options, monitor).run(solve, rng)
@@ -95,10 +95,9 @@ class _Acceptance:
         of_vectors = [doubt for doubt in doubts if doubt.subject != "values" and doubt.worst > 1]
         doubts = [doubt for doubt in doubts if doubt.subject == "values"]
         misfit = math.inf if self._logs is not None else self._misfit(found, of_vectors)
-        lost_left = any(doubt.subject == "left" for doubt in of_vectors)
-        if (misfit > _MENDED or lost_left) and self._entries.can_factor:
+        if (misfit > _MENDED or of_vectors) and self._entries.can_factor:
             mended = self._with_new_vectors(found)
-            if (new := self._misfit(mended, [])) < max(misfit, lost_left):
+            if (new := self._misfit(mended, [])) < max(misfit, bool(of_vectors)):
                 found, misfit, of_vectors = mended, new, []
         if not misfit <= 1:
             raise ConvergenceError(
@@ -190,6 +189,7 @@ class _Acceptance:
         scaled = data.scaled is not None and self._monitor.affords(_CHECKS * (len(values) + 1))
         if not (scaled or doubts or data.well_scaled or found.residual > self._resolution):
             return 0.0
+        solved = (data.well_scaled or schur_form(in_solver_units(found)[0]))[-1].min()
         with silenced(AccuracyWarning):
             forms = [(operator, found.eigenvectors(), np.diag(values), yardsticks(values))]
         if problem.orthonormal:
@@ -201,9 +201,12 @@ class _Acceptance:
                 self._monitor.products += len(T)
                 forms.append((adjoint, left, T, abs(values).max()))
         for own, basis, T, sizes in forms:
-            self._monitor.products += len(T)
+            self._monitor.products += 3 * len(T)
             errors, norms = residuals_and_norms(own, basis, T)
-            rounding = _STABLE * self._precision * norms
+            # In poor units the norm excuses anything. What counts is the terms that cancel, and
+            # for an eigenvalue of zero the errors of the solve.
+            terms = _STABLE * self._precision * term_sizes(own, basis, T) + ILL_CONDITIONED * solved
+            rounding = np.minimum(_STABLE * self._precision * norms, terms)
             beyond = np.where(errors <= rounding, 0, errors)
             misfits.append((beyond / np.maximum(self._resolution * sizes, rounding + TINY)).max())
         return float(np.nan_to_num(np.max(misfits), nan=ENORMOUS))
@@ -238,12 +241,13 @@ class _Acceptance:
     def _measured(self, found: Subspace, basis: Array, T: Array) -> Subspace:
         """With this basis, and its residual in the caller's matrices."""
         operator, layout = self._problem.operator, self._problem.layout
-        self._monitor.products += len(T)
+        self._monitor.products += 3 * len(T)
         errors, norms = residuals_and_norms(operator, basis, T)
-        rounding, moduli = ROUNDING * self._precision * norms, abs(found.eigenvalues)
-        residual = float(
-            (errors / np.maximum(np.where(moduli > rounding, moduli, norms), TINY)).max()
+        moduli, solved = abs(found.eigenvalues), schur_form(in_solver_units(found)[0])
+        zero = moduli <= solved.residual_norms.min() / TYPICAL_ERROR
+        residual = float((errors / np.maximum(np.where(zero, norms, moduli), TINY)).max())
+        errors = errors + TYPICAL_ERROR * ROUNDING * self._precision * term_sizes(
+            operator, basis, T
         )
-        errors = errors + TYPICAL_ERROR * rounding
         data = SolverData(layout if layout.size > 1 else None, errors, found.residual)
         return replace(found, basis=basis, projected=T, residual=residual, _data=data)

@@ -19,6 +19,7 @@ from bignpm._util.types import Array
 _ROUNDING = 100 * EPS  # of the terms of an equation: a residual that no solve would improve
 _BESIDE = 16 * EPS  # of an eigenvalue: enough to change the pivots
 _SMALL = 1e-3  # of the largest eigenvalue
+_PASSES = 3  # of Gram–Schmidt: the first may leave nothing but rounding errors
 _ATTEMPTS = 3  # right-hand sides, each at a factorisation
 
 
@@ -111,8 +112,16 @@ def _solved(
 
 
 def _orthonormal(Q: Array, block: Array) -> Array:
-    """The block, made so and orthogonal to Q, whatever it lacks in rank."""
-    return np.linalg.qr(np.hstack([Q, block]))[0][:, Q.shape[1] :]
+    """The block, made so and orthogonal to Q. Unlike reflections, this keeps its small entries."""
+    whole = Q
+    for column in block.T:
+        for _ in range(_PASSES):
+            column = column - whole @ (whole.conj().T @ column)
+            if not (length := scipy.linalg.norm(column)) > TINY:
+                return np.linalg.qr(np.hstack([Q, block]))[0][:, Q.shape[1] :]
+            column = column / length
+        whole = np.c_[whole, column]
+    return whole[:, Q.shape[1] :]
 
 
 def _fitted(
