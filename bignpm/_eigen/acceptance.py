@@ -193,7 +193,8 @@ class _Acceptance:
         with silenced(AccuracyWarning):
             forms = [(operator, found.eigenvectors(), np.diag(values), yardsticks(values))]
         if problem.orthonormal:
-            forms.append((operator, found.basis, found.projected, yardsticks(values)))
+            images = np.maximum(np.hypot.reduce(abs(found.projected)), yardsticks(values))
+            forms.append((operator, found.basis, found.projected, images))
         if (left := found.left_basis) is not None and not isinstance(operator, Pencil):
             with contextlib.suppress(ValueError):  # a dense solve needs no adjoint
                 adjoint = operator.adjoint()

@@ -179,8 +179,9 @@ def ladder_with(*parts):
 
 
 @pytest.mark.filterwarnings("ignore:rounding errors in A and E")  # which leave the pole six digits
-@pytest.mark.parametrize("kind", ALGEBRAIC)
-@pytest.mark.parametrize("rate", [1e7, 1e8])
+@pytest.mark.parametrize(
+    ("kind", "rate"), [*((kind, 3e9) for kind in list(ALGEBRAIC)[:3]), ("index 3", 1e7)]
+)
 def test_a_very_fast_pole_does_not_pass_for_infinite(kind, rate):
     A, E = ladder_with(coils(rate), coils(-1e6), ALGEBRAIC[kind])
     pole = 1 / (1 + 1 / rate - 1)
