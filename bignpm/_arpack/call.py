@@ -11,9 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 from bignpm._arpack.inverse import GivenInverse
 from bignpm._arpack.placeholder import without_placeholder
 from bignpm._eigen.api.dominant import solve_problem
+from bignpm._eigen.api.fixed import FreePencil
 from bignpm._eigen.api.noise import allowing_for_noise
 from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions, checked_shift, checked_start
+from bignpm._eigen.problem.criterion import CRITERIA, Criterion, NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.residual import residuals
 from bignpm._eigen.result import Subspace
@@ -54,7 +56,7 @@ class Unconverged(Exception):
 
 
 class Call:
-    """A is checked as it comes, and so is M unless it is None."""
+    """A is checked as it comes, and so is M unless it is None. Both then lose their fixed states."""
 
     def __init__(
         self,
@@ -69,6 +71,7 @@ class Call:
         Minv: Matrix,
         OPinv: Matrix,
         rng: Any,
+        which: str,
         mode: str = "normal",
     ) -> None:
         self.single = getattr(A, "dtype", None) in (np.float32, np.complex64)
@@ -96,6 +99,28 @@ class Call:
         layout.require_same(**same, v0=v0 is None)
         self._rng = layout.bcast(np.random.default_rng(0 if rng is None else rng))
         self.real = all(np.dtype(X.dtype).kind != "c" for X in (self.A, self.M) if X is not None)
+        self._pencil = None
+        if not self.has_placeholder:
+            # The inverse of M is not that of its free part, if a penalty in A is all that fixes.
+            self._eliminate_fixed_states(
+                None if Minv is not None else _criterion(which, self.sigma)
+            )
+
+    def _eliminate_fixed_states(self, criterion: Criterion | None) -> None:
+        with self.layout.running():
+            self._pencil = pencil = FreePencil(self.A, self.M, self.k, criterion)
+            self.A, self.M = pencil.matrices()
+        self.layout, self.solver = pencil.free.layout, pencil.free.solver(self.solver)
+        self._start = None if self._start is None else pencil.free.part(self._start)
+
+    def whole(self, pairs: Eigenpairs) -> Eigenpairs:
+        """With a row of the vectors for every state."""
+        if pairs.vectors is None or self._pencil is None or not self._pencil.free.count:
+            return pairs
+        values, vectors = (each.astype(np.result_type(each, float)) for each in pairs)
+        with self.layout.running():
+            vectors = self._pencil.whole_basis(vectors, np.diag(values))
+        return pairs._replace(vectors=vectors.astype(pairs.vectors.dtype))
 
     def solve(
         self,
@@ -169,6 +194,13 @@ def checked_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def _criterion(which: str, sigma: complex | None) -> Criterion | None:
+    """One that ranks a huge eigenvalue last only if `which` does. None if it is wanted."""
+    if sigma is None:
+        return CRITERIA.get(which)
+    return None if which in ("SM", "BE") else NearestTo(sigma)
 
 
 def _solver(M: Matrix, sigma: complex | None, Minv: Matrix, OPinv: Matrix, n: int) -> Any:

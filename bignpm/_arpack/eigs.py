@@ -85,7 +85,7 @@ def eigs(
     array([10., 11.])
     """
     checked_choice(which, "which", tuple(CRITERIA))
-    call = Call(A, k, M, sigma, v0, ncv, maxiter, tol, Minv, OPinv, rng)
+    call = Call(A, k, M, sigma, v0, ncv, maxiter, tol, Minv, OPinv, rng, which)
     dtype = np.complex64 if call.single else complex
 
     def finish(pairs: Eigenpairs) -> Eigenpairs:

@@ -75,7 +75,7 @@ def eigsh(
     if sigma is None:
         mode = "normal"  # which SciPy does not look at then
     checked_choice(mode, "mode", ("normal", "buckling", "cayley"))
-    call = Call(A, k, M, sigma, v0, ncv, maxiter, tol, Minv, OPinv, rng, mode)
+    call = Call(A, k, M, sigma, v0, ncv, maxiter, tol, Minv, OPinv, rng, _WHICH[which], mode)
     if call.real and call.sigma is not None and call.sigma.imag:
         raise ValueError(f"sigma must be real for a real symmetric A, not {call.sigma}")
     with call.layout.running():

@@ -49,13 +49,14 @@ def selected(
     chosen = None
     try:
         if call.sigma is not None and which == "LM" and mode is None and not call.trusts_inverse:
-            return finish(_nearest(call, call.sigma, vectors))
+            return call.whole(finish(_nearest(call, call.sigma, vectors)))
         chosen = _mode(call, mode)
-        return finish(_in_mode(chosen, which, call.k, vectors or isinstance(chosen, PartMode)))
+        pairs = _in_mode(chosen, which, call.k, vectors or isinstance(chosen, PartMode))
+        return call.whole(finish(pairs))
     except Unconverged as end:
         pairs = end.pairs if chosen is None else chosen.eigenpairs(end.pairs) or call.nothing
-        error = end.error
-        raise NoConvergence(str(error), error.partial, error.reason, *finish(pairs)) from None
+        error, pairs = end.error, call.whole(finish(pairs))
+        raise NoConvergence(str(error), error.partial, error.reason, *pairs) from None
 
 
 def _mode(call: Call, name: str | None) -> Mode:

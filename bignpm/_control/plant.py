@@ -49,7 +49,7 @@ def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
     def checked(given: object) -> StateSpace:
         nonlocal as_model
         system = _checked(given)
-        if not as_model:
+        if not as_model or system.E is None:  # with no mass matrix, an integrator is likelier
             return system
         held = FreeStates(system.layout, without_fixed_states(system).unit_rows)
         as_model = bool(held.count)  # if the first instant has none, no more are examined

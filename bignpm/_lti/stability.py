@@ -1,13 +1,20 @@
 """Test a continuous system for an unstable pole that backward Euler would make stable."""
 
+import contextlib
+
 import numpy as np
 
 from bignpm._eigen.api.dominant import find_subspace
+from bignpm._eigen.ends.adi import StabilityTest
+from bignpm._eigen.ends.infinity import beyond_all_finite
+from bignpm._eigen.ends.shifted import ShiftedPencil
+from bignpm._eigen.krylov.cost import DENSE_LIMIT
+from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions
 from bignpm._linsolve.build import as_operator
 from bignpm._lti.definite import is_passive
 from bignpm._lti.state_space import StateSpace
-from bignpm._util.errors import BignpmWarning, ConvergenceError, silenced
+from bignpm._util.errors import BignpmWarning, ConvergenceError, LinearSolveError, silenced
 from bignpm._util.phases import phase
 from bignpm._util.types import Array
 
@@ -21,6 +28,8 @@ def hidden_instability(system: StateSpace, dt: float) -> str | None:
     with phase("testing for definiteness"):
         if is_passive(system):
             return None
+    if system.n > DENSE_LIMIT and _passes_adi_test(system):
+        return None
     doubt = f"the continuous model has more than {_COUNTS[-1]} unstable poles"
     for count in _COUNTS:
         try:
@@ -41,6 +50,23 @@ def hidden_instability(system: StateSpace, dt: float) -> str | None:
         if not unstable.all() or len(poles) < count or len(poles) == system.n:
             return None
     return f'the step dt={dt:g} may hide an instability, as {doubt}; "bilinear" hides none'
+
+
+def _passes_adi_test(system: StateSpace) -> bool:
+    """That no pole lies on or right of the axis, which is far cheaper than to find the rightmost."""
+    matrices = system.A, system.mass, system.builtin_solver, system.ordering
+    monitor, pencil = (
+        Monitor(system.layout, SolverOptions()),
+        ShiftedPencil(*matrices, system.rates),
+    )
+    with contextlib.suppress(LinearSolveError), silenced(BignpmWarning):
+        infinite = None if system.regular else beyond_all_finite(pencil)
+        test = StabilityTest(pencil, infinite, 0.0, np.random.default_rng(0))
+        while not (test.passed or test.is_exhausted()):
+            if test.advance(monitor, lambda: None) is not None:
+                return False
+        return test.passed
+    return False
 
 
 def _rightmost(system: StateSpace, count: int) -> Array:

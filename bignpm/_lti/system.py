@@ -216,7 +216,7 @@ class System:
         -----
         ModelWarning
             If ``"backward_diff"`` makes an unstable pole stable. That is tested on this model, by
-            definiteness or else by a search for its rightmost poles. If the other two sparse
+            definiteness or else by solves with ``sE − A``. If the other two sparse
             methods make fast modes look dominant or unstable.
 
         Examples

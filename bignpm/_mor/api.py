@@ -122,12 +122,13 @@ def reduce(
     ValueError
         If the system is improper, ``VᴴU`` is singular, or `max_error` is out of reach.
     ConvergenceError
-        If the modes are not found, or rounding leaves it open whether a balanced model is stable.
+        If the modes are not found, if an unstable pole cannot be ruled out, or if rounding leaves
+        it open whether a balanced model is stable.
 
     Warns
     -----
     AccuracyWarning
-        If the full model could not be resolved, or its stability not be confirmed.
+        If the full model could not be resolved. The report has the uncertainty.
     ModelWarning
         If a modal model leaves out an unstable pole. If the system was discretised with a step
         that hides an instability, or causes most of the error; for a modal model, the latter

@@ -1,11 +1,13 @@
 """Discretisation, against scipy.signal.cont2discrete and closed forms."""
 
+import field_models as models
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, splu
 
 import bignpm
 from bignpm import ModelWarning, System
@@ -195,3 +197,52 @@ def test_what_zoh_cannot_sample_is_named():
             System(-np.eye(2), [1, 1], [1, 1], E=E, dt=0).discretize(1.0, "zoh")
     with pytest.raises(ValueError, match=r"overflows.*shorter"):
         System([[1.0]], [1], [1], dt=0).discretize(1e3, "zoh")
+
+
+def test_the_default_is_exact_where_the_model_is_small():
+    pole = 0.5 + 80j
+    sampled = System(models.pair(pole), [1, 0], [1, 0], dt=0).discretize(0.01)
+    assert_allclose(
+        np.sort(np.linalg.eigvals(sampled.A)), np.exp(0.01 * np.sort([pole, np.conj(pole)]))
+    )
+
+
+@pytest.mark.parametrize(
+    "system", [models.heat(50, 45), models.heat(50, 45, insulated=True), models.network(6)]
+)
+def test_otherwise_it_is_backward_euler_for_a_diffusion(system):
+    omega = np.array([0.01, 1, 10])
+    s, E = -np.expm1(-0.1j * omega) / 0.1, sp.eye_array(system.n) if system.E is None else system.E
+    truth = [system.C @ splu(sp.csc_array(z * E - system.A)).solve(system.B + 0j) for z in s]
+    assert_allclose(system.discretize(0.1).frequency_response(omega), truth, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [models.structure(40, 30), models.ladder(1100), models.heat(50, 45, growth=50.0)],
+    ids=["structure", "circuit", "unstable"],
+)
+def test_and_a_refusal_for_any_other_model(system):
+    with pytest.raises(ValueError, match="Reduce it first.*bilinear.*backward_diff.*euler"):
+        system.discretize(0.1)
+
+
+@pytest.mark.parametrize("sides", [(9, 7), (50, 45)])
+@pytest.mark.parametrize("pole", [0.01 + 80j, 0.5 + 3e4j, 1e3, 1e12])
+def test_backward_euler_names_an_instability_that_no_port_sees(sides, pole):
+    unstable = models.pair(pole) if pole.imag else pole
+    system = models.beside(models.heat(*sides), unstable, weight=0.0)
+    with pytest.warns(ModelWarning, match="hides an instability.*dt below"):
+        system.discretize(0.01, "backward_diff")
+
+
+def test_behind_slower_unstable_poles_too():
+    hidden = scipy.linalg.block_diag(np.diag([5.0, 4, 3, 2, 1]), models.pair(0.1 + 80j))
+    with pytest.warns(ModelWarning, match=r"hides an instability.*0\.1.80j"):
+        models.beside(models.heat(30, 25), hidden).discretize(0.01, "backward_diff")
+
+
+@pytest.mark.parametrize("pole", [0.0, 2.0, -0.01 + 80j])
+def test_and_is_silent_where_it_hides_none(pole):
+    block = models.pair(pole) if pole.imag else pole
+    assert models.beside(models.heat(30, 25), block).discretize(0.01, "backward_diff").dt == 0.01

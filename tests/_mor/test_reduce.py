@@ -221,3 +221,30 @@ def test_a_double_pole_of_a_symmetric_plate_may_be_cut_with_a_warning():
     angle = [rom.error().peak_frequency]
     error = peak(response(system, angle) - response(rom, angle))
     assert rom.error().peak == pytest.approx(error, rel=1e-2)
+
+
+def test_the_default_fits_the_response_and_modal_options_imply_modes(system):
+    assert reduce(system, 4).method == "balanced"
+    np.testing.assert_array_equal(reduce(system, 4).A, reduce(system, 4, "balanced").A)
+    implying = {"select": "modulus", "realization": "right", "shift": 1.0, "start": np.ones(400)}
+    for name, value in implying.items():
+        assert reduce(system, 4, **{name: value}).method == "modal"
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("n", [40, 600])
+@pytest.mark.usefixtures("either_route")
+def test_an_unstable_pole_that_the_caller_leaves_out_is_named(n, dt):
+    rates = np.r_[0.3, 0.2, 0.1, np.linspace(-0.1, -0.9, n - 3)]
+    A = sp.diags_array([rates + dt, 0.001], offsets=[0, 1], shape=(n, n))
+    system = System(A, np.ones(n), np.ones(n), dt=dt)
+    with pytest.warns(ModelWarning, match="leave out a pole.*drop the shift"):
+        reduce(system, 2, shift=dt - 0.5123)
+    with pytest.warns(ModelWarning, match="leave out a pole.*drop the shift"):
+        reduce(system, 2, shift=dt + 0.31)
+    for rom in reduce(system, 5, "modal"), reduce(system, 5, shift=dt + 0.31):
+        assert rom.lower(3).n == 3
+        with pytest.warns(ModelWarning, match="leave out a pole"):
+            rom.lower(2)
+    with pytest.raises(ValueError, match="must all be kept"):
+        reduce(system, 5).lower(2)

@@ -16,7 +16,7 @@ import bignpm
 from benchmarks import rescaled, verdicts
 from benchmarks.chains import chain, chain_values, mass
 from benchmarks.rescaled import GRADINGS, Change, plate
-from bignpm import AccuracyWarning, System, dominant_subspace, eigs, reduce
+from bignpm import AccuracyWarning, ConvergenceError, System, dominant_subspace, eigs, reduce
 from bignpm._eigen.result import solver_data
 from bignpm._linsolve.osborne import log_scaling
 from bignpm._mor.reduced import reduction_of
@@ -227,8 +227,9 @@ def test_nor_can_a_shift_find_digits_that_rounding_has_taken():
 
 def test_a_basis_that_cannot_come_back_whole_says_so():
     A = sp.block_array([[None, sp.eye_array(200)], [-1e28 * chain(200), None]])
-    with pytest.warns(AccuracyWarning, match="lost digits on the way back"):
-        found = dominant_subspace(A, 4)
+    with pytest.raises(ConvergenceError, match="too nearly parallel") as refusal:
+        dominant_subspace(A, 4)
+    found = refusal.value.partial
     np.testing.assert_allclose(abs(found.eigenvalues[::2]), 1e14 * chain_values(200)[:-3:-1] ** 0.5)
 
 

@@ -122,8 +122,8 @@ def dominant_subspace(
         If the next eigenvalue ranks the same as the last one returned.
     AccuracyWarning
         If eigenvalues may be wrong despite the residual, as A is far from normal or they are
-        tiny beside its norm, if the states' units cost the basis its digits, or if the
-        operator's noise keeps the residual above `tol`.
+        tiny beside its norm, if rounding in the states' units leaves the vectors few digits, or
+        if the operator's noise keeps the residual above `tol`.
 
     Examples
     --------
@@ -174,7 +174,7 @@ def dominant_subspace(
         error.partial = error.partial and padded_subspace(error.partial, free)
         raise
     with layout.running(threads):
-        return padded_subspace(found, free, pencil.whole_basis)
+        return pencil.whole_subspace(found)
 
 
 def find_subspace(

@@ -8,10 +8,14 @@ import scipy.linalg
 
 from bignpm._eigen.options import SolverOptions, checked_start
 from bignpm._eigen.problem.criterion import Criterion
+from bignpm._eigen.problem.residual import residuals
+from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._eigen.result import Subspace, solver_data
 from bignpm._fixed.free import FreeStates
 from bignpm._fixed.rows import FixedRows
 from bignpm._kernels.tall import combine
+from bignpm._linalg.floating import EPS
+from bignpm._linsolve.build import as_operator
 from bignpm._operators.rows import is_diagonal, layout_of, product, row_sums
 from bignpm._util.types import Array, Matrix
 
@@ -39,6 +43,16 @@ class FreePencil:
         """A and E without the fixed rows and columns."""
         A, E = map(self.free.matrix, self._whole)
         return A, E
+
+    def whole_subspace(self, found: Subspace) -> Subspace:
+        """With a row for every state, and the residual that the caller's matrices show."""
+        found, rows = padded_subspace(found, self.free, self.whole_basis), self._rows
+        if rows is None or not rows.layout.any(self._held & (rows.leaks > 0)):
+            return found
+        moduli = abs(found.eigenvalues)
+        sizes = np.where(moduli > ROUNDING * EPS * rows.rate, moduli, rows.rate)
+        errors = residuals(as_operator(*self._whole), found.basis, found.projected)
+        return replace(found, residual=max(found.residual, float((errors / sizes).max())))
 
     def whole_basis(self, basis: Array, T: Array) -> Array:
         """An invariant basis with a row for every state, where ``A basis = E basis T``.
