@@ -9,7 +9,7 @@ Examples
 >>> system = bignpm.System(np.diag([0.9, 0.5, 0.1]), B=[1, 1, 1], C=[1, 1, 1])
 >>> figure = bignpm.plots.bode(bignpm.reduce(system, 2))
 >>> [line.get_label() for line in figure.axes[0].lines]
-['full, n = 3', 'modal, r = 2', 'error']
+['full, n = 3', 'balanced, r = 2', 'error']
 """
 
 import math

@@ -56,7 +56,7 @@ class Unconverged(Exception):
 
 
 class Call:
-    """A is checked as it comes, and so is M unless it is None. Both then lose their fixed states."""
+    """A and M, unless that is None, are checked and then lose their fixed states."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Call:
         Minv: Matrix,
         OPinv: Matrix,
         rng: Any,
-        which: str,
+        which: str = "LM",
         mode: str = "normal",
     ) -> None:
         self.single = getattr(A, "dtype", None) in (np.float32, np.complex64)
@@ -99,7 +99,7 @@ class Call:
         layout.require_same(**same, v0=v0 is None)
         self._rng = layout.bcast(np.random.default_rng(0 if rng is None else rng))
         self.real = all(np.dtype(X.dtype).kind != "c" for X in (self.A, self.M) if X is not None)
-        self._pencil = None
+        self._pencil: FreePencil | None = None
         if not self.has_placeholder:
             # The inverse of M is not that of its free part, if a penalty in A is all that fixes.
             self._eliminate_fixed_states(

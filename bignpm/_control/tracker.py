@@ -16,12 +16,13 @@ from bignpm._eigen.api.dominant import dominant_subspace
 from bignpm._eigen.api.fixed import FreePencil
 from bignpm._eigen.options import DefaultTol
 from bignpm._eigen.power import natural_step, stationary_step
+from bignpm._eigen.problem.criterion import LARGEST_MODULUS
 from bignpm._eigen.result import Subspace
 from bignpm._kernels.tall import combine
 from bignpm._linsolve.build import checked_mass_matrix
 from bignpm._linsolve.solvers import check_choice
 from bignpm._operators.base import Operator
-from bignpm._operators.rows import layout_of
+from bignpm._operators.rows import diagonal_matrix, layout_of
 from bignpm._operators.validation import checked_matrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import (
@@ -65,7 +66,7 @@ class Tracker:
     r : int
         The dimension; r + 1 is tracked where r would cut a conjugate pair of the first matrix.
     E : sparse matrix or ndarray, optional
-        With it, the subspaces are those of ``E⁻¹A``. States that unit rows fix are held at zero.
+        With it, the subspaces are those of ``E⁻¹A``. Fixed states are held at zero.
     left : bool
         Follow the left subspace too, which needs the adjoint and doubles the work.
     steps : int, optional
@@ -224,12 +225,16 @@ class Tracker:
         self._watch_error()
 
     def _sides(self, A: Matrix, E: Matrix) -> list[Operator]:
-        E = self._E if E is None else E
+        mass = E = self._E if E is None else E
         if E is not None and self._has_fixed_states:  # if the first has none, no more are examined
             A = checked_matrix(A, "A")
-            free = FreePencil(A, checked_mass_matrix(E, layout_of(A)), 1, None).free
-            A, self._has_fixed_states = free.cleared(A), bool(free.count)
-        operator = self._cache.operator(A, E, self._solver)
+            mass = checked_mass_matrix(E, layout_of(A))
+            free = FreePencil(A, mass, 1, LARGEST_MODULUS).free
+            self._has_fixed_states = bool(free.count)
+            if free.count:
+                ones = diagonal_matrix(free.whole, 1.0 * free.fixed)
+                A, mass = free.cleared(A), free.cleared(mass) + ones
+        operator = self._cache.operator(A, mass, self._solver)
         self._E = E
         return [operator, operator.adjoint()] if self._left else [operator]
 

@@ -32,7 +32,7 @@ class FreeStates:
 
     def __init__(self, whole: RowLayout, fixed: Array | None = None) -> None:
         self.whole = self.layout = whole
-        self.fixed = np.zeros(whole.rows, bool) if fixed is None else fixed
+        self.fixed = np.broadcast_to(False, whole.rows) if fixed is None else fixed
         self.count = 0 if fixed is None else whole.count(fixed)
         if not self.count:
             return

@@ -11,6 +11,7 @@ import functools
 import numpy as np
 
 from bignpm._fixed.coefficients import Coefficients
+from bignpm._linalg.floating import EPS
 from bignpm._operators.rows import (
     conjugate_transpose,
     diagonal_matrix,
@@ -82,8 +83,13 @@ class FixedRows:
         lone = np.logical_and.reduce(self._alone) & self.diagonals.any(axis=0)
         if not self.layout.any(lone):
             return lone
-        penalised = (self.weights[[0, -1]] >= PENALTY).all(axis=0)
-        return (lone & (self._link_sizes == 0)) | self._without_feedback(lone & penalised, 0)
+        penalised = lone & (self.weights[[0, -1]] >= PENALTY).all(axis=0)
+        # After a very short time step, every state hardly moves, and large units do the rest. So
+        # here the links must run both ways, as an assembler's do, and be lost in rounding.
+        for power in (0, self.form.order) if self.layout.any(penalised) else ():
+            loops, linked = self._loops(power), row_sums(self._links_of(power)) > 0
+            penalised &= ~linked | ((loops > 0) & (loops <= EPS))
+        return (lone & (self._link_sizes == 0)) | self._without_feedback(penalised, 0)
 
     @property
     def algebraic(self) -> Array:
@@ -133,16 +139,19 @@ class FixedRows:
         layout = self.layout
         if not layout.any(rows):
             return rows
-        links, weights = self._links_of(power), self.weights[power]
-        inverses = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
-        shares = scaled(links, inverses, np.ones(layout.rows))
-        with np.errstate(over="ignore", invalid="ignore"):
-            loops = own_rows(shares).multiply(own_rows(conjugate_transpose(shares))).sum(axis=1)
-        rows = rows & (loops <= _LEEWAY / PENALTY)
+        rows = rows & (self._loops(power) <= _LEEWAY / PENALTY)
         feedback = self._links.dot(rows * self.leaks)
         own = self._links.dot(1.0 * ~rows) + self.weights.sum(axis=0)
         touching = transposed_product(self._links, 1.0 * (feedback > _LEEWAY / PENALTY * own)) != 0
         return rows & ~(touching & (self.leaks > 0))
+
+    def _loops(self, power: int) -> Array:
+        """``Σⱼ |Xᵢⱼ Xⱼᵢ / (Xᵢᵢ Xⱼⱼ)|`` for each row of one coefficient, which no units change."""
+        weights = self.weights[power]
+        inverses = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+        shares = scaled(self._links_of(power), inverses, np.ones(self.layout.rows))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return own_rows(shares).multiply(own_rows(conjugate_transpose(shares))).sum(axis=1)
 
     def _links_of(self, power: int) -> Matrix:
         """The moduli off the diagonal of one coefficient, over its typical row."""

@@ -53,7 +53,7 @@ def hidden_instability(system: StateSpace, dt: float) -> str | None:
 
 
 def _passes_adi_test(system: StateSpace) -> bool:
-    """That no pole lies on or right of the axis, which is far cheaper than to find the rightmost."""
+    """That no pole lies on or right of the axis, which costs less than the rightmost do."""
     matrices = system.A, system.mass, system.builtin_solver, system.ordering
     monitor, pencil = (
         Monitor(system.layout, SolverOptions()),

@@ -223,7 +223,7 @@ def test_otherwise_it_is_backward_euler_for_a_diffusion(system):
     ids=["structure", "circuit", "unstable"],
 )
 def test_and_a_refusal_for_any_other_model(system):
-    with pytest.raises(ValueError, match="Reduce it first.*bilinear.*backward_diff.*euler"):
+    with pytest.raises(ValueError, match=r"Reduce it first.*bilinear.*backward_diff.*euler"):
         system.discretize(0.1)
 
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from small_models import assert_same_set, explicit, peak, response, with_poles
 
 import bignpm
-from bignpm import System, reduce
+from bignpm import ModelWarning, System, reduce
 
 POLES = np.array([0.99, 0.6 + 0.75j, 0.6 - 0.75j, -0.93, 0.9, 0.85])
 ANGLES = np.linspace(0, np.pi, 40)
@@ -231,10 +231,11 @@ def test_the_default_fits_the_response_and_modal_options_imply_modes(system):
         assert reduce(system, 4, **{name: value}).method == "modal"
 
 
-@pytest.mark.parametrize("dt", [0, 1])
 @pytest.mark.parametrize("n", [40, 600])
-@pytest.mark.usefixtures("either_route")
-def test_an_unstable_pole_that_the_caller_leaves_out_is_named(n, dt):
+@pytest.mark.parametrize(("dt", "by_products"), [(0, False), (1, False), (1, True)])
+def test_an_unstable_pole_that_the_caller_leaves_out_is_named(n, dt, by_products, request):
+    if by_products:
+        request.getfixturevalue("impulse_route")
     rates = np.r_[0.3, 0.2, 0.1, np.linspace(-0.1, -0.9, n - 3)]
     A = sp.diags_array([rates + dt, 0.001], offsets=[0, 1], shape=(n, n))
     system = System(A, np.ones(n), np.ones(n), dt=dt)

@@ -104,7 +104,7 @@ def a_step_that_never_fits(comm, folder):
                 poll(system.layout.max)
 
     enter(comm, folder / "stuck")
-    line = "reduce mesh.mat -r 3 --method balanced --checkpoint run"
+    line = "reduce mesh.mat --dt 1 -r 3 --method balanced --checkpoint run"
     with mock.patch("bignpm._mor.route.Route._solves_pay", lambda _: False):
         with mock.patch("bignpm._mor.impulse.build.chebyshev_series", endless):
             codes, _, messages = zip(*(command(comm, line) for _ in range(3)), strict=True)
