@@ -96,7 +96,7 @@ def test_a_singular_pencil_is_refused():
         reduce(System(-used, np.ones(400), np.ones(400), E=used, dt=0), 4, "balanced")
 
 
-@pytest.mark.usefixtures("interpolated")
+@pytest.mark.usefixtures("data", "interpolated")
 def test_the_unstable_pair_of_a_flow():
     system, r, band = MODELS["flow"]()
     rom = reduce(system, r, "balanced")
