@@ -21,6 +21,7 @@ from bignpm._eigen.problem.criterion import CRITERIA, Criterion, NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.plan import Plan
 from bignpm._eigen.problem.residual import residuals
+from bignpm._eigen.result import eigenvectors_of
 from bignpm._linalg.floating import EPS
 from bignpm._linsolve.build import checked_mass_matrix, checked_state_matrix
 from bignpm._operators.base import Operator
@@ -42,7 +43,7 @@ class Eigenpairs(NamedTuple):
     vectors: Any
 
     def take(self, columns: Any) -> "Eigenpairs":
-        vectors = None if self.vectors is None else self.vectors[:, columns]
+        vectors = None if self.vectors is None else self.vectors.T[columns].T  # column-major
         return Eigenpairs(self.values[columns], vectors)
 
     def joined(self, other: "Eigenpairs") -> "Eigenpairs":
@@ -148,7 +149,7 @@ class Call:
                 found = solve_problem(problem, options, monitor, self._rng, Record(Plan()))
         except ConvergenceError as error:
             raise self._failure(operator, error) from None
-        return Eigenpairs(found.eigenvalues, found.eigenvectors() if vectors else None)
+        return Eigenpairs(found.eigenvalues, eigenvectors_of(found) if vectors else None)
 
     @functools.cached_property
     def measured_A(self) -> Operator:

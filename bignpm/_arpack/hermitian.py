@@ -38,7 +38,7 @@ class HermitianForm:
         if vectors is not None and len(values):
             # Errors can make a conjugate pair of a double eigenvalue, whose vectors may be
             # conjugate or real. Either way these sums span its eigenspace.
-            if call.real:
+            if call.real and np.iscomplexobj(vectors):
                 vectors = vectors.real + vectors.imag
             vectors, mixture = self._orthonormal(np.asfortranarray(vectors))
             errors += abs(mixture * (values[:, None] - values)).max(axis=0)
@@ -49,7 +49,7 @@ class HermitianForm:
             )
         dtype = real if call.real else np.result_type(real, np.complex64)
         if vectors is not None:
-            vectors = (vectors.real if call.real else vectors).astype(dtype)
+            vectors = (vectors.real if call.real else vectors).astype(dtype, copy=False)
         return Eigenpairs(values.real.astype(real), vectors)
 
     def _size(self, operator: Operator, name: str, probes: Array) -> float:

@@ -70,7 +70,15 @@ def _complete_reduce(parser: _Parser, arguments: argparse.Namespace) -> None:
 
 def _subspace(parser: _Parser) -> None:
     add = parser.add_argument
-    add("-r", type=_positive(int), required=True, help="the number of eigenvalues")
+    wanted = parser.add_mutually_exclusive_group(required=True).add_argument
+    wanted("-r", type=_positive(int), help="the number of eigenvalues")
+    wanted(
+        "--interval",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="take all eigenvalues from LOW to HIGH, of a symmetric A and a mass matrix E",
+    )
     add(
         "--which",
         choices=["LM", "LR", "SR", "SM"],

@@ -47,10 +47,11 @@ def subspace(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
     reader = sources.reader_for(arguments)
     with _preparing(arguments, stopper, job):
         A, E, order = sources.pencil(arguments, job, reader)
-    if arguments.output is not None:
+    if arguments.output is not None and arguments.r is not None:
         columns = min(arguments.r + 1, A.shape[0])
         check_destination(arguments.output, A.shape[0] * columns * A.dtype.itemsize)
-    options = _options(arguments, stopper, job, "which", "method", "left", "solver", "threads")
+    own = "interval", "which", "method", "left", "solver", "threads"
+    options = _options(arguments, stopper, job, *own)
     started = time.perf_counter()
     found = bignpm.dominant_subspace(A, arguments.r, E=E, **options)
     seconds = time.perf_counter() - started
@@ -61,6 +62,8 @@ def subspace(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
 
     values, n = found.eigenvalues, A.shape[0]
     which = _WHICH[found.which] if arguments.shift is None else f"nearest {arguments.shift:g}"
+    if arguments.interval is not None:
+        which = "from {:g} to {:g}".format(*arguments.interval)
     lines = [
         f"{arguments.source}: {counted(len(values), 'eigenvalue')} {which} "
         f"of {'A' if E is None else 'the pencil (A, E)'}, n = {n:,}{_ranks(job)}",

@@ -35,6 +35,8 @@ def spectrum_table(
     name: str, values: Array, extra: dict[str, Array | None], modulus: str = "modulus"
 ) -> list[str]:
     """Numbered eigenvalues with their moduli, and any extra columns that are present."""
+    if not len(values):
+        return []
     complex_, moduli = values.imag.any(), abs(values)
     style = ".11e"
     if moduli.min() > 1e-3 and moduli.max() < 1e6:

@@ -70,7 +70,9 @@ class Monitor:
     def __exit__(self, *failure: Any) -> None:
         self._scope.__exit__(*failure)
 
-    def open_checkpoint(self, problem: EigenProblem, whole: Operator | None = None) -> None:
+    def open_checkpoint(
+        self, problem: EigenProblem, shift: complex | None, whole: Operator | None = None
+    ) -> None:
         """Give the run its journal, if the options name a checkpoint and it has none yet.
 
         Where fixed states have been eliminated from the `problem`, the `whole` operator has them.
@@ -79,7 +81,7 @@ class Monitor:
         if options.checkpoint is None or run is None or run.journal is not None:
             return
         request = {"r": problem.r, "tol": problem.tol, "which": problem.which}
-        request |= {"shift": options.shift, "method": options.method}
+        request |= {"shift": shift, "method": options.method}
         operator, eliminated = whole or problem.operator, whole is not None
         file = eigensolve_file(options.checkpoint, problem.layout, operator, request, eliminated)
         run.journal = open_journal(file, options.checkpoint_every)

@@ -9,6 +9,7 @@ from bignpm._eigen.problem.criterion import CRITERIA
 from bignpm._eigen.problem.partial_schur import RankedSchur
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR
 from bignpm._eigen.verify.gap import tie_message
+from bignpm._kernels.tall import combine
 from bignpm._linalg import schur
 from bignpm._linalg.eigenvectors import condition_numbers, eigenvectors
 from bignpm._linalg.floating import EPS
@@ -33,6 +34,7 @@ class SolverData(NamedTuple):
     scaled: Invariant | None = None  # the subspace in those units, if they are not the caller's
     # For vectors that were found anew: the Schur form of the solve, and the errors of its columns.
     well_scaled: tuple[Array, Array] | None = None
+    coordinates: Array | None = None  # of the unit eigenvectors in the basis, if those came first
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +45,8 @@ class Subspace:
     ----------
     basis : ndarray, n × k
         Orthonormal columns, real if A and the shift are. k is r, or r + 1 where r would cut a
-        conjugate pair. Under MPI, each rank holds its own rows.
+        conjugate pair. For an interval it is the number of eigenvalues there, and may be 0.
+        Under MPI, each rank holds its own rows.
     projected : ndarray, k × k
         ``basisᴴ A basis`` in Schur form, in the order of `which`.
     residual : float
@@ -51,7 +54,8 @@ class Subspace:
         ``‖A u − E basis t‖ / (|λ| ‖E u‖)``. It is above ``tol`` where rounding allows no less.
         For an eigenvalue that is zero to rounding, the norm of A takes the place of ``|λ|``.
     gap : float
-        An estimate of ``|λ[k+1]| / |λ[k]|``; with a shift, of the inverse ratio of distances.
+        An estimate of ``|λ[k+1]| / |λ[k]|``; with a shift or an interval, of the inverse ratio of
+        the distances from it or from its centre.
         For the other `which`, ``1 − d / max(|λ[k]|, |λ[k+1]|)``, with d the difference of their
         real parts or moduli. At 1 there is no gap.
     products : int
@@ -100,8 +104,7 @@ class Subspace:
         >>> abs(found.eigenvectors()).round(6).tolist()
         [[1.0], [0.0]]
         """
-        forms = as_returned(self), as_solved(self)
-        return eigenvectors(_layout(self), *forms, self._data.well_scaled)
+        return eigenvectors_of(self).astype(complex, copy=False)
 
     def lower(self, m: int) -> "Subspace":
         """The subspace of the m leading eigenvalues, with no product by A.
@@ -141,6 +144,8 @@ class Subspace:
         else:  # in the units of the solve, as the caller's may have no digits to spare
             part = solved.leading(layout, m)
             data, left_basis = data._replace(scaled=data.scaled and part), _left_basis(layout, part)
+        if data.coordinates is not None:
+            data = data._replace(coordinates=data.coordinates[:m, :m])
         conditions = self.condition_numbers
         return replace(
             self,
@@ -153,6 +158,8 @@ class Subspace:
         )
 
     def __repr__(self) -> str:
+        if not len(self.projected):
+            return f"<Subspace {self.basis.shape[0]} × 0>"
         criterion = CRITERIA[self.which]
         sizes = criterion.sign * criterion.key(self.eigenvalues)
         name = "moduli" if criterion.measure == "modulus" else "real parts"
@@ -167,13 +174,25 @@ def solver_data(subspace: Subspace) -> SolverData:
     return subspace._data
 
 
+def eigenvectors_of(subspace: Subspace) -> Array:
+    """`Subspace.eigenvectors`, which may be left real."""
+    data = solver_data(subspace)
+    if not len(subspace.projected):
+        return subspace.basis.copy()
+    if data.coordinates is not None:
+        return combine(subspace.basis, data.coordinates)
+    forms = as_returned(subspace), as_solved(subspace)
+    return eigenvectors(_layout(subspace), *forms, data.well_scaled)
+
+
 def as_returned(subspace: Subspace) -> Invariant:
     """The subspace in the caller's units, with the error of each column."""
     errors = solver_data(subspace).residual_norms
     if errors is None:  # a file holds only the largest residual
         moduli = abs(subspace.eigenvalues)
-        sizes = np.where(moduli > _ZERO * moduli.max(), moduli, moduli.max())
-        errors = subspace.residual * sizes + TYPICAL_ERROR * ROUNDING * EPS * moduli.max()
+        largest = moduli.max(initial=0)
+        sizes = np.where(moduli > _ZERO * largest, moduli, largest)
+        errors = subspace.residual * sizes + TYPICAL_ERROR * ROUNDING * EPS * largest
     return Invariant(subspace.projected, subspace.basis, subspace.left_basis, errors=errors)
 
 

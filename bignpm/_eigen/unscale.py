@@ -19,7 +19,7 @@ from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.residual import residuals, term_sizes
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR, is_zero
 from bignpm._eigen.result import SolverData, Subspace, completed
-from bignpm._eigen.verify.conditioning import inaccuracy_message
+from bignpm._eigen.verify.conditioning import inaccuracy_message, lost_to_rounding
 from bignpm._eigen.verify.doubts import Doubt, about, express
 from bignpm._eigen.verify.gap import tie_in_result
 from bignpm._kernels import tall
@@ -142,18 +142,7 @@ def _eigenvalues_lost(problem: EigenProblem, basis: Array, T: Array, zero: Array
         return []
     scale, values = problem.eigenvalue_scale(T), schur_eigenvalues(T)
     errors = problem.pencil_residual.eigenvalue_errors(basis, T, scale, problem.operator.precision)
-    resolution = problem.resolution
-
-    def describe(ratios: Array) -> str:
-        return (
-            f"rounding errors in A and E may move {np.count_nonzero(ratios > 1)} of these "
-            f"{len(ratios)} eigenvalues by up to {ratios.max() * resolution:.0e} of their modulus, "
-            "as they are so small beside the entries; a coarser mesh, or a model with a narrower "
-            "range of eigenvalues, would keep more digits"
-        )
-
-    ratios = errors / np.where(zero, np.inf, resolution * abs(values) + TINY)
-    return [Doubt("values", values, ratios, describe)]
+    return [lost_to_rounding(values, errors, zero, problem.resolution)]
 
 
 def _vectors_lost(

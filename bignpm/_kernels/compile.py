@@ -14,8 +14,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.serialize import dumps
+from numba.extending import register_jitable
 
 from bignpm._util.atomic import atomic_write
+from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 
@@ -26,10 +28,11 @@ JIT = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 class Kernel:
     """A function that is compiled for each kind of arguments, and runs without the GIL."""
 
-    def __init__(self, function: Any, reorder_sums: bool) -> None:
+    def __init__(self, function: Any, reorder_sums: bool, allocates: bool) -> None:
         self._function = function
         self._options: dict[str, Any] = {
             "nogil": True,
+            "_nrt": allocates,
             "error_model": "numpy",
             "no_cfunc_wrapper": True,
             "fastmath": {"reassoc", "contract"} if reorder_sums else False,
@@ -92,9 +95,30 @@ class _CheckedFiles:
         return self._stem.with_suffix(f".{tag}.kernel")
 
 
-def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
-    """Make a `Kernel`. `reorder_sums` lets LLVM vectorise sums; NaN and Inf keep their meaning."""
-    return lambda function: Kernel(function, reorder_sums)
+def kernel(
+    *, reorder_sums: bool = False, allocates: bool = True
+) -> Callable[[Callable[..., Any]], Kernel]:
+    """Make a `Kernel`. `reorder_sums` lets LLVM vectorise sums; NaN and Inf keep their meaning.
+
+    One that never `allocates` an array is spared the counting of references, as a `helper` is.
+    """
+    return lambda function: Kernel(function, reorder_sums, allocates)
+
+
+# Functions for kernels to call. Passing many arrays can take longer than the work of a short one.
+_HELPER = {
+    "_nrt": False,
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+helper, inlined = register_jitable(**_HELPER), register_jitable(**_HELPER, forceinline=True)
+
+
+def csr_arrays(matrix: Any) -> tuple[Array, ...]:
+    """Its row starts, columns and entries, in one kind for any index type, and read-only."""
+    starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    return tuple(np.broadcast_to(each, each.shape) for each in (starts, columns, matrix.data))
 
 
 def _kinds(arguments: tuple) -> tuple:

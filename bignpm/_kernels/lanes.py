@@ -6,11 +6,13 @@ as pairs, and a complex factor makes the arithmetic complex. It is in double pre
 those entries are float32.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
 from bignpm._util.types import Array
@@ -35,6 +37,13 @@ def lanes_of(block: Array) -> tuple:
     """The `lanes` argument for a row-major block."""
     real, count = block.real.dtype, block.shape[1] * (2 if block.dtype.kind == "c" else 1)
     return (real.type(0) if real == np.float32 else 0,) * count
+
+
+@functools.cache
+def tile_lanes(dtype: np.dtype) -> tuple:
+    """The widest `lanes` of which four sums, and what is added to them, fit in the registers."""
+    features = cpu_target.target_context.codegen().magic_tuple()[2]
+    return (0,) * (32 if "+avx512f" in features else 8 if dtype.kind == "c" else 12)
 
 
 class _Vector(types.Type):
@@ -155,6 +164,20 @@ def prefetch(_: Any, block: Any, row: Any, lanes: Any) -> Any:
         _prefetch(builder, _row_pointer(context, builder, signature, args), locality=3)
 
     return types.void(block, row, lanes), emit
+
+
+@intrinsic
+def prefetch_at(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Start what `load_at` will read on its way into the second-level cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = builder.bitcast(
+            _entry_pointer(context, builder, signature, args), cgutils.voidptr_t
+        )
+        for offset in range(_CACHE_LINE - 1, 8 * lanes.count + _CACHE_LINE - 1, _CACHE_LINE):
+            _prefetch(builder, builder.gep(start, [cgutils.int32_t(offset)]), locality=2)
+
+    return types.void(array, types.int64, lanes), emit
 
 
 @intrinsic

@@ -141,6 +141,17 @@ def _wait_until(builder: Any, counter: Any, count: Any) -> None:
 
 
 @intrinsic
+def fetch_add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """Raise a counter that all threads share, and return what it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(counters)(context, builder, args[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [args[1]]), args[2], "monotonic")
+
+    return types.int64(counters, types.int64, types.int64), emit
+
+
+@intrinsic
 def claim(_: Any, board: Any, part: Any, step: Any) -> Any:
     """True for the one thread that gets this part of this step. Steps count from 0."""
 

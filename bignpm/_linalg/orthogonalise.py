@@ -4,6 +4,7 @@ Tsuzuki and Ohki, "Convergence Analysis of Natural Power Method and Its Applicat
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _RESOLVED = 1e-14  # share of a Gram matrix's trace below which an eigenvalue is
 # Below this share, the Hermitian root would spill rounding errors from the short directions into
 # the long ones, so its last rotation is left out.
 _SYMMETRIC = 1e-3
+_INDEFINITE = 1e-8  # share of that trace beyond which a negative eigenvalue is no rounding error
 _MAX_PASSES = 12  # enough to rescale, to find that rank is lost, and to replace it
 _MAX_UNRESOLVED = 2  # passes, each magnifying by _RESOLVED^(-1/2): what a third misses is zero
 _SAFE_SQUARES = 1e-200, 1e200  # within which a Gram matrix neither underflows nor overflows
@@ -46,6 +48,7 @@ def orthonormalise(
     n_known: int,
     rng: np.random.Generator | None,
     n_recent: int = 0,
+    metric: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Make ``basis[:, n_known:]`` orthonormal, and orthogonal to the columns before it, in place.
 
@@ -53,6 +56,7 @@ def orthonormalise(
     and one update. It squares the condition number, so it is repeated until it meets a block
     that was well conditioned. If most of the block is known to lie along the last `n_recent`
     orthonormal columns, a cheap pass over those comes first and usually saves a full one.
+    A `metric` applies the matrix of another inner product, which must be semidefinite.
     """
     block = basis[:, n_known:]
     width = block.shape[1]
@@ -60,9 +64,9 @@ def orthonormalise(
     first, unresolved_passes = max(0, n_known - n_recent) if n_recent else 0, 0
     for _ in range(_MAX_PASSES):
         with np.errstate(over="ignore", invalid="ignore"):
-            products = layout.inner(basis[:, first:], block)
+            products = layout.inner(basis[:, first:], metric(block) if metric else block)
         along, gram = products[:-width], products[-width:]
-        size = float(gram.trace().real)
+        size = abs(float(gram.trace().real))
         if not _SAFE_SQUARES[0] < size < _SAFE_SQUARES[1] and (
             largest := largest_entry(layout, block)
         ):
@@ -72,6 +76,8 @@ def orthonormalise(
         floor = _RESOLVED * (size or 1.0)
         values, vectors = eigenpairs(products)
         smallest, lengths = min(values.tolist()), np.sqrt(np.maximum(values, floor))
+        if metric and smallest < -_INDEFINITE * size:
+            raise np.linalg.LinAlgError("the inner product is not positive semidefinite")
         root, inverse_root = (vectors * lengths).conj().T, vectors / lengths
         if smallest >= _SYMMETRIC * size > 0:
             root, inverse_root = vectors @ root, inverse_root @ vectors.conj().T

@@ -5,12 +5,13 @@ import scipy.sparse as sp
 
 from bignpm._kernels.symmetry import symmetrising_weights
 from bignpm._linsolve import petsc
-from bignpm._linsolve.lu import GrowthError, SparseLU, StaticLU
+from bignpm._linsolve.lu import SparseLU, SupernodalLU
 from bignpm._operators.rows import diagonal_matrix, layout_of
 from bignpm._ordering.ordering import Ordering
 from bignpm._util.types import Array, Matrix
 
 _BEYOND_ROUNDING = 1e-13  # of the diagonal: more than the backward error of Cholesky factors
+_SINGULAR = 10 * _BEYOND_ROUNDING  # of the diagonal: what makes a semidefinite matrix pass that
 _ASYMMETRY = 2e-13  # what rounding adds up to along the paths of a large graph
 
 
@@ -38,6 +39,15 @@ def are_symmetrisable(matrices: list[sp.csr_array]) -> bool:
     return True
 
 
+def is_semidefinite(matrix: sp.csr_array, ordering: Ordering) -> bool:
+    """Whether a Hermitian matrix is positive semidefinite, but for rounding."""
+    diagonal = matrix.diagonal().real
+    if matrix[np.flatnonzero(diagonal == 0)].data.any():
+        return False
+    lift = np.where(diagonal == 0, 1.0, _SINGULAR * diagonal)
+    return is_definite(sp.csr_array(matrix + sp.diags_array(lift)), ordering)
+
+
 def is_definite(matrix: Matrix, ordering: Ordering, weights: Array | None = None) -> bool:
     """Whether a symmetrisable matrix is positive definite beyond rounding.
 
@@ -57,9 +67,8 @@ def is_definite(matrix: Matrix, ordering: Ordering, weights: Array | None = None
         return petsc.is_definite(matrix)
     try:
         with np.errstate(all="ignore"):
-            factors = (
-                SparseLU(matrix) if ordering.order is None else StaticLU(matrix, None, ordering)
-            )
-    except (GrowthError, np.linalg.LinAlgError):
+            if ordering.order is None:
+                return SparseLU(matrix).has_positive_pivots
+            return not SupernodalLU(matrix, ordering).negative
+    except np.linalg.LinAlgError:
         return False
-    return bool((factors.pivots.real > 0).all())

@@ -8,15 +8,20 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._kernels.compile import JIT
+from bignpm._kernels.factor.elimination import PatternError
+from bignpm._linalg.floating import powers_of_two
 from bignpm._linsolve import equilibrate, lu
 from bignpm._linsolve.inverse import (
     STABLE,
     Equations,
     Inverse,
     UnstableError,
+    singular,
     tested_inverse,
 )
-from bignpm._ordering.ordering import Ordering
+from bignpm._ordering.fill import Fill
+from bignpm._ordering.ordering import TINY, Ordering
 from bignpm._run.phases import phase
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.memory import require_memory
@@ -26,17 +31,54 @@ _log = logging.getLogger("bignpm")
 
 _REPAYS_SCALING = 300  # columns whose refinement takes as long as finding scaled units
 MAX_INPUT = 2**31 // 30  # SuperLU first reserves 30 entries for each, and counts them in 32 bits
-_MAX_ENTRIES = 2**31  # the indices of the factors have 32 bits
+_MAX_ENTRIES = 2**31  # the indices of SuperLU's factors have 32 bits
+_WITH_WORKSPACE = 1.2  # the memory of a factorisation, over that of the entries of its factors
+_SUPERLU = 4  # times that: for SuperLU's own factors, SciPy's copy and ours, each with indices
+_WEAK = 1e-3  # a diagonal entry below this share of its scale is no pivot as it stands
+_HOLLOW = 0.45  # the share of such entries in a bipartite matrix, and above that in a saddle point
 _HARMLESS_GROWTH = 1e4  # more could spoil a solution in units where the test sees no error
 _OTHER_UNITS = 1e3  # the least ratio of two scales that can be the cause of a poor pivot
 REFINEMENTS = 2  # pivots that are misled by twelve decades gain four digits in each
-_OPTIONAL = 3  # times its factors must fit: half the memory, with a half more for its workspace
+_OPTIONAL = 2.5  # times the factors must fit if they can be done without, to leave room
 
 
 def sparse_lu(equations: Equations, ordering: Ordering) -> Inverse:
     _log.info("solving with %s by sparse LU", equations.name)
     with phase(f"factoring {equations.name}"):
+        if ordering.order is not None and _suits_ldlt(equations):
+            with contextlib.suppress(PatternError, UnstableError):
+                return ldlt(equations, ordering)
         return equilibrated(equations, functools.partial(_in_order, ordering))
+
+
+def ldlt(equations: Equations, ordering: Ordering) -> Inverse:
+    """For a symmetric or Hermitian matrix. Units change no pivot, only the test of a solve."""
+    symmetry = equations.symmetry
+    units = powers_of_two(-np.log(symmetry.scales) / 2)
+    uneven = units.max() > _OTHER_UNITS * units.min()
+    if uneven:
+        symmetry = symmetry._replace(scales=symmetry.scales * units * units)
+
+    def factor(scaled: Equations) -> Inverse:
+        try:
+            factors = lu.SupernodalLU(scaled.matrix, ordering, symmetry=symmetry)
+        except PatternError:
+            raise
+        except np.linalg.LinAlgError as error:
+            raise singular(scaled.name, str(error)) from error
+        return _refined_if_need_be(scaled, lambda: factors, False)
+
+    return equilibrate.with_factors(equations, factor, (units, units) if uneven else None)
+
+
+def has_pivots(diagonal: Array, scales: Array) -> bool:
+    """Without a diagonal, LDLᵀ would delay most pivots, and a matching of the rows fills less."""
+    return bool(np.mean(abs(diagonal) < _WEAK * scales) < _HOLLOW)
+
+
+def _suits_ldlt(equations: Equations) -> bool:
+    symmetry = equations.symmetry
+    return symmetry.is_either and has_pivots(equations.matrix.diagonal(), symmetry.scales)
 
 
 def dense_lu(equations: Equations) -> Inverse:
@@ -53,34 +95,43 @@ def pivoted_lu(equations: Equations) -> Inverse:
     return tested_inverse(equations, lambda: lu.SparseLU(matrix, scale, refined=refined))
 
 
-def obstacle(ordering: Ordering, nnz: int, dtype: np.dtype, name: str) -> str | None:
+def obstacle(ordering: Ordering, nnz: int, entry: float, name: str) -> str | None:
     """Why the factors cannot be had, if so."""
     try:
-        require_room(ordering, nnz, dtype, name)
+        require_room(ordering, nnz, entry, name)
     except MemoryError as error:
         return str(error).partition(";")[0]  # without the remedy, which is multigrid
     return None
 
 
+def entry_bytes(equations: Equations) -> float:
+    """What an entry of the `Fill` takes. Those of a symmetric matrix come in equal pairs."""
+    halved = JIT and equations.n > TINY and equations.symmetry.symmetric and _suits_ldlt(equations)
+    return equations.dtype.itemsize / (1 + halved) * (_OPTIONAL if equations.optional else 1)
+
+
 def require_room(
-    ordering: Ordering,
-    nnz: int,
-    dtype: np.dtype,
-    name: str,
-    pivoted: bool = False,
-    optional: bool = False,
+    ordering: Ordering, nnz: int, entry: float, name: str, pivoted: bool = False
 ) -> None:
-    """Raise MemoryError unless the factors keep within the limits and the memory."""
-    if nnz > MAX_INPUT:
-        raise _past_limit(f"{name} has", nnz, MAX_INPUT)
-    entry = (dtype.itemsize + 4) * (_OPTIONAL if optional else 1)
+    """Raise MemoryError unless factors with entries of so many bytes fit within all limits."""
     remedy = 'pass solver="amg", or solver=scipy.sparse.linalg.splu to try regardless'
-    for fill in ordering.least_fills():
-        if fill.entries >= _MAX_ENTRIES:
-            raise _past_limit(f"the factors of {name} need at least", fill.entries, _MAX_ENTRIES)
-        require_memory(fill.entries * entry, f"factoring {name}", remedy)
-    if pivoted or ordering.order is None:  # SuperLU's own factors, SciPy's copy and ours
-        require_memory(3 * ordering.fill.entries * entry, f"factoring {name}", remedy)
+
+    def require(fill: Fill) -> None:
+        require_memory(_WITH_WORKSPACE * fill.entries * entry, f"factoring {name}", remedy)
+
+    def fits(fill: Fill) -> bool:
+        with contextlib.suppress(MemoryError):
+            require(fill)
+            return True
+        return False
+
+    require(ordering.deciding_fill(fits))
+    if pivoted or ordering.is_left_to_superlu:
+        if nnz > MAX_INPUT:
+            raise _past_limit(f"{name} has", nnz, MAX_INPUT)
+        if (entries := ordering.fill.entries) >= _MAX_ENTRIES:
+            raise _past_limit(f"the factors of {name} need at least", entries, _MAX_ENTRIES)
+        require(ordering.fill.over(1 / _SUPERLU))
 
 
 def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:
@@ -93,7 +144,8 @@ def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:
 def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     """The first stable factors, as the pivots are given more and more freedom."""
     matrix, scale, order = equations.matrix, 1 / equations.row_sums, ordering.order
-    request = matrix.nnz, equations.dtype, equations.name
+    entry = equations.dtype.itemsize * (_OPTIONAL if equations.optional else 1)
+    request = matrix.nnz, entry, equations.name
     if order is None:
         if lu.seems_definite(matrix, equations.row_sums):
             with contextlib.suppress(UnstableError):
@@ -102,11 +154,11 @@ def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     rows, matched = ordering.with_strong_diagonal(equations.moduli, scale)
     if matched.order is not None:
         if rows is not None:
-            require_room(matched, *request, optional=equations.optional)
-        with contextlib.suppress(lu.GrowthError, UnstableError):
-            return _static_lu(equations, rows, matched)
+            require_room(matched, *request)
+        with contextlib.suppress(np.linalg.LinAlgError, UnstableError):
+            return _supernodal_lu(equations, rows, matched)
     _log.info("factoring %s with pivoting", equations.name)
-    require_room(ordering, *request, pivoted=True, optional=equations.optional)
+    require_room(ordering, *request, pivoted=True)
     if rows is None:  # or else most pivots would leave the diagonal, and ruin the order
         with contextlib.suppress(UnstableError):
             factor = functools.partial(lu.SparseLU, matrix, scale, order, equations.refined)
@@ -116,9 +168,9 @@ def _in_order(ordering: Ordering, equations: Equations) -> Inverse:
     return pivoted_lu(equations)
 
 
-def _static_lu(equations: Equations, rows: Array | None, ordering: Ordering) -> Inverse:
-    with np.errstate(all="ignore"):
-        factors = lu.StaticLU(equations.matrix, rows, ordering)
+def _supernodal_lu(equations: Equations, rows: Array | None, ordering: Ordering) -> Inverse:
+    symmetry = equations.symmetry if rows is None else None
+    factors = lu.SupernodalLU(equations.matrix, ordering, rows, symmetry)
     return _refined_if_need_be(equations, lambda: factors, factors.growth > _HARMLESS_GROWTH)
 
 

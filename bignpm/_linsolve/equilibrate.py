@@ -27,7 +27,7 @@ class Equilibrated(Inverse):
     def __init__(self, inverse: Inverse, rows: Array, columns: Array) -> None:
         self._inverse, self._rows, self._columns = inverse, rows[:, None], columns[:, None]
         self.cost, self.block_size = inverse.cost, inverse.block_size
-        self.precision = inverse.precision
+        self.precision, self.negative = inverse.precision, inverse.negative
         self.least_pivot, self.setup_cost = inverse.least_pivot, inverse.setup_cost
         self.refinements, self.is_iterative = inverse.refinements, inverse.is_iterative
 

@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import tall
+from bignpm._kernels.symmetry import Symmetry, symmetry_of
 from bignpm._linalg.floating import EPS
 from bignpm._operators.matrices import MatrixFreeOperator
 from bignpm._operators.rows import conjugate_transpose, layout_of, product, row_sums
@@ -40,6 +41,7 @@ class Inverse(ABC):
     # With pivots chosen by size, errors depend on the units of the unknowns. This is then the
     # least pivot, beside the sum of its row.
     least_pivot: float | None = None
+    negative: int | None = None  # eigenvalues of a Hermitian matrix, if its factors count them
     refinements: int = 0  # steps of iterative refinement in each solve
     is_iterative: bool = False  # whether `approximate` saves work
 
@@ -81,6 +83,11 @@ class Equations:
     def adjoint(self) -> "Equations":
         """The equations ``Mᴴ x = b``."""
         return Equations(conjugate_transpose(self.matrix), self.name)
+
+    @functools.cached_property
+    def symmetry(self) -> Symmetry:
+        """For a sparse matrix that one process holds."""
+        return symmetry_of(self.matrix)
 
     def with_matrix(self, matrix: Matrix) -> "Equations":
         """Equations for the same use, with another matrix."""

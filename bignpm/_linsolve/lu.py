@@ -12,13 +12,22 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from bignpm._kernels import elimination, triangular
 from bignpm._kernels.compile import JIT
+from bignpm._kernels.factor import triangular
+from bignpm._kernels.factor.elimination import (
+    Factorisation,
+    NoRoomError,
+    Pattern,
+    eliminate,
+    inverse_pivots,
+)
+from bignpm._kernels.symmetry import Symmetry, symmetry_of
 from bignpm._linsolve.inverse import Inverse
 from bignpm._ordering.fill import hubs
 from bignpm._ordering.matching import matching
 from bignpm._ordering.ordering import Ordering
 from bignpm._run.phases import ThreadBound, in_background, poll
+from bignpm._util.memory import require_memory
 from bignpm._util.types import Array
 
 _WORTH_COMPILING = 100_000  # entries of the factors
@@ -26,10 +35,11 @@ _FOR_A_ROW = 20  # entries that SuperLU passes in the time of its overhead for a
 _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
-_MOST_GROWTH = 1e7  # one step of refinement makes up for the loss of half of the digits
+_STRICT_THRESHOLD = 0.25  # the same for LDLᵀ: a few delays cost less than refining each solve
+_FIRST_ROOM, _MORE_ROOM = 1.3, 3  # storage for delayed pivots: at first, and the factor on a retry
 # Measured times, in multiply-adds of a solve: for each row, entry of the factors and multiply-add.
 _DENSE_TIMES = 0, 50, 0.1
-_STATIC_TIMES = 40, 18, 0.17
+_SUPERNODAL_TIMES = 40, 10, 0.06
 _SUPERLU_TIMES = 200, 40, 0.4
 
 
@@ -136,9 +146,10 @@ class SparseLU(Inverse):
         return self._lu.solve((scale * block)[self._order])[self._position]
 
     @property
-    def pivots(self) -> Array:
-        """NaN where one has left the diagonal."""
-        return np.where((self._lu.perm_r == self._lu.perm_c).all(), self._lu.U.diagonal(), np.nan)
+    def has_positive_pivots(self) -> bool:
+        """Whether all pivots have stayed on the diagonal, and are positive."""
+        lu = self._lu
+        return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all())
 
     def for_solves(self, count: int | None) -> Inverse:
         lu = self._lu
@@ -151,7 +162,8 @@ class SparseLU(Inverse):
         lower = upper if self._symmetric else triangular.unit_triangle(lu.L.T)
         left = triangular.Side(lower, lu.perm_r[self._position], self._scale)
         right = triangular.Side(upper, lu.perm_c[self._position], np.ones(lu.shape[0]))
-        return _CompiledLU(left, 1 / lu.U.diagonal(), right, self.cost, self.setup_cost)
+        pivots = triangular.InversePivots.of_diagonal(lu.U.diagonal())
+        return _CompiledLU(left, pivots, right, self.cost, self.setup_cost)
 
 
 class _CompiledLU(Inverse):
@@ -160,49 +172,77 @@ class _CompiledLU(Inverse):
     def __init__(
         self,
         left: triangular.Side,
-        inverse_pivots: Array,
+        pivots: triangular.InversePivots,
         right: triangular.Side,
         cost: float,
         setup_cost: float,
     ) -> None:
-        self._factors, self.cost, self.setup_cost = (left, inverse_pivots, right), cost, setup_cost
+        self._factors, self.cost, self.setup_cost = (left, pivots, right), cost, setup_cost
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
+        left, pivots, right = self._factors
         if adjoint:
-            return triangular.solve(*self._factors[::-1], block.conj()).conj()
-        return triangular.solve(*self._factors, block)
+            return triangular.solve(right, pivots.transposed(), left, block.conj()).conj()
+        return triangular.solve(left, pivots, right, block)
 
 
-class GrowthError(ArithmeticError):
-    """Pivots on the diagonal will not do."""
+class SupernodalLU(_CompiledLU):
+    """Factors in the pattern of an `ordering`, after the `rows` have been put in another order.
 
+    They are LDLᵀ for a symmetric matrix, and LDU otherwise. Pivots are diagonal entries or 2 × 2
+    blocks. Where none will do, it raises LinAlgError. For a matrix that is neither symmetric nor
+    Hermitian, that includes too many delays, and does not show it to be singular.
 
-class StaticLU(_CompiledLU):
-    """Factors with their pivots on the diagonal, after the rows have been put in this order.
-
-    Their pattern is that of the `ordering`, so their time and memory are known beforehand.
+    Attributes
+    ----------
+    negative : int
+        For a Hermitian matrix, or one that a positive scaling of its rows makes so: how many of its
+        eigenvalues are negative. That is the same for D, by Sylvester's law of inertia.
+    growth : float
+        For other matrices, whose pivots are less strict: the largest over the diagonal entry that
+        it began as. No units change it.
     """
 
-    def __init__(self, matrix: sp.csr_array, rows: Array | None, ordering: Ordering) -> None:
+    def __init__(
+        self,
+        matrix: sp.csr_array,
+        ordering: Ordering,
+        rows: Array | None = None,
+        symmetry: Symmetry | None = None,
+    ) -> None:
         n, matrix = matrix.shape[0], matrix if rows is None else matrix[rows]
-        if not matrix.diagonal().all():
-            raise GrowthError
-        pattern, subtrees = ordering.symbolic
-        factors, pivots, self.growth = elimination.eliminate(pattern, matrix, _MOST_GROWTH)
-        if self.growth == np.inf:
-            raise GrowthError
-        upper, lower = (
-            triangular.Triangle(pattern.starts, pattern.ends, pattern.columns, factors[k], subtrees)
-            for k in (0, -1)
-        )
+        symmetry, pattern = symmetry or symmetry_of(matrix), ordering.symbolic
+        lower, pivots, upper, stored = _eliminated(matrix, pattern, symmetry)
         position, ones = pattern.position, np.ones(n)
         left = triangular.Side(lower, position if rows is None else position[rows.argsort()], ones)
-        cost, work = (total / n for total in ordering.fill)
-        setup_cost = _setup_cost(_STATIC_TIMES, cost, work * len(factors) / 2)
-        super().__init__(left, 1 / pivots, triangular.Side(upper, position, ones), cost, setup_cost)
-        self.pivots = pivots
+        cost, work = 1 + 2 * stored / n, ordering.fill.work / n / (1 + symmetry.symmetric)
+        right = triangular.Side(upper, position, ones)
+        setup_cost = _setup_cost(_SUPERNODAL_TIMES, cost, work)
+        super().__init__(left, inverse_pivots(pivots, upper), right, cost, setup_cost)
+        single = pivots.partners == 0  # a block has one eigenvalue of each sign
+        self.negative = int((pivots.diagonal[single].real < 0).sum() + (~single).sum() // 2)
+        self.growth = 1.0
+        if not symmetry.is_either:
+            with np.errstate(all="ignore"):
+                growth = abs(pivots.diagonal[position] / matrix.diagonal()).max()
+            self.growth = float(np.nan_to_num(growth, nan=np.inf))
         if self.growth > _SLIGHT_GROWTH:
             self.least_pivot = 1.0  # errors depend on the units, but other units change no pivot
+
+
+def _eliminated(matrix: sp.csr_array, pattern: Pattern, symmetry: Symmetry) -> Factorisation:
+    """With more storage for delayed pivots each time, unless SuperLU would do better with them."""
+    sides = [matrix] if symmetry.symmetric else [matrix, matrix.T.tocsr()]
+    threshold, room = _STRICT_THRESHOLD if symmetry.is_either else _THRESHOLD, _FIRST_ROOM
+    while True:
+        try:
+            return eliminate(pattern, sides, symmetry.scales, threshold, room)
+        except NoRoomError:
+            if not symmetry.is_either:
+                raise np.linalg.LinAlgError("too many pivots are delayed") from None
+        room *= _MORE_ROOM
+        needed = room * pattern.entries[-1] * len(sides) * matrix.dtype.itemsize
+        require_memory(needed, "factoring with delayed pivots", "pass a solver of your own")
 
 
 class RefinedLU(Inverse):
@@ -213,6 +253,7 @@ class RefinedLU(Inverse):
         self.cost = inverse.cost + steps * (inverse.cost + matrix.nnz / matrix.shape[0])
         self.setup_cost, self.block_size = inverse.setup_cost, inverse.block_size
         self.precision, self.least_pivot = inverse.precision, inverse.least_pivot
+        self.negative = inverse.negative
         self.refinements = (1 + steps) * (1 + inverse.refinements) - 1
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:

@@ -8,6 +8,8 @@ See Vaněk, Brezina and Mandel, "Convergence of Algebraic Multigrid Based on Smo
 """
 
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from bignpm._kernels.iterative.sliced import SlicedMatrix
 from bignpm._linsolve.inexact import PANEL, Refined, bicgstab, krylov_solve, refuse_null_vector
 from bignpm._linsolve.inverse import Equations, Inverse
 from bignpm._run.phases import in_background
+from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array
 
 _COARSEST = 400  # states of a level that is solved exactly, in a few hundredths of a second
@@ -32,7 +35,20 @@ _CYCLES = 300  # products for one attempt at a solve
 _PATIENCE = 60  # fast cycles in one solve: where more are needed, the safe cycle does as well
 
 
-def with_multigrid(equations: Equations) -> Inverse:
+@dataclass
+class Allowance:
+    """The cycles, each with one column, after which multigrid gives way if it `has_successor`."""
+
+    cycles: float
+    has_successor: Callable[[], bool]
+
+    def spend(self, cycles: int) -> None:
+        self.cycles -= cycles
+        if self.cycles < 0 and self.has_successor():
+            raise LinearSolveError("multigrid converges too slowly to beat a factorisation")
+
+
+def with_multigrid(equations: Equations, allowance: Allowance | None = None) -> Inverse:
     """Krylov iterations on a sparse matrix, preconditioned by algebraic multigrid."""
     forward = in_background(lambda: Multigrid(equations.matrix), equations.n)
 
@@ -42,7 +58,7 @@ def with_multigrid(equations: Equations) -> Inverse:
         return in_background(lambda: Multigrid(matrix, forward), equations.n)
 
     def rough(b: Array, reduction: float, adjoint: bool) -> Array:
-        return (backward() if adjoint else forward).solve(b, reduction, _CYCLES)
+        return (backward() if adjoint else forward).solve(b, reduction, _CYCLES, allowance)
 
     refuse_null_vector(equations, rough)
     inverse = Refined(equations, rough, "multigrid", 'pass solver="lu" or a solver of your own')
@@ -84,16 +100,24 @@ class Multigrid:
         self._product = SlicedMatrix(weighted, matrix.dtype).times
         self.top: _Level = _Level(weighted, self.weights, self.coarse, not like or like.top.fast)
 
-    def solve(self, b: Array, reduction: float, cycles: int) -> Array:
+    def solve(
+        self, b: Array, reduction: float, cycles: int, allowance: Allowance | None = None
+    ) -> Array:
         """Krylov iterations on ``M x = b``, until the residual has fallen by `reduction`."""
+
+        def cycle(residual: Array) -> Array:
+            if allowance:
+                allowance.spend(residual.shape[1])
+            return top.cycle(residual)
+
         b = tall.in_order(self.weights[:, None] * b, "C")
         if (top := self.top).fast:
             patience = min(cycles, _PATIENCE)
-            x, converged = bicgstab(self._product, top.cycle, b, reduction, patience, top.dtype)
+            x, converged = bicgstab(self._product, cycle, b, reduction, patience, top.dtype)
             if converged:
                 return tall.in_order(x, "F")
             self.top = top = in_background(self._safe_levels, len(b))
-        return tall.in_order(krylov_solve(self._product, top.cycle, b, reduction, cycles), "F")
+        return tall.in_order(krylov_solve(self._product, cycle, b, reduction, cycles), "F")
 
     def _safe_levels(self) -> "_Level":
         weighted = _rows_times(self.weights, self._matrix.tocsr())

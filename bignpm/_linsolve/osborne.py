@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bignpm._linalg.floating import MAX_LOG_SCALE, TINY, powers_of_two
-from bignpm._linsolve.lu import GrowthError, SparseLU, StaticLU
+from bignpm._linsolve.lu import SparseLU, SupernodalLU
 from bignpm._linsolve.multigrid import Multigrid
+from bignpm._ordering.fill import Fill
 from bignpm._ordering.ordering import Ordering
 from bignpm._parallel.layout import RowLayout
 from bignpm._run.phases import in_background, phase, poll
@@ -124,12 +125,16 @@ class _Components:
         return step
 
 
+def _is_cheap(fill: Fill) -> bool:
+    return fill.work <= _CHEAP_LU
+
+
 def _solve(laplacian: sp.csr_array, b: Array, ordering: Ordering) -> Array:
-    if all(fill.work <= _CHEAP_LU for fill in ordering.least_fills()):
+    if _is_cheap(ordering.deciding_fill(_is_cheap)):
         if ordering.order is None:
             return SparseLU(laplacian).solve(b[:, None])[:, 0]
-        with contextlib.suppress(GrowthError):
-            return StaticLU(laplacian, None, ordering).solve(b[:, None])[:, 0]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return SupernodalLU(laplacian, ordering).solve(b[:, None])[:, 0]
     x = Multigrid(laplacian).solve(b[:, None], _ROUGH, _CYCLES)[:, 0]
     return x if np.isfinite(x).all() else np.zeros(len(b))
 

@@ -18,7 +18,7 @@ from bignpm._linsolve.inverse import (
     singular,
     tested_inverse,
 )
-from bignpm._linsolve.multigrid import with_multigrid
+from bignpm._linsolve.multigrid import Allowance, with_multigrid
 from bignpm._operators.base import Operator
 from bignpm._operators.distributed import DistributedMatrix
 from bignpm._operators.matrices import by_parts
@@ -36,12 +36,15 @@ from bignpm._util.types import Array, Matrix
 _log = logging.getLogger("bignpm")
 
 # Measured times, in multiply-adds of a factorisation.
-_QUICK_WORK = 1e10  # always worth it, as LU is the surer method
-_LU_SOLVE = 2  # for each entry of the factors
-_MULTIGRID_SETUP, _MULTIGRID_SOLVE = 3000, 400  # for each entry of the matrix
+_QUICK_WORK = 2.5e10  # always worth it, as LU is the surer method
+_LU_SOLVE = 5  # for each entry of the factors
+_MULTIGRID_SETUP, _MULTIGRID_SOLVE = 7500, 1000  # for each entry of the matrix, where all goes well
+_CYCLE = 45  # likewise, for one column
 
+_TRIAL_SHARE = 0.1  # of the cost of LU: what multigrid may spend to show that it converges
+_TRIAL_CYCLES = 200  # what that takes where it converges at half the usual rate
 _MANY_SOLVES = 100  # about what an eigensolver takes
-_MUMPS = 5  # times as fast as our elimination, as it works on dense fronts
+_MUMPS = 2  # times as fast as that unit assumes, with half the work if it finds symmetry
 SOLVERS = "auto", "lu", "amg", "petsc"
 DIRECT_SOLVERS = "auto", "lu", "petsc"  # those that allow a factorisation
 
@@ -61,7 +64,7 @@ class LinearSolver:
         self.cost, self.block_size = inverse.cost, inverse.block_size
         self.precision = inverse.precision
         self.setup_cost, self.is_iterative = inverse.setup_cost, inverse.is_iterative
-        self.pivoted = inverse.least_pivot is not None
+        self.pivoted, self.negative = inverse.least_pivot is not None, inverse.negative
 
     def solve(
         self, block: Array, adjoint: bool = False, tol: float = 0.0, guess: Array | None = None
@@ -147,7 +150,7 @@ def linear_solver(
             ordering = Ordering(matrix)
         if solver == "auto":
             return _by_structure(equations, ordering)
-        direct.require_room(ordering, matrix.nnz, equations.dtype, name)
+        direct.require_room(ordering, matrix.nnz, direct.entry_bytes(equations), name)
         inverse = direct.sparse_lu(equations, ordering)
     return LinearSolver(inverse, equations.dtype)
 
@@ -158,8 +161,19 @@ def optional_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> Line
     equations.optional = True
     if not equations.row_sums.all():
         raise singular(name, "it has a row of zeros")
-    direct.require_room(ordering, matrix.nnz, equations.dtype, name, optional=True)
+    direct.require_room(ordering, matrix.nnz, direct.entry_bytes(equations), name)
     return LinearSolver(direct.sparse_lu(equations, ordering), equations.dtype)
+
+
+def counting_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> LinearSolver:
+    """LDLᴴ of a Hermitian matrix, which knows how many of its eigenvalues are `negative`."""
+    equations = Equations(matrix, name)
+    if not equations.row_sums.all():
+        raise singular(name, "it has a row of zeros")
+    direct.require_room(ordering, matrix.nnz, direct.entry_bytes(equations), name)
+    _log.info("solving with %s by sparse LU", name)
+    with phase(f"factoring {name}"):
+        return LinearSolver(direct.ldlt(equations, ordering), equations.dtype)
 
 
 def ordering_to_share(ordering: Ordering, matrix: Matrix, solver: Any) -> Ordering | None:
@@ -168,17 +182,24 @@ def ordering_to_share(ordering: Ordering, matrix: Matrix, solver: Any) -> Orderi
 
 
 def prefers_lu(
-    ordering: Ordering, nnz: int, solves: int | None = None, dtype: DTypeLike = float
+    ordering: Ordering,
+    nnz: int,
+    solves: int | None = None,
+    dtype: DTypeLike = float,
+    symmetric: bool = False,
 ) -> bool:
-    """Whether sparse LU fits, and beats multigrid, for so many solves with `nnz` entries."""
+    """Whether sparse LU fits, and beats multigrid at its best, for so many solves."""
     count = _MANY_SOLVES if solves is None else solves
-    budget = _multigrid_work(nnz, count)
+    budget = multigrid_work(nnz, count)
     if isinstance(ordering, DistributedOrdering):
         return _prefers_mumps(ordering.predicted_fill, ordering.layout, budget, count, dtype)
-    return (
-        nnz <= direct.MAX_INPUT
-        and all(f.work + count * _LU_SOLVE * f.entries <= budget for f in ordering.least_fills())
-        and not direct.obstacle(ordering, nnz, np.dtype(dtype), "the matrix")
+
+    def is_quicker(fill: Fill) -> bool:
+        return _lu_work(fill, count, symmetric) <= budget
+
+    entry = np.dtype(dtype).itemsize / (1 + symmetric)
+    return is_quicker(ordering.deciding_fill(is_quicker)) and not direct.obstacle(
+        ordering, nnz, entry, "the matrix"
     )
 
 
@@ -214,25 +235,36 @@ def check_choice(solver: Any) -> None:
 
 
 def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:
-    """LU where its fill is small. Otherwise multigrid, with LU in reserve if that fits."""
-    nnz, dtype = equations.matrix.nnz, equations.dtype
-    if prefers_lu(ordering, nnz, equations.solves, dtype):
+    """LU where it is quicker. Otherwise multigrid, for as long as that is seen to be."""
+    nnz, dtype, entry = equations.matrix.nnz, equations.dtype, direct.entry_bytes(equations)
+    count, symmetric = equations.solves or _MANY_SOLVES, entry < dtype.itemsize
+    if prefers_lu(ordering, nnz, count, dtype, symmetric):
         return LinearSolver(direct.sparse_lu(equations, ordering), dtype)
+    obstacle = functools.cache(lambda: direct.obstacle(ordering, nnz, entry, equations.name))
 
     @functools.cache
     def reserve() -> Inverse | None:
-        ruled_out = direct.obstacle(ordering, nnz, dtype, equations.name)
-        return None if ruled_out else direct.sparse_lu(equations, ordering)
+        return None if obstacle() else direct.sparse_lu(equations, ordering)
 
+    fill = ordering.deciding_fill(lambda _: True)  # the least that is known to be enough
+    cycles = _lu_work(fill, count, symmetric) / (_CYCLE * nnz)
+    allowance = Allowance(max(_TRIAL_SHARE * cycles, _TRIAL_CYCLES), lambda: not obstacle())
     try:
-        return LinearSolver(_multigrid(equations), dtype, reserve)
+        inverse = _multigrid(equations, allowance=allowance)
     except LinearSolveError as error:
         if isinstance(error, SingularError):
             raise
-        if obstacle := direct.obstacle(ordering, nnz, dtype, equations.name):
-            raise LinearSolveError(f"{error}. But {obstacle}") from error
+        if obstacle():
+            raise LinearSolveError(f"{error}. But {obstacle()}") from error
         _log.info("turning to sparse LU, because %s", error)
+    else:
+        allowance.cycles += cycles  # after that, the factors would have paid for themselves
+        return LinearSolver(inverse, dtype, reserve)
     return LinearSolver(direct.sparse_lu(equations, ordering), dtype)
+
+
+def _lu_work(fill: Fill, count: int, symmetric: bool) -> float:
+    return fill.work / (1 + symmetric) + count * _LU_SOLVE * fill.entries
 
 
 def _prefers_mumps(
@@ -258,7 +290,7 @@ def _by_petsc(equations: Equations, solver: str, ordering: Ordering | None) -> L
     fill = (ordering or ordering_for(matrix)).predicted_fill
     count = equations.solves or _MANY_SOLVES
     factors = functools.cache(lambda: petsc.prepared(equations, direct=True))
-    if not _prefers_mumps(fill, layout, _multigrid_work(matrix.nnz, count), count, dtype):
+    if not _prefers_mumps(fill, layout, multigrid_work(matrix.nnz, count), count, dtype):
         try:
             return LinearSolver(petsc.prepared(equations, direct=False), dtype, factors, True)
         except LinearSolveError as error:
@@ -268,7 +300,7 @@ def _by_petsc(equations: Equations, solver: str, ordering: Ordering | None) -> L
     return LinearSolver(factors(), dtype, by_petsc=True)
 
 
-def _multigrid_work(nnz: int, count: int) -> float:
+def multigrid_work(nnz: int, count: int = _MANY_SOLVES) -> float:
     """What so many solves cost, and so what factors may cost in their place."""
     return _QUICK_WORK + nnz * (_MULTIGRID_SETUP + count * _MULTIGRID_SOLVE)
 
@@ -282,16 +314,18 @@ def _only_multigrid(equations: Equations) -> LinearSolver:
         return LinearSolver(rescaled(), equations.dtype)
 
 
-def _multigrid(equations: Equations, scale: bool = False) -> Inverse:
+def _multigrid(
+    equations: Equations, scale: bool = False, allowance: Allowance | None = None
+) -> Inverse:
     matrix, name = equations.matrix, equations.name
     _log.info("solving with %s by multigrid", name)
     needed = 8 * matrix.data.nbytes + 30 * equations.n * matrix.dtype.itemsize
     require_memory(needed, f"multigrid for {name}", "pass a solver of your own as solver=")
     uneven = scale or equilibrate.looks_uneven(equations)
     factors = equilibrate.global_factors(matrix, keep_diagonal=True) if uneven else None
-    return equilibrate.with_factors(equations, _by_multigrid, factors)
+    return equilibrate.with_factors(equations, functools.partial(_by_multigrid, allowance), factors)
 
 
-def _by_multigrid(equations: Equations) -> Inverse:
+def _by_multigrid(allowance: Allowance | None, equations: Equations) -> Inverse:
     with phase(f"setting up multigrid for {equations.name}"):
-        return tested_inverse(equations, lambda: with_multigrid(equations))
+        return tested_inverse(equations, lambda: with_multigrid(equations, allowance))

@@ -3,14 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._linalg.floating import EPS, TINY
+from bignpm._kernels.symmetry import ASSEMBLY
+from bignpm._linalg.floating import TINY
 from bignpm._operators.base import Operator
 from bignpm._operators.distributed import DistributedMatrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._util.types import Array, Matrix
-
-_ASSEMBLY = 4 * EPS  # of the diagonal: the asymmetry that sums in another order leave
 
 
 def layout_of(matrix: Matrix) -> RowLayout:
@@ -87,4 +86,4 @@ def is_hermitian(matrix: Matrix) -> bool:
     difference = abs(matrix - conjugate_transpose(matrix))
     with np.errstate(over="ignore"):
         entries = own_rows(scaled(difference, roots, roots)).data
-    return not layout_of(matrix).any(~(entries <= _ASSEMBLY))
+    return not layout_of(matrix).any(~(entries <= ASSEMBLY))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import scipy.sparse as sp
 
@@ -31,9 +30,6 @@ class DistributedOrdering(Ordering):
     @property
     def quick_fill(self) -> None:
         return None
-
-    def least_fills(self) -> Iterator[Fill]:
-        yield self.predicted_fill
 
     def is_no_wider_than(self, matrix: Matrix) -> bool:
         return all(each.nnz <= matrix.nnz for each in self._distributed)

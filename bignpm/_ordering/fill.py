@@ -17,10 +17,13 @@ _OVER_SEPARATORS = 7  # measured on meshes: the whole cost over that of the sepa
 
 
 class Fill(NamedTuple):
-    """Entries of the factors, and multiply-adds to find them: good to a factor of 3 on meshes."""
+    """The entries of both factors, and the multiply-adds to find them."""
 
     entries: float
     work: float
+
+    def over(self, factor: float) -> "Fill":
+        return Fill(self.entries / factor, self.work / factor)
 
 
 def predict_fill(matrix: sp.csr_array) -> Fill:

@@ -32,8 +32,9 @@ if hasattr(signal, "pthread_sigmask"):
 code, n, *sys.path = sys.argv[1:]
 import array, pymetis
 graph = memoryview(sys.stdin.buffer.read()).cast(code)
+sizes, graph = graph[: int(n)], graph[int(n) :]
 adjacency = pymetis.CSRAdjacency(graph[: int(n) + 1], graph[int(n) + 1 :])
-sys.stdout.buffer.write(array.array("q", pymetis.nested_dissection(adjacency)[0]))
+sys.stdout.buffer.write(array.array("q", pymetis.nested_dissection(adjacency, vweights=sizes)[0]))
 """
 _lock = threading.Lock()  # what is set aside for METIS belongs to all threads
 
@@ -48,19 +49,23 @@ def installed() -> bool:
     return hasattr(pymetis, "CSRAdjacency") and hasattr(pymetis, "zero_copy_dtype")
 
 
-def nested_dissection(graph: sp.csr_array) -> Array:
-    """The vertices of a symmetric graph without loops, in the order of their elimination."""
+def nested_dissection(graph: sp.csr_array, sizes: Array) -> Array:
+    """The vertices of a symmetric graph without loops, in the order of their elimination.
+
+    `sizes` are the states for which each stands.
+    """
     import pymetis
 
     if not graph.nnz:
         return np.arange(graph.shape[0])
     require_memory(_BYTES_FOR_A_LINK * graph.nnz, "nested dissection", 'pass solver="amg"')
     index = pymetis.zero_copy_dtype()
-    if graph.nnz > _SLOW and (found := _in_a_child_process(graph, index)) is not None:
+    if graph.nnz > _SLOW and (found := _in_a_child_process(graph, sizes, index)) is not None:
         return found
-    adjacency = _adjacency(graph)
+    adjacency, sizes = _adjacency(graph), sizes.astype(index)
     return _guarded(
-        lambda: pymetis.nested_dissection(adjacency)[0], 'order the matrix; pass solver="amg"'
+        lambda: pymetis.nested_dissection(adjacency, vweights=sizes)[0],
+        'order the matrix; pass solver="amg"',
     )
 
 
@@ -100,11 +105,11 @@ def _guarded(call: Callable[[], object], task: str) -> Array:
     return result
 
 
-def _in_a_child_process(graph: sp.csr_array, index: np.dtype) -> Array | None:
+def _in_a_child_process(graph: sp.csr_array, sizes: Array, index: np.dtype) -> Array | None:
     """pymetis holds the GIL, so no thread could give it up. None if the process fails."""
     if not sys.executable or getattr(sys, "frozen", False):
         return None
-    n, arrays = graph.shape[0], np.concatenate([graph.indptr, graph.indices], dtype=index)
+    n, arrays = graph.shape[0], np.concatenate([sizes, graph.indptr, graph.indices], dtype=index)
     command = [sys.executable, "-I", "-S", "-c", _CHILD, index.char, str(n), *map(str, sys.path)]
     try:
         child = subprocess.Popen(

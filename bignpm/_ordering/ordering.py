@@ -2,63 +2,35 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from bignpm._kernels import symbolic
 from bignpm._kernels.compile import JIT
-from bignpm._kernels.dissection import level_set_dissection
-from bignpm._kernels.elimination import Pattern
+from bignpm._kernels.factor.dissection import level_set_dissection
+from bignpm._kernels.factor.elimination import Pattern
+from bignpm._kernels.factor.nodes import merged_nodes
 from bignpm._ordering import metis
 from bignpm._ordering.fill import Fill, hubs, predict_fill
 from bignpm._ordering.matching import pivot_rows
+from bignpm._ordering.tree import Graph, Tree, inverse, pattern_of, states_in_order, tree_of
 from bignpm._run.phases import in_background, phase
 from bignpm._util.types import Array, Matrix
 
 T = TypeVar("T")
 _ORDERING = "ordering the states"
-_TINY = 2000  # states that SuperLU orders and factors in less time than our kernels take to load
+TINY = 2000  # states that SuperLU orders and factors in less time than our kernels take to load
 _NARROW_BAND = 16  # up to this half-width, a band fills less than its dissection does
-_QUICKLY_ORDERED = 10**6, 10**7  # entries that take METIS, and level sets, about a second
-_MISPREDICTED = 3  # the factor by which the predicted fill of a mesh may exceed the true one
+_QUICKLY_ORDERED = 10**6  # links that take METIS about a second
+_MOST_SAVED = 4  # the factor by which METIS may beat the better of level sets and the prediction
 _WEAK = 1e-3  # a diagonal entry so small beside its column costs three digits as a pivot
 _MOSTLY = 0.25  # the share of weak pivots that ruins an order; saddle points have fewer
-_LARGEST_SUBTREE = 0.3  # of the entries of the factors: some four subtrees for the threads
-_LARGEST_TOP = 0.6  # of them: with more above the subtrees, threads would gain nothing
-_WORK_FOR_A_PART = 1e6  # multiply-adds of the elimination that repay handing it to a thread
 # Measured times, in multiply-adds of an elimination.
-_METIS = 12_000  # for each link of the graph
-_FOR_AN_ENTRY = 200  # of the factors: its share of one factorisation and of the solves with it
-
-
-class Symbolic(NamedTuple):
-    """The pattern of the factors, and the rows at which its independent subtrees begin."""
-
-    pattern: Pattern
-    subtrees: Array
-
-
-class _Tree(NamedTuple):
-    """An elimination tree in postorder."""
-
-    order: Array
-    parent: Array
-    lengths: Array  # of the rows of U
-    below: Array  # the entries of U in each subtree
-
-    @property
-    def fill(self) -> Fill:
-        lengths = self.lengths.astype(float)
-        return Fill(float(2 * lengths.sum() + len(lengths)), float((lengths * lengths).sum()))
-
-    @property
-    def cost(self) -> float:
-        entries, work = self.fill
-        return work + _FOR_AN_ENTRY * entries
+_METIS = 25_000  # for each link of the graph
+_FOR_AN_ENTRY = 400  # of the factors: its share of one factorisation and of the solves with it
 
 
 class Ordering:
@@ -84,17 +56,27 @@ class Ordering:
         """An estimate of `fill`, for a fraction of its price."""
         return self._patiently(predict_fill, self.pattern)
 
-    def least_fills(self) -> Iterator[Fill]:
-        """Lower bounds on `fill`, which end with it. The first spares ordering a hopeless case."""
-        by_metis, by_levels = (self.pattern.nnz > entries for entries in _QUICKLY_ORDERED)
-        if by_levels or (by_metis and self._worth_improving):
-            yield Fill(*(size / _MISPREDICTED for size in self.predicted_fill))
-        yield self.fill
+    def deciding_fill(self, accepts: Callable[[Fill], bool]) -> Fill:
+        """`fill`, or a bound on it that a test of its size judges alike, if that spares METIS."""
+        if (quick := self.quick_fill) is None or "_tree" in vars(self):
+            return self.fill
+        if metis.installed() and accepts(quick):
+            return quick
+        if self._graph.links.nnz > _QUICKLY_ORDERED and not accepts(quick.over(_MOST_SAVED)):
+            least = Fill(*map(min, quick, self.predicted_fill)).over(_MOST_SAVED)
+            if not accepts(least):
+                return least
+        return self.fill
 
-    @property
+    @functools.cached_property
     def order(self) -> Array | None:
         """The states in the order of their elimination. None leaves that to SuperLU."""
-        return self._tree and self._tree.order
+        return self._tree and states_in_order(self._graph, self._tree)
+
+    @property
+    def is_left_to_superlu(self) -> bool:
+        """Whether there is no `order`. To tell that never takes METIS."""
+        return self._quick_tree is None or (not metis.installed() and self._tree is None)
 
     @functools.cached_property
     def fill(self) -> Fill:
@@ -107,23 +89,9 @@ class Ordering:
         return self._quick_tree and self._quick_tree.fill
 
     @functools.cached_property
-    def symbolic(self) -> Symbolic:
-        """The pattern of those factors, if there is an `order`. All of them share its arrays."""
-        assert self._tree is not None
-        (order, parent, lengths, _), cuts = _with_subtrees_first(self._tree)
-        starts = np.concatenate([[0], lengths.cumsum()]).astype(np.uint32)
-        position = _inverse(order)
-        graph = self._graph.indptr, self._graph.indices, order, position
-        supernodes, columns, ends = self._patiently(
-            symbolic.factor_pattern, *graph, parent, lengths
-        )
-        first, updates = self._patiently(symbolic.list_updates, supernodes, columns, ends, lengths)
-        # Above the subtrees, threads take turns with runs of supernodes.
-        work = (lengths * lengths).cumsum()[supernodes[1:] - 1] // _WORK_FOR_A_PART
-        subtrees, runs = supernodes.searchsorted(cuts), np.flatnonzero(np.diff(work)) + 1
-        parts = np.union1d(subtrees, [*runs[runs > subtrees[-1]], len(work)])
-        pattern = Pattern(order, position, starts, ends, columns, supernodes, first, updates, parts)
-        return Symbolic(pattern, cuts)
+    def symbolic(self) -> Pattern:
+        """The pattern of the factors: in the `order`, or without one in that of level sets."""
+        return self._patiently(pattern_of, self._graph, self._tree or self._by_levels)
 
     def is_no_wider_than(self, matrix: Matrix) -> bool:
         """Whether one of the matrices, or a combination, has all the links of the others."""
@@ -162,36 +130,36 @@ class Ordering:
         return last
 
     @functools.cached_property
-    def _graph(self) -> sp.csr_array:
-        """Symmetric, and without loops."""
-        pattern = self.pattern
-        return (pattern + pattern.T) > sp.eye_array(pattern.shape[0], dtype=bool, format="csr")
+    def _graph(self) -> Graph:
+        return self._patiently(_graph_of, self.pattern)
 
     @functools.cached_property
-    def _quick_tree(self) -> _Tree | None:
-        if self.pattern.shape[0] <= _TINY or not JIT:
-            return None
-        if (order := self._patiently(_narrow_band, self._graph)) is None:
-            order = self._patiently(_dissection, self._graph, level_set_dissection)
-        return self._patiently(_tree_of, self._graph, order)
+    def _by_levels(self) -> Tree:
+        if (order := self._patiently(_narrow_band, self._graph.links)) is None:
+            order = self._patiently(_dissection, self._graph, _level_sets)
+        return self._patiently(tree_of, self._graph, order)
+
+    @property
+    def _quick_tree(self) -> Tree | None:
+        return None if self.pattern.shape[0] <= TINY or not JIT else self._by_levels
 
     @property
     def _worth_improving(self) -> bool:
         """Whether METIS would repay its time by halving the cost."""
-        if (quick := self._quick_tree) is None or quick.lengths.max() <= _NARROW_BAND:
+        quick = self._quick_tree
+        if quick is None or quick.lengths.max() <= _NARROW_BAND * quick.sizes.max():
             return False
-        return self._factorisations * quick.cost / 2 > _METIS * self._graph.nnz
+        return self._factorisations * _cost(quick) / 2 > _METIS * self._graph.links.nnz
 
     @functools.cached_property
-    def _tree(self) -> _Tree | None:
+    def _tree(self) -> Tree | None:
         if (quick := self._quick_tree) is None or not self._worth_improving:
             return quick
         if not metis.installed():
             return quick if quick.fill.entries < self.predicted_fill.entries else None
         with phase(_ORDERING):
             order = _dissection(self._graph, metis.nested_dissection)
-        thorough = self._patiently(_tree_of, self._graph, order)
-        return min(quick, thorough, key=lambda tree: tree.cost)
+        return min(quick, self._patiently(tree_of, self._graph, order), key=_cost)
 
     def _patiently(self, function: Callable[..., T], *arguments: Any) -> T:
         with phase(_ORDERING):
@@ -210,37 +178,17 @@ def _links(matrix: sp.csr_array) -> int:
     return matrix.nnz - np.count_nonzero(matrix.diagonal())
 
 
-def _inverse(order: Array) -> Array:
-    position = np.empty(len(order), np.int32)
-    position[order] = np.arange(len(order), dtype=np.int32)
-    return position
+def _graph_of(pattern: sp.csr_array) -> Graph:
+    """With the states of each node of a mesh as one vertex."""
+    merged = merged_nodes(pattern, hubs(pattern))
+    pattern, vertex = merged or (pattern, np.arange(pattern.shape[0]))
+    links = (pattern + pattern.T) > sp.eye_array(pattern.shape[0], dtype=bool, format="csr")
+    return Graph(links, vertex, np.bincount(vertex))
 
 
-def _tree_of(graph: sp.csr_array, order: Array) -> _Tree:
-    """A postorder has the same fill, and makes the rows of each supernode neighbours."""
-    parent, place = symbolic.elimination_tree(graph.indptr, graph.indices, order, _inverse(order))
-    order, parent = _renumbered(order, parent, _inverse(place))
-    counts = symbolic.row_lengths(graph.indptr, graph.indices, order, _inverse(order), parent)
-    return _Tree(order, parent, *counts)
-
-
-def _renumbered(order: Array, parent: Array, new: Array) -> tuple[Array, Array]:
-    return order[new], np.append(_inverse(new), len(new))[parent[new]]
-
-
-def _with_subtrees_first(tree: _Tree) -> tuple[_Tree, Array]:
-    """The same tree with its top last, and the rows at which sets of subtrees and the top begin."""
-    order, parent, lengths, below = tree
-    total = lengths.sum()
-    top = below > _LARGEST_SUBTREE * total
-    if not lengths[top].sum() < _LARGEST_TOP * total:
-        return tree, np.zeros(1, np.int64)
-    new = np.concatenate([np.flatnonzero(~top), np.flatnonzero(top)])
-    (order, parent), n_below = _renumbered(order, parent, new), np.count_nonzero(~top)
-    roots = np.flatnonzero(parent[:n_below] >= n_below)
-    shares = below[new[roots]].cumsum() // (_LARGEST_SUBTREE / 2 * total)
-    cuts = np.union1d(roots[np.diff(shares, prepend=0) > 0] + 1, [0, n_below])
-    return _Tree(order, parent, lengths[new], below[new]), cuts
+def _cost(tree: Tree) -> float:
+    entries, work = tree.fill
+    return work + _FOR_AN_ENTRY * entries
 
 
 def _narrow_band(graph: sp.csr_array) -> Array | None:
@@ -248,14 +196,19 @@ def _narrow_band(graph: sp.csr_array) -> Array | None:
     if np.diff(graph.indptr).max() > 2 * _NARROW_BAND:
         return None
     order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
-    position = _inverse(order)
+    position = inverse(order)
     width = (position[graph.indices] - position.repeat(np.diff(graph.indptr))).max(initial=0)
     return order if width <= _NARROW_BAND else None
 
 
-def _dissection(graph: sp.csr_array, dissect: Callable[[sp.csr_array], Array]) -> Array:
+def _level_sets(links: sp.csr_array, _: Array) -> Array:
+    return level_set_dissection(links)
+
+
+def _dissection(graph: Graph, dissect: Callable[[sp.csr_array, Array], Array]) -> Array:
     """Hubs go last, as they would be in every separator."""
-    if not (dense := hubs(graph)).any():
-        return dissect(graph)
+    links, _, sizes = graph
+    if not (dense := hubs(links)).any():
+        return dissect(links, sizes)
     rest = np.flatnonzero(~dense)
-    return np.concatenate([rest[dissect(graph[rest][:, rest])], np.flatnonzero(dense)])
+    return np.append(rest[dissect(links[rest][:, rest], sizes[rest])], np.flatnonzero(dense))

@@ -12,7 +12,7 @@ An eigensolve changes its state in place, so that state is fit to save only at m
 solver names. It is saved in the same way alone and within a reduction::
 
     with Monitor(layout, options) as monitor:  # a run of its own, or a part of the reduction's
-        monitor.open_checkpoint(problem)  # a part has the journal of its run already
+        monitor.open_checkpoint(problem, shift)  # a part has the journal of its run already
         saved = kept(EIGENSOLVE)  # None, or the document of an earlier call
         withdraw(EIGENSOLVE)  # its arrays are about to change
         while not converged:

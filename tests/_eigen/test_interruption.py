@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 import bignpm
 from bignpm import ConvergenceError, dominant_subspace, gallery
 from bignpm._kernels import threads
+from bignpm._kernels.factor import elimination
 from bignpm._linalg import lapack
 from bignpm._linsolve import lu, multigrid
 from bignpm._ordering import metis
@@ -45,7 +46,7 @@ def block(monkeypatch):
 
 
 def eliminating(kernel, *_):
-    return kernel is lu.elimination._eliminate
+    return kernel is elimination._eliminate
 
 
 @pytest.mark.usefixtures("impatient")

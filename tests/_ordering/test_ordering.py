@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from bignpm import LinearSolveError
-from bignpm._kernels import dissection, threads
+from bignpm._kernels import threads
+from bignpm._kernels.factor import dissection
 from bignpm._linsolve import direct, lu
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.shifted import ShiftedPencil
@@ -161,7 +162,7 @@ def test_factors_without_pivoting_agree_with_superlu(name, shift):
     matrix = GRAPHS[name]()
     matrix = matrix + shift * eye(matrix.shape[0])
     b = np.random.default_rng(0).standard_normal((matrix.shape[0], 2)).astype(matrix.dtype)
-    ours, theirs = lu.StaticLU(matrix, None, Ordering(matrix)), splu(matrix.tocsc())
+    ours, theirs = lu.SupernodalLU(matrix, Ordering(matrix)), splu(matrix.tocsc())
     assert_allclose(ours.solve(b), theirs.solve(b), atol=1e-12)
     assert_allclose(ours.solve(b, adjoint=True), theirs.solve(b, "H"), atol=1e-12)
 
@@ -342,7 +343,7 @@ def test_past_a_limit_multigrid_takes_over_or_the_limit_is_named(monkeypatch, ca
 @pytest.mark.parametrize("name", ["interior_shift", "saddle_point", "nearly_a_saddle_point"])
 def test_factors_are_freed_as_soon_as_they_are_not_needed(monkeypatch, name):
     made = []
-    for kind in (lu.SparseLU, lu.StaticLU):
+    for kind in (lu.SparseLU, lu.SupernodalLU):
 
         def recording(self, *args, _init=kind.__init__, **options):
             made.append(weakref.ref(self))

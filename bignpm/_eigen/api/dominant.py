@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bignpm._eigen.api import interval as intervals
 from bignpm._eigen.api.driver import solve_problem
 from bignpm._eigen.api.fixed import FreePencil, on_free_states, padded_subspace
 from bignpm._eigen.api.noise import allowing_for_noise
@@ -30,11 +31,12 @@ from bignpm._util.validation import checked_integer
 
 def dominant_subspace(
     A: Matrix,
-    r: int,
+    r: int | None = None,
     *,
     E: Matrix = None,
     which: str = "LM",
     shift: complex | None = None,
+    interval: tuple[float, float] | None = None,
     left: bool = False,
     tol: float = DEFAULT_TOL,
     start: Subspace | Matrix = None,
@@ -60,6 +62,7 @@ def dominant_subspace(
         same holds for a sparse A whose strongly connected components have up to 64 states.
     r : int
         From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
+        Left out with an `interval`.
     E : matrix, optional
         Work on ``E⁻¹A``, without forming it. States that A and E fix, by penalties or unit rows,
         are eliminated; the vectors have a row for each all the same.
@@ -68,6 +71,10 @@ def dominant_subspace(
         modulus. The result is in that order. With a singular E, only finite eigenvalues count.
     shift : number, optional
         Find the r eigenvalues nearest to it instead. It may be an eigenvalue itself.
+    interval : (low, high), optional
+        Find all eigenvalues from `low` to `high` instead, in ascending order, with a count that
+        inertia proves. A and E must be Hermitian matrices on one process, and E positive
+        semidefinite. An end may be infinite, and an eigenvalue within rounding of one is inside.
     left : bool
         Also find the left subspace of the same eigenvalues, and their condition numbers.
     tol : float
@@ -113,6 +120,8 @@ def dominant_subspace(
     ------
     ConvergenceError
         If there is no result that can be trusted. Its ``partial`` is the best so far, if any.
+    MemoryError
+        At once, if the vectors would not fit. For an interval, it gives their number.
 
     Warns
     -----
@@ -132,6 +141,8 @@ def dominant_subspace(
     array([1.   , 0.999, 0.998])
     >>> found.basis.shape
     (1501, 3)
+    >>> bignpm.dominant_subspace(A, interval=(0.5, 0.5025)).eigenvalues.real.round(9)
+    array([0.5  , 0.501, 0.502])
     """
     options = SolverOptions(
         shift=shift,
@@ -152,18 +163,24 @@ def dominant_subspace(
     )
     A = checked_state_matrix(A)
     E = checked_mass_matrix(E, layout := layout_of(A))
-    r, options = _checked_request(layout, r, options, which)
-    criterion = CRITERIA[which] if options.shift is None else NearestTo(options.shift)
+    within = None if interval is None else intervals.checked_interval(interval, r, which, shift)
+    if within:  # r is counted later, with factors that the solve uses again
+        r, which, solver = 1, "SR", "lu" if solver == "auto" else solver
+    elif r is None:
+        raise TypeError("dominant_subspace needs r, the number of eigenvalues, or an interval")
+    r, options = _checked_request(layout, r, replace(options, solver=solver), which)
+    ranking = CRITERIA[which] if options.shift is None else NearestTo(options.shift)
+    criterion = within.criterion if within else ranking
     with layout.running(threads):
         pencil = FreePencil(A, E, r, criterion)
     whole, free = as_operator(A, E, solver=solver), pencil.free
     if not free.count:
-        return _run(whole, r, options, which)
+        return _run(whole, r, options, which, interval=within)
 
     options = on_free_states(options, free)
     operator = as_operator(*pencil.matrices(), solver=options.solver)
     try:
-        found = _run(operator, r, options, which, whole=whole)
+        found = _run(operator, r, options, which, whole=whole, interval=within)
     except ConvergenceError as error:
         error.partial = error.partial and padded_subspace(error.partial, free)
         raise
@@ -193,6 +210,7 @@ def _run(
     which: str,
     scaling: Scaling | None = None,
     whole: Operator | None = None,
+    interval: intervals.Interval | None = None,
 ) -> Subspace:
     """Solve a checked request under its monitor, and from its checkpoint if it has one.
 
@@ -210,14 +228,25 @@ def _run(
     problem = EigenProblem(
         operator, r, options.tol, which=which, strict=strict, componentwise=scaling is None
     )
+
+    def solve(problem: EigenProblem, options: SolverOptions, plan: Plan) -> Subspace:
+        monitor.open_checkpoint(problem, options.shift, whole)
+        path = options.checkpoint
+        step = None if path is None else Step(Path(path).absolute(), layout.n, monitor, rng)
+        with recording(plan, step) as record:
+            return solve_problem(problem, options, monitor, rng, record)
+
     with layout.running(options.threads), Monitor(layout, options) as monitor:
         try:
-            problem, step = allowing_for_noise(problem, options, monitor), None
-            monitor.open_checkpoint(problem, whole)
-            if options.checkpoint is not None:
-                step = Step(Path(options.checkpoint).absolute(), layout.n, monitor, rng)
-            with recording(Plan(scaling=scaling), step) as record:
-                return solve_problem(problem, options, monitor, rng, record)
+            if interval is None:
+                problem = allowing_for_noise(problem, options, monitor)
+                return solve(problem, options, Plan(scaling=scaling))
+            problem, options = intervals.counted(problem, options, interval)
+            if not problem.r:
+                return intervals.empty_subspace(problem, options.left)
+            with intervals.solving(problem):  # the count is that of the whole matrix
+                found = solve(problem, options, Plan(by_components=False))
+            return intervals.confirmed(problem, found)
         except Stop as stop:
             raise stop.as_error(monitor.products) from None
 

@@ -10,6 +10,7 @@ the matrix is reducible                                by components
 the components give no result                          the whole matrix
 a translation is too slow, or too crowded              shift-invert, or a wider circle
 shift-invert fails for an end of the spectrum          a translation, or a dense solve
+spectrum slicing does not suit the pencil              Krylov–Schur at the shift
 ``A − σE`` is singular, or σ too near an eigenvalue    another σ
 an automatic shift fails, or may miss the largest      no shift
 the eigenvalues are ill-conditioned                    another scaling, or similar matrices
@@ -27,7 +28,7 @@ from bignpm._eigen.acceptance import Acceptance
 from bignpm._eigen.api.noise import report_noise
 from bignpm._eigen.checkpoint.record import Record
 from bignpm._eigen.ends.rightmost import Unconfirmed
-from bignpm._eigen.ends.route import Routes
+from bignpm._eigen.ends.route import Routes, has_routes
 from bignpm._eigen.krylov.cost import CostModel
 from bignpm._eigen.left import left_basis
 from bignpm._eigen.monitor import Monitor
@@ -40,6 +41,7 @@ from bignpm._eigen.request import Request, Unfinished
 from bignpm._eigen.result import Subspace
 from bignpm._eigen.scaling import better_scaling, in_planned_units
 from bignpm._eigen.shift import Shift, shift_at_one_pays
+from bignpm._eigen.slicing.suitability import sweep_for
 from bignpm._eigen.solve import project_start, require_feasible, solve
 from bignpm._eigen.unscale import finished_subspace, partial_subspace
 from bignpm._kernels.blas import one_blas_thread
@@ -76,10 +78,9 @@ class Driver:
     """Solves one request. It is the `Supervisor` of the solves within its attempts."""
 
     def __init__(self, request: Request, acceptance: Acceptance) -> None:
-        problem, options = request.problem, request.options
         self.request, self._record, self._acceptance = request, request.record, acceptance
         self._reducibility = Reducibility(request)
-        self._routes = Routes(request) if problem.which != "LM" and options.shift is None else None
+        self._routes = Routes(request) if has_routes(request) else None
 
     def run(self) -> Subspace | Plan:
         """The result, or a plan for similar matrices, which concerns the whole call."""
@@ -108,6 +109,10 @@ class Driver:
                 return self._routes.first_plan()
             if self._routes and self._routes.searches(plan):
                 return self._routes.search()
+            if plan.slicing and (shift := self._shift):
+                if sweep := sweep_for(self.request, shift):
+                    return sweep.run() or replace(plan, slicing=False)
+                self._record.amend(slicing=False)
             problem = self._transformed(plan)
             require_feasible(problem, self.request.options)
             return self._solve(in_planned_units(problem, self._record, self.request.monitor))
@@ -159,7 +164,7 @@ class Driver:
         """The caller's shift, zero for the smallest eigenvalues, or an automatic shift at 1."""
         problem, options = self.request.problem, self.request.options
         if self._routes:
-            return Shift(self._routes.pencil, 0.0)
+            return Shift(self._routes.pencil, self.request.criterion.centre)
         if options.shift is not None:
             return Shift(as_pencil(problem.operator, options.solver), options.shift)
         if options.method == "auto" and shift_at_one_pays(problem):

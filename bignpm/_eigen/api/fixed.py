@@ -48,7 +48,8 @@ class FreePencil:
     def whole_subspace(self, found: Subspace) -> Subspace:
         """With a row for every state, and the residual that the caller's matrices show."""
         found, rows = padded_subspace(found, self.free, self.whole_basis), self._rows
-        if rows is None or not rows.layout.any(self._held & (rows.leaks > 0)):
+        leaks = rows is not None and rows.layout.any(self._held & (rows.leaks > 0))
+        if rows is None or not (leaks and len(found.projected)):
             return found
         moduli = abs(found.eigenvalues)
         sizes = np.where(moduli > ROUNDING * EPS * rows.rate, moduli, rows.rate)

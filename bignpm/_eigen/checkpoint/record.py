@@ -20,6 +20,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur, dump_partial_schur
 from bignpm._eigen.problem.plan import Factoring, Plan, dump_plan, load_plan
 from bignpm._eigen.problem.transformed import TransformedProblem
+from bignpm._eigen.slicing.state import Slices
 from bignpm._operators.deflated import DeflatedOperator
 from bignpm._run.document import Block, Document, optional_block
 from bignpm._run.steps import EIGENSOLVE, keep, kept, save, withdraw
@@ -55,6 +56,8 @@ class Record:
         Under a plan by components: for each core that has been solved, its size and its record.
     test : callable or None
         Under `Factoring`: it gives the state of the ADI test, which outlasts the solves.
+    slices : Slices or None
+        The state of spectrum slicing, which takes the place of the solves.
     step : Step or None
         Through which the record reaches the checkpoint. None if it is not to be saved.
     """
@@ -63,6 +66,7 @@ class Record:
     solves: list[Solve] = field(default_factory=list)
     cores: dict[str, tuple[int, "Record"]] = field(default_factory=dict)
     test: Callable[[], Document] | None = None
+    slices: Slices | None = None
     step: "Step | None" = None
     _finished: int = 0  # the solves that this call has got past
     _running: tuple[EigenProblem, IterationState] | None = None
@@ -75,6 +79,7 @@ class Record:
         if plan.start is not None:
             return
         self.solves, self.cores, self._finished, self._running = [], {}, 0, None
+        self.slices = None
         if not (isinstance(plan.route, Factoring) and plan.route.found):  # the test rests on that
             self.test = None
         self.save()
@@ -124,6 +129,17 @@ class Record:
         self.test = dump
         self._advanced()
 
+    def recall_slices(self) -> Slices | None:
+        """What an earlier call left of spectrum slicing."""
+        if self.slices is not None and self.step is not None:
+            self.step.resume_counts()
+        return self.slices
+
+    def keep_slices(self, state: Slices) -> None:
+        """Spectrum slicing has advanced."""
+        self.slices = state
+        self._advanced()
+
     def finish(self, problem: EigenProblem, result: PartialSchur) -> None:
         """The current solve has a result."""
         self.solves.append(_entry(problem, result))
@@ -156,6 +172,8 @@ class Record:
         solves = self.solves + ([_entry(*self._running)] if self._running else [])
         saved = dump_plan(self.plan) | {"adi": self.test and self.test()}
         saved["solves"] = [_dump_solve(solve) for solve in solves]
+        if self.slices is not None:
+            saved["slices"] = self.slices.dump()
         if self.cores:
             saved["cores"] = [
                 {"name": name, "size": size, "run": _padded(record.dump(n), n)}
@@ -167,6 +185,7 @@ class Record:
     def load(cls, saved: Document) -> "Record":
         """The inverse of `dump`."""
         record = cls(load_plan(saved), [_load_solve(solve) for solve in saved["solves"]])
+        record.slices = Slices.load(saved["slices"]) if "slices" in saved else None
         for core in saved.get("cores", []):
             record.cores[core["name"]] = core["size"], cls.load(_cut(core["run"], core["size"]))
         if test := saved["adi"]:  # its blocks are marked again, as it may be saved again unused

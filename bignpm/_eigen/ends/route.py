@@ -1,7 +1,8 @@
 """Choose between products and factorisations, for any `which` but the dominant one.
 
 A run begins on a translated operator, and goes over to shift-invert once it has cost as much as
-that would. So it is never much slower than the better of the two.
+that would. So it is never much slower than the better of the two. The same serves a shift beside
+the end of a Hermitian spectrum, if sparse LU is too costly there.
 """
 
 import functools
@@ -10,9 +11,9 @@ from dataclasses import replace
 
 from bignpm._eigen.ends.rightmost import RightmostSearch, Unconfirmed
 from bignpm._eigen.ends.translation import first_translation, moved
-from bignpm._eigen.krylov.cost import DENSE_RESCUE, CostModel
+from bignpm._eigen.krylov.cost import DENSE_RESCUE, CostModel, factoring_work
 from bignpm._eigen.krylov.shifting import shift_pays
-from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.criterion import NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.plan import Factoring, Plan, Translating
 from bignpm._eigen.problem.transform import Translation
@@ -21,14 +22,17 @@ from bignpm._eigen.request import Request
 from bignpm._eigen.result import Subspace
 from bignpm._linalg.floating import EPS
 from bignpm._linsolve.pencil import Pencil, as_pencil
-from bignpm._linsolve.solvers import can_factor
+from bignpm._linsolve.solvers import can_factor, multigrid_work, prefers_lu
 from bignpm._operators.matrices import DenseOperator, SparseOperator
 from bignpm._operators.translated import TranslatedOperator
 from bignpm._ordering.fill import Fill
+from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
+from bignpm._petsc.library import given_options
 from bignpm._util.errors import ConvergenceError, LinearSolveError
 
 _log = logging.getLogger("bignpm")
+_STAKE = 0.25  # of what multigrid takes at its best: what products may spend in its place
 _DENSELY = Translating(0.0, 0.0, 0.0, centred=False, moves_left=0, dense=True)
 _INTERIOR = (
     "the smallest eigenvalues lie inside the spectrum, where only a linear solver reaches them, "
@@ -38,6 +42,23 @@ _INTERIOR = (
 )
 
 
+def has_routes(request: Request) -> bool:
+    """Whether there is a choice. A checkpoint from before there was one for a shift has none."""
+    problem, options, plan = request.problem, request.options, request.record.plan
+    if options.shift is None:
+        return problem.which != "LM"
+    return (
+        problem.which == "LM"
+        and (plan.slicing or plan.route is not None)
+        and isinstance(problem.operator, SparseOperator)
+        and type(problem.layout) is RowLayout
+        and problem.layout.n > DENSE_RESCUE
+        and problem.componentwise  # or a reduction wants the factors in any case
+        and options.solver == options.method == "auto"
+        and not (complex(options.shift).imag or given_options())
+    )
+
+
 class Routes:
     """The plans by which one request may reach its end of the spectrum."""
 
@@ -45,6 +66,7 @@ class Routes:
         self._request, self._problem, self._options = request, request.problem, request.options
         operator = request.problem.operator
         self._parts = (operator.A, operator.E) if isinstance(operator, Pencil) else (operator,)
+        self._nearest = isinstance(request.criterion, NearestTo)  # the smallest are nearest to 0
         self._has_entries = all(isinstance(M, SparseOperator | DenseOperator) for M in self._parts)
 
     @functools.cached_property
@@ -52,9 +74,7 @@ class Routes:
         if isinstance(self._problem.layout, MPIRowLayout):
             return not callable(self._options.solver) and can_factor(*self._parts)
         # Without entries, a shift takes unpreconditioned solves: a last resort.
-        solvable = (
-            self._has_entries or callable(self._options.solver) or self._problem.which == "SM"
-        )
+        solvable = self._has_entries or callable(self._options.solver) or self._nearest
         return solvable and self._parts[0].precision <= EPS  # no solve is sure with a noisy A
 
     @functools.cached_property
@@ -68,15 +88,15 @@ class Routes:
         """The problem on ``A − centre``."""
         fields = problem.fields_with(
             operator=TranslatedOperator(problem.operator, route.centre, route.radius),
-            criterion=CRITERIA[problem.which],
+            criterion=self._request.criterion,
             transform=Translation(route.centre),
             min_ncv=problem.layout.n if route.dense else problem.min_ncv,
         )
         return TranslatedProblem(**fields, centred=route.centred)
 
     def searches(self, plan: Plan) -> bool:
-        """Whether the plan is a `search` with several shifts. The smallest need one, at 0."""
-        return isinstance(plan.route, Factoring) and self._problem.which != "SM"
+        """Whether the plan is a `search` with several shifts. The nearest to a point need one."""
+        return isinstance(plan.route, Factoring) and not self._nearest
 
     def search(self) -> Subspace | Plan:
         """The rightmost or leftmost eigenvalues, by shift-invert."""
@@ -97,7 +117,7 @@ class Routes:
             return self._plan(Factoring())
         if not (crowded and route.moves_left):
             return None
-        inside = self._problem.which == "SM" and route.moves_left == 1
+        inside = self._nearest and route.moves_left == 1
         return self._plan(self._inside(route) if inside else moved(route))
 
     def by_shifts(self) -> Plan | None:
@@ -132,14 +152,27 @@ class Routes:
         return not isinstance(operator, Pencil) or operator.is_regular
 
     def _first_route(self) -> Translating | Factoring:
-        problem, small = self._problem, CostModel(self._problem).prefers_dense
+        small = CostModel(self._problem).prefers_dense
+        if self._options.shift is not None and not self._products_may_pay:
+            return Factoring()
         # Small eigenvalues have the most digits under a shift. A pencil takes solves in any case.
         solves_anyway = len(self._parts) > 1 or callable(self._options.solver)
-        if self._may_shift and problem.which == "SM" and (small or solves_anyway):
+        if self._may_shift and self._nearest and (small or solves_anyway):
             return Factoring() if self._has_entries or not small else _DENSELY
         if not self._regular:
             return Factoring()
         return _DENSELY if small else first_translation(self._request) or self._inside(None)
+
+    @property
+    def _products_may_pay(self) -> bool:
+        """For a shift: whether the matrix is Hermitian, and would be left to multigrid."""
+        ordering, dtype = self.pencil.ordering, self.pencil.dtype
+        use = self._entries, None, dtype, dtype.kind != "c"
+        return self.pencil.is_hermitian and not prefers_lu(ordering, *use)
+
+    @property
+    def _entries(self) -> int:
+        return int(self._problem.layout.n * (self._parts[0].cost - 1))
 
     def _inside(self, tried: Translating | None) -> Translating | Factoring:
         """For the smallest eigenvalues, where they are no end of the spectrum."""
@@ -158,6 +191,8 @@ class Routes:
     def _shift_pays(self, work: float) -> bool:
         if not self._has_entries:
             return False
+        if self._options.shift is not None:
+            return work > _STAKE * factoring_work(Fill(0, multigrid_work(self._entries)))
         n, ordering = self._problem.layout.n, self.pencil.ordering
 
         def fill() -> Fill:

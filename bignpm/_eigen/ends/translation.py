@@ -5,7 +5,7 @@ Like the cost model, this only advises: a poor centre costs time, and hides noth
 
 import numpy as np
 
-from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.criterion import NearestTo
 from bignpm._eigen.problem.plan import Translating
 from bignpm._eigen.request import Request
 from bignpm._eigen.scaling import in_planned_units
@@ -37,19 +37,20 @@ def stand_apart(values: Array, residuals: Array) -> Array:
 
 
 def first_translation(request: Request) -> Translating | None:
-    """None if the smallest eigenvalues are wanted, and the spectrum lies on both sides of them."""
+    """None if the eigenvalues nearest to a point are wanted, and lie on both sides of it."""
     problem, (values, residuals) = request.problem, outer_spectrum(request)
-    criterion = CRITERIA[problem.which]
+    criterion, norm = request.criterion, float(abs(values).max())
+    nearest, values = isinstance(criterion, NearestTo), values - criterion.centre
     real = problem.operator.dtype.kind != "c"
     outwards: complex = criterion.sign
-    if problem.which == "SM":
+    if nearest:
         outwards = -np.sign(values.mean().real if real else values.mean()).item() or 1.0
     turned = values / outwards  # so that the wanted end is on the right
     opposed = (turned.real > residuals) & ~stand_apart(values, residuals)
-    if problem.which == "SM" and np.count_nonzero(opposed) > 1:
+    if nearest and np.count_nonzero(opposed) > 1:
         return None
-    edge = np.sort(criterion.key(values))[::-1][: problem.r][-1]
-    if not real and problem.which != "SM":
+    edge = np.sort(criterion.key(values, criterion.centre))[::-1][: problem.r][-1]
+    if not real and not nearest:
         edge = edge + 1j * turned.imag.mean()
     extent = float(abs(turned - (turned.real.min() + turned.real.max()) / 2 - 1j * edge.imag).max())
     extent = extent if len(values) > 1 else float(abs(values[0])) or 1.0
@@ -59,9 +60,9 @@ def first_translation(request: Request) -> Translating | None:
     depths, heights = (edge - turned[behind]).real, _TALLER * (edge - turned[behind]).imag
     radius = (depths + heights * (heights / depths)).max(initial=0) / 2
     radius = _MARGIN * float(np.clip(radius, extent / _FURTHEST, extent * _FURTHEST))
-    edge, centre = (outwards * np.array([edge, edge - radius])).tolist()
+    edge, centre = (criterion.centre + outwards * np.array([edge, edge - radius])).tolist()
     centred = radius <= _CENTRED * extent
-    return Translating(centre, edge, float(abs(values).max()), centred, _MAX_MOVES)
+    return Translating(centre, edge, norm, centred, _MAX_MOVES)
 
 
 def moved(route: Translating) -> Translating:

@@ -35,7 +35,7 @@ _MEAN_FILL = 0.75  # of the basis in the course of a cycle, as a restart keeps h
 _POLAR = 6  # for each entry of a block in the natural power method
 _UNKNOWN_PRODUCT = 30  # for each row, where a product of unknown cost must be given some weight
 _DENSE_OVERHEAD, _DENSE = 2e9, 1.5  # a dense solve: about a second's grace, and times n cubed
-_FACTORING = 40, 0.1  # sparse LU: for each entry of the factors, and each of its own multiply-adds
+_FACTORING = 30, 0.04  # sparse LU: for each entry of the factors, and each of its own multiply-adds
 _SOLVE = 1.5  # a solve with a block: for each entry of the factors
 _REFINEMENT = 3e9  # what power steps on a result may always take: about a second
 

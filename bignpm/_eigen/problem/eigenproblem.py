@@ -71,6 +71,7 @@ class EigenProblem:
     norm: float = 0.0  # sets the rounding level: the operator's norm, or more if solves are inexact
     balanced: bool = False  # whether the matrices have been given their best units already
     n_asked: int | None = None  # if the caller wants fewer than r: the first so many by `which`
+    counted: Any = None  # for an interval: the `HermitianPencil` and the `Window` of its count
 
     # The operator
 

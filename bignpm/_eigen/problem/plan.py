@@ -67,6 +67,7 @@ class Plan:
     by_components: bool | None = None  # None until the matrix has been tested for reducibility
     route: Translating | Factoring | None = None  # for any `which` but the dominant one
     shift: ShiftAttempt | None = _AT_THE_SHIFT  # None once an automatic shift is abandoned
+    slicing: bool = True  # whether spectrum slicing is still to be tried at a shift
     scaling: Scaling | None = None  # None until it is chosen
     start: Array | None = None  # what an automatic shift has found, if that may not be dominant
 
@@ -103,6 +104,8 @@ def dump_plan(plan: Plan) -> Document:
         "shift": shift and {"attempt": shift.number, "offset": shift.offset},
         "scaling": scaling and {"diagonal": optional_block(plan.units), "final": scaling.final},
     }
+    if plan.slicing:
+        saved["slicing"] = True
     if plan.by_components is not False:
         saved["components"] = plan.by_components
     if plan.similarity is not None:
@@ -118,6 +121,7 @@ def load_plan(saved: Document) -> Plan:
         by_components=saved.get("components", False),
         route=saved["route"] and _load_route(saved["route"]),
         shift=shift and ShiftAttempt(shift["attempt"], shift["offset"]),
+        slicing=saved.get("slicing", False),
         scaling=scaling and Scaling(scaling["diagonal"], scaling["final"]),
     )
 

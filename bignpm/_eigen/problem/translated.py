@@ -7,8 +7,11 @@ that lies outside it must converge, and the criterion ranks those. It takes only
 import functools
 from dataclasses import dataclass
 
+from bignpm._eigen.problem.criterion import CRITERIA
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
+from bignpm._kernels.tall import combine
+from bignpm._linalg.schur import sorted_schur
 from bignpm._operators.base import Operator
 from bignpm._operators.scaling import ScaledOperator, smallest_row_norm
 from bignpm._operators.translated import TranslatedOperator
@@ -38,6 +41,13 @@ class TranslatedProblem(EigenProblem):
         if ritz.rounding > self.resolution * self._smallest_row:
             return self.resolution * self.magnitudes(ritz.values[: ritz.k])
         return super().allowed_errors(ritz)
+
+    def original_schur(self, ritz: PartialSchur) -> tuple[Array, Array]:
+        basis, T = super().original_schur(ritz)
+        if self.criterion is CRITERIA[self.which]:
+            return basis, T
+        T, Z = sorted_schur(T, key=CRITERIA[self.which].key)
+        return combine(basis, Z), T
 
     def original_gap(self, ritz: PartialSchur) -> float:
         values, sigma = self.transform.inverse(ritz.values), self.transform.sigma

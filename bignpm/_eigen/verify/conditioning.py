@@ -8,7 +8,8 @@ See Toh and Trefethen, "Calculation of Pseudospectra by the Arnoldi Iteration".
 
 import numpy as np
 
-from bignpm._linalg.floating import scale_of
+from bignpm._eigen.verify.doubts import Doubt
+from bignpm._linalg.floating import TINY, scale_of
 from bignpm._linalg.schur import apply_resolvent, schur_eigenvalues
 from bignpm._util.types import Array
 
@@ -48,3 +49,18 @@ def inaccuracy_message(ratios: Array, residual: float, resolution: float) -> str
         "survive rounding. left=True reports condition numbers, and a shift reaches small "
         "eigenvalues"
     )
+
+
+def lost_to_rounding(values: Array, errors: Array, zero: Array, resolution: float) -> Doubt:
+    """For eigenvalues that rounding in a pencil's entries moves so far. A `zero` has no digits."""
+
+    def describe(ratios: Array) -> str:
+        return (
+            f"rounding errors in A and E may move {np.count_nonzero(ratios > 1)} of these "
+            f"{len(ratios)} eigenvalues by up to {ratios.max() * resolution:.0e} of their modulus, "
+            "as they are so small beside the entries; a coarser mesh, or a model with a narrower "
+            "range of eigenvalues, would keep more digits"
+        )
+
+    ratios = errors / np.where(zero, np.inf, resolution * abs(values) + TINY)
+    return Doubt("values", values, ratios, describe)

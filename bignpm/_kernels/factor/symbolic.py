@@ -1,15 +1,17 @@
 """The pattern of sparse LU factors, and the parts of them that threads can work on at once.
 
 The graph is symmetric, so U and Lᵀ have one pattern, that of a Cholesky factor. It comes as CSR
-arrays in the caller's numbering, with the `order` of elimination and its inverse, `position`.
+arrays in the caller's numbering, with the `order` of elimination and its inverse, `position`. A
+vertex may stand for several states: `sizes` says for how many, in the order of elimination.
 """
 
 import numpy as np
 
 from bignpm._kernels.compile import kernel
+from bignpm._kernels.factor.front import DEPTH
 from bignpm._util.types import Array
 
-_WIDEST = 64  # rows of a supernode, whose ends stay in the second-level cache
+_PADDING = 0.02  # the share of zeros that a supernode may store, to take in a further vertex
 
 
 @kernel()
@@ -40,9 +42,9 @@ def elimination_tree(
 
 @kernel()
 def row_lengths(
-    indptr: Array, indices: Array, order: Array, position: Array, parent: Array
+    indptr: Array, indices: Array, order: Array, position: Array, parent: Array, sizes: Array
 ) -> tuple[Array, Array]:
-    """For a postorder: the entries right of the diagonal in each row of U, and in each subtree.
+    """For a postorder: the columns of U beyond each vertex, and those entries in each subtree.
 
     Column i of U is a subtree. Marking +1 at its leaves, and −1 where two of them meet and at i,
     makes the sum below a vertex count the columns that hold it, in time far below their length.
@@ -57,69 +59,78 @@ def row_lengths(
                 while ancestor[meeting] != meeting:
                     ancestor[meeting] = ancestor[ancestor[meeting]]
                     meeting = ancestor[meeting]
-                marks[k] += 1
-                marks[meeting] -= 1
+                marks[k] += sizes[i]
+                marks[meeting] -= sizes[i]
                 last[i] = k
         ancestor[k] = parent[k]
     below = np.full(n + 1, 0)
     for k in range(n):
         marks[parent[k]] += marks[k]
-        below[k] += marks[k]
+        below[k] += marks[k] * sizes[k]
         below[parent[k]] += below[k]
     return marks[:n], below[:n]
 
 
 @kernel()
 def factor_pattern(
-    indptr: Array, indices: Array, order: Array, position: Array, parent: Array, lengths: Array
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    position: Array,
+    parent: Array,
+    sizes: Array,
+    lengths: Array,
+    cuts: Array,
 ) -> tuple[Array, Array, Array]:
-    """The first row of each supernode, the columns of those rows, and where each row's end."""
+    """The first state of each supernode, and in CSR form the columns beyond its own.
+
+    `cuts` marks vertices at which a supernode must begin, the first among them.
+    """
     n = len(parent)
-    supernodes, owner, ends = np.full(n + 1, n), np.full(n, 0), np.empty(n, np.uint32)
-    count = size = 0
+    supernodes, heads, owner = np.full(n + 1, 0), np.full(n + 1, 0), np.full(n, 0)
+    above, count, rows, zeros, state = np.full(n, n), 0, 0, 0, 0
     for i in range(n):
-        joins = i > 0 and parent[i - 1] == i and i - supernodes[count - 1] < _WIDEST
-        if not (joins and lengths[i - 1] == lengths[i] + 1):
-            supernodes[count], count, size = i, count + 1, size + lengths[i]
-        owner[i], ends[i] = count - 1, size
-    columns, free, seen = np.empty(size, np.uint32), np.full(count, 0), np.full(count, -1)
+        zeros += rows * (sizes[i] + lengths[i] - lengths[i - 1])
+        rows += sizes[i]
+        few_zeros = zeros <= _PADDING * rows * (lengths[i] + rows / 2)
+        if cuts[i] or not (parent[i - 1] == i and rows <= DEPTH and few_zeros):
+            count, rows, zeros = count + 1, sizes[i], 0
+        state += sizes[i]
+        owner[i], above[count - 1] = count - 1, parent[i]
+        supernodes[count], heads[count] = state, heads[count - 1] + lengths[i]
+    tails, free, seen = np.empty(heads[count], np.uint32), heads[:count].copy(), np.full(count, -1)
+    state = 0
     for i in range(n):
-        node = owner[i]
-        if i == supernodes[node]:
-            free[node] = ends[i] - lengths[i]
-        else:
-            columns[free[node]], free[node] = i, free[node] + 1
-        seen[node] = i
+        seen[owner[i]] = i
         for entry in range(indptr[order[i]], indptr[order[i] + 1]):
             k = position[indices[entry]]
             while k < i and seen[owner[k]] != i:
                 node = owner[k]
-                columns[free[node]], free[node], seen[node] = i, free[node] + 1, i
-                k = parent[supernodes[node + 1] - 1]
-    return supernodes[: count + 1], columns, ends
+                for j in range(sizes[i]):
+                    tails[free[node] + j] = state + j
+                free[node], seen[node], k = free[node] + sizes[i], i, above[node]
+        state += sizes[i]
+    return supernodes[: count + 1].copy(), heads[: count + 1].copy(), tails
 
 
 @kernel()
-def list_updates(
-    supernodes: Array, columns: Array, ends: Array, lengths: Array
-) -> tuple[Array, Array]:
+def list_updates(supernodes: Array, heads: Array, tails: Array) -> tuple[Array, Array]:
     """For each supernode, in CSR form, the updates that it takes from earlier ones.
 
     An update is its source, how many last columns of that it spans, and the rows that it changes.
     """
     nodes = len(supernodes) - 1
-    owner, first = np.full(len(ends), 0), np.full(nodes + 2, 0)
+    owner, first = np.full(supernodes[-1], 0), np.full(nodes + 2, 0)
     for node in range(nodes):
         for i in range(supernodes[node], supernodes[node + 1]):
             owner[i] = node
     updates = np.empty((0, 3), np.int32)
     for counting in (True, False):
         for source in range(nodes):
-            last = supernodes[source + 1] - 1
-            entry, end = ends[last] - lengths[last], ends[last]
+            entry, end = heads[source], heads[source + 1]
             while entry < end:
-                target, length = owner[columns[entry]], end - entry
-                while entry < end and columns[entry] < supernodes[target + 1]:
+                target, length = owner[tails[entry]], end - entry
+                while entry < end and tails[entry] < supernodes[target + 1]:
                     entry += 1
                 if not counting:
                     k = first[target + 1]

@@ -1,0 +1,169 @@
+"""From the modes of a Hermitian pencil to the caller's partial Schur form, checked with A and E.
+
+With the modes ``X = Q R``, the Schur form on Q is ``R Λ R⁻¹``.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._eigen.monitor import Stop
+from bignpm._eigen.problem.criterion import CRITERIA
+from bignpm._eigen.problem.partial_schur import RankedSchur
+from bignpm._eigen.problem.tolerances import (
+    ROUNDING,
+    TYPICAL_ERROR,
+    is_zero,
+    relative_residual,
+    resolution,
+)
+from bignpm._eigen.request import Request
+from bignpm._eigen.result import SolverData, Subspace, completed, solver_data
+from bignpm._eigen.slicing.pencil import HermitianPencil
+from bignpm._eigen.slicing.state import Slices
+from bignpm._eigen.verify.conditioning import lost_to_rounding
+from bignpm._eigen.verify.doubts import express
+from bignpm._eigen.verify.gap import tie_message
+from bignpm._kernels import tall
+from bignpm._linalg.floating import EPS, TINY
+from bignpm._run.phases import phase, poll
+from bignpm._util.errors import NoGapWarning, warn
+from bignpm._util.types import Array
+
+_CHUNK = 32  # columns of a product, so that it needs little further memory
+_WELL_CONDITIONED = 4  # of a block: up to this, one Cholesky QR leaves it orthonormal
+_PARALLEL = 1e4  # of the modes: beyond this, the caller's units are too poor for their Schur form
+_MEASURING = "checking the modes"
+
+
+class _Measures(NamedTuple):
+    """For each column of a Schur form, in the units of an eigenvalue."""
+
+    residuals: Array  # as the caller would measure them
+    weighted: Array  # with each equation judged by its own size, which no units change
+    rounding: Array  # the least that can be asked of those
+
+
+@phase(_MEASURING)
+def confirmed_subspace(request: Request, pencil: HermitianPencil, state: Slices) -> Subspace:
+    """The wanted ones of the locked modes. LinAlgError says that they fail the test."""
+    problem, monitor, criterion = request.problem, request.monitor, request.criterion
+    modes, r = state.vectors[:, : len(state.values)], problem.r
+    values, turn = _rayleigh_ritz(pencil, modes)
+    ascending = np.argsort(state.values)
+    drifts, errors = abs(values - state.values[ascending]), state.errors[ascending]
+    ranked = np.argsort(-criterion.key(values), kind="stable")
+    wanted = ranked[:r][np.argsort(-CRITERIA[problem.which].key(values[ranked[:r]]), kind="stable")]
+    found, zero = _subspace(request, pencil, values[wanted], modes, turn[:, wanted])
+    if not solver_data(found).backward_error <= max(problem.tol, problem.fallback_tol):
+        residual = solver_data(found).backward_error
+        raise np.linalg.LinAlgError(f"the modes have a residual of {residual:.1e}")
+
+    # The factors and the products round differently, so each shows the other's errors.
+    lost = drifts[wanted] + _random_rounding(pencil, found)
+    express(lost_to_rounding(found.eigenvalues, lost, zero, resolution(problem.tol)))
+    spectrum = RankedSchur(np.diag(values[ranked]), errors[ranked], False, criterion)
+    if tie := tie_message(spectrum, r):
+        warn(tie, NoGapWarning)
+    others = np.append(values[ranked[r:]], state.guesses)
+    others = others[criterion.key(others) <= criterion.key(last := values[ranked[r - 1]])]
+    gap = criterion.gap(last, max(others, key=criterion.key)) if len(others) else 0.0
+    left = _orthonormal(pencil.mass(found.basis))[0] if request.options.left else None
+    monitor.record(found.residual, r)
+    found = replace(found, gap=1.0 if tie else gap)
+    return completed(found, monitor.products, tuple(monitor.history), left)
+
+
+def unconfirmed_subspace(
+    request: Request, pencil: HermitianPencil, values: Array, modes: Array
+) -> Subspace | None:
+    """For the error of a run that was stopped: the wanted ones of these modes, if there are any."""
+    problem, monitor = request.problem, request.monitor
+    ranked = np.argsort(-request.criterion.key(values), kind="stable")[: problem.r]
+    wanted = ranked[np.argsort(-CRITERIA[problem.which].key(values[ranked]), kind="stable")]
+    with contextlib.suppress(np.linalg.LinAlgError, Stop):
+        if len(wanted):
+            turn = np.eye(len(values))[:, wanted]
+            found = _subspace(request, pencil, values[wanted], modes, turn)[0]
+            return completed(found, monitor.products, tuple(monitor.history), None)
+    return None
+
+
+def _rayleigh_ritz(pencil: HermitianPencil, modes: Array) -> tuple[Array, Array]:
+    """With A itself. A mode has the errors of those that were locked before it, and loses them."""
+    products = (tall.in_order(pencil.A.apply(modes[:, part]), "F") for part in _chunks(modes))
+    projected = np.hstack([tall.gram(modes, each) for each in products])
+    turn = scipy.linalg.eigh(projected + projected.conj().T, driver="evd")[1]
+    quotients = np.einsum("ij,ij->j", turn.conj(), projected @ turn).real  # small ones keep digits
+    order = np.argsort(quotients, kind="stable")
+    return quotients[order], turn[:, order]
+
+
+def _subspace(
+    request: Request, pencil: HermitianPencil, values: Array, modes: Array, turn: Array
+) -> tuple[Subspace, Array]:
+    """The subspace of ``modes @ turn``, and which of its eigenvalues cannot be told from zero."""
+    basis, R = _orthonormal(tall.combine(modes, turn))
+    T = scipy.linalg.solve_triangular(R, (R * values).T, trans="T").T
+    np.fill_diagonal(T, values)
+    request.monitor.products += len(values)
+    residuals, weighted, rounding = _measures(pencil, basis, T)
+    zero, problem = is_zero(abs(values), weighted, rounding), request.problem
+    sizes = np.where(zero, rounding / ROUNDING / pencil.precision, abs(values))
+    backward = relative_residual(weighted, abs(values), rounding, problem.tol)
+    data = SolverData(None, weighted + TYPICAL_ERROR * rounding, backward, coordinates=R)
+    residual = float((residuals / np.maximum(sizes, TINY)).max())
+    return Subspace(basis, T, residual, 1.0, 0, (), which=problem.which, _data=data), zero
+
+
+def _orthonormal(block: Array) -> tuple[Array, Array]:
+    """Q, in the place of a column-major block, and R with unit columns: by Cholesky QR."""
+    block /= np.sqrt(tall.squared_norms(block))
+    R = np.eye(block.shape[1])
+    for _ in range(2):
+        factor = scipy.linalg.cholesky(tall.gram(block, block))
+        if (condition := np.linalg.cond(factor)) > _PARALLEL:
+            raise np.linalg.LinAlgError("the modes are nearly parallel in the units of the states")
+        tall.combine(block, scipy.linalg.solve_triangular(factor, np.eye(len(R))), out=block)
+        R = factor @ R
+        if condition < _WELL_CONDITIONED:
+            break
+    return block, R
+
+
+def _measures(pencil: HermitianPencil, basis: Array, T: Array) -> _Measures:
+    sizes = pencil.stiffnesses + abs(T.diagonal()).max() * pencil.masses
+    parts = []
+    for part in _chunks(basis):
+        columns, mass = basis[:, part], pencil.mass(basis[:, part])
+        residual = pencil.A.apply(columns)
+        residual -= pencil.mass(tall.combine(basis[:, : part.stop], T[: part.stop, part]))
+        lengths = _norms(mass, 1 / sizes)
+        rounding = ROUNDING * pencil.precision * _norms(columns, sizes) / lengths
+        plain = np.sqrt(tall.squared_norms(residual) / tall.squared_norms(mass))
+        parts.append([plain, _norms(residual, 1 / sizes) / lengths, rounding])
+    return _Measures(*np.hstack(parts))
+
+
+def _random_rounding(pencil: HermitianPencil, found: Subspace) -> Array:
+    """In each Rayleigh quotient, where the errors of the rows add up as their squares do."""
+    R, errors = solver_data(found).coordinates, []
+    assert R is not None
+    for part in _chunks(found.basis):
+        squares = abs(tall.combine(found.basis[:, : part.stop], R[: part.stop, part])) ** 2
+        errors.append(_norms(squares, pencil.stiffnesses**2) / (pencil.masses @ squares))
+    return ROUNDING * TYPICAL_ERROR / 2 * EPS * np.hstack(errors)
+
+
+def _norms(block: Array, weights: Array) -> Array:
+    return np.sqrt(np.einsum("i,ij,ij->j", weights, block.conj(), block).real)
+
+
+def _chunks(block: Array) -> Iterator[slice]:
+    for first in range(0, block.shape[1], _CHUNK):
+        poll()
+        yield slice(first, first + _CHUNK)

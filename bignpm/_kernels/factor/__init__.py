@@ -1,0 +1,1 @@
+"""Sparse factorisation: the order, the pattern, the elimination and the triangular solves."""
