@@ -208,7 +208,10 @@ class Acceptance:
             errors, norms = residuals_and_norms(own, basis, T)
             # In poor units the norm excuses anything. What counts is the terms that cancel, and
             # for an eigenvalue of zero the errors of the solve.
-            terms = _STABLE * self._precision * term_sizes(own, basis, T) + ILL_CONDITIONED * solved
+            terms, (pairs,) = term_sizes(own, basis, T), T.diagonal(-1).nonzero()
+            # The real columns of a conjugate pair are rotations of each other.
+            terms[pairs] = terms[pairs + 1] = np.maximum(terms[pairs], terms[pairs + 1])
+            terms = _STABLE * self._precision * terms + ILL_CONDITIONED * solved
             rounding = np.minimum(_STABLE * self._precision * norms, terms)
             beyond = np.where(errors <= rounding, 0, errors)
             misfits.append((beyond / np.maximum(self._resolution * sizes, rounding + TINY)).max())

@@ -21,7 +21,7 @@ from bignpm._eigen.monitor import Stop, held_by_rounding
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.plan import Plan
-from bignpm._eigen.request import Supervisor
+from bignpm._eigen.request import Cycle, Supervisor
 from bignpm._eigen.verify.convergence import estimate_convergence
 from bignpm._eigen.verify.diagnosis import Remedy, verify
 from bignpm._linalg.eigenvectors import schur_eigenvectors
@@ -126,7 +126,9 @@ class KrylovSchur:
         self.monitor.count_restart()
         crowded = status.n_wanted > krylov.max_candidates(self.problem.r)
         crowded &= krylov.filter.family == "power"
-        if other_route := self.driver.review_cycle(self.problem, state.stagnation.work, crowded):
+        following = krylov.filter.radius(float(abs(schur.values[self.problem.r])))
+        cycle = Cycle(state.stagnation.work, crowded, following)
+        if other_route := self.driver.review_cycle(self.problem, cycle):
             return other_route
         self.steering.restart(schur, status)
         return None

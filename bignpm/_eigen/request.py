@@ -46,6 +46,14 @@ class Unfinished(NamedTuple):
     partial: PartialSchur
 
 
+class Cycle(NamedTuple):
+    """Where an iteration stands at a restart."""
+
+    work: float  # so far
+    crowded: bool  # whether more eigenvalues must converge than the basis has room for
+    following: float  # the modulus of the first Ritz value that is not wanted
+
+
 Outcome: TypeAlias = PartialSchur | Unfinished | Plan  # of one solve within an attempt
 
 
@@ -57,11 +65,8 @@ class Supervisor(Protocol):
     def review_structure(self) -> Plan | None:
         """At a convergence test: the plan by components, if the matrix turns out reducible."""
 
-    def review_cycle(self, problem: EigenProblem, work: float, crowded: bool) -> Plan | None:
-        """At a restart, after so much work: the plan for a better route, if there is one.
-
-        The cycle was `crowded` if more eigenvalues must converge than the basis has room for.
-        """
+    def review_cycle(self, problem: EigenProblem, cycle: Cycle) -> Plan | None:
+        """At a restart: the plan for a better route, if there is one."""
 
     def review_units(self, problem: EigenProblem, values: Array) -> Plan | None:
         """For eigenvalues that may be inaccurate: the plan for better units, if there are any."""

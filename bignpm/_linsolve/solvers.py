@@ -190,7 +190,7 @@ def prefers_lu(
 ) -> bool:
     """Whether sparse LU fits, and beats multigrid at its best, for so many solves."""
     count = _MANY_SOLVES if solves is None else solves
-    budget = multigrid_work(nnz, count)
+    budget = _multigrid_work(nnz, count)
     if isinstance(ordering, DistributedOrdering):
         return _prefers_mumps(ordering.predicted_fill, ordering.layout, budget, count, dtype)
 
@@ -201,6 +201,12 @@ def prefers_lu(
     return is_quicker(ordering.deciding_fill(is_quicker)) and not direct.obstacle(
         ordering, nnz, entry, "the matrix"
     )
+
+
+def may_be_too_costly_to_factor(ordering: Ordering, nnz: int, symmetric: bool) -> bool:
+    """Whether the first order to be tried leaves it open if sparse LU beats multigrid."""
+    fill, budget = ordering.quick_fill, _multigrid_work(nnz, _MANY_SOLVES)
+    return fill is not None and _lu_work(fill, _MANY_SOLVES, symmetric) > budget
 
 
 def can_factor(*matrices: Matrix) -> bool:
@@ -290,7 +296,7 @@ def _by_petsc(equations: Equations, solver: str, ordering: Ordering | None) -> L
     fill = (ordering or ordering_for(matrix)).predicted_fill
     count = equations.solves or _MANY_SOLVES
     factors = functools.cache(lambda: petsc.prepared(equations, direct=True))
-    if not _prefers_mumps(fill, layout, multigrid_work(matrix.nnz, count), count, dtype):
+    if not _prefers_mumps(fill, layout, _multigrid_work(matrix.nnz, count), count, dtype):
         try:
             return LinearSolver(petsc.prepared(equations, direct=False), dtype, factors, True)
         except LinearSolveError as error:
@@ -300,7 +306,7 @@ def _by_petsc(equations: Equations, solver: str, ordering: Ordering | None) -> L
     return LinearSolver(factors(), dtype, by_petsc=True)
 
 
-def multigrid_work(nnz: int, count: int = _MANY_SOLVES) -> float:
+def _multigrid_work(nnz: int, count: int) -> float:
     """What so many solves cost, and so what factors may cost in their place."""
     return _QUICK_WORK + nnz * (_MULTIGRID_SETUP + count * _MULTIGRID_SOLVE)
 

@@ -134,12 +134,13 @@ def test_the_schur_form_of_a_large_matrix_is_one(dtype, monkeypatch):
 @pytest.mark.skipif(not metis.installed(), reason="pymetis is not installed")
 def test_metis_orders_a_large_graph_in_a_process_that_a_stop_ends(monkeypatch):
     graph = sp.csr_array(gallery.heat(SMALL) != 0) > sp.eye_array(744, dtype=bool)
-    expected, children, start = metis.nested_dissection(graph), [], subprocess.Popen
+    sizes = 1 + np.arange(744) % 3
+    expected, children, start = metis.nested_dissection(graph, sizes), [], subprocess.Popen
     monkeypatch.setattr(metis, "_SLOW", 0)
     monkeypatch.setattr(
         subprocess, "Popen", lambda *a, **k: children.append(start(*a, **k)) or children[-1]
     )
-    np.testing.assert_array_equal(metis.nested_dissection(graph), expected)
+    np.testing.assert_array_equal(metis.nested_dissection(graph, sizes), expected)
     assert children[0].returncode == 0
 
     def interrupt(_):
@@ -147,10 +148,10 @@ def test_metis_orders_a_large_graph_in_a_process_that_a_stop_ends(monkeypatch):
 
     monkeypatch.setattr(metis, "_CHILD", "import time; time.sleep(1000)")
     with watched_by(interrupt), pytest.raises(KeyboardInterrupt):
-        metis.nested_dissection(graph)
+        metis.nested_dissection(graph, sizes)
     assert children[1].wait()
     monkeypatch.setattr(metis, "_CHILD", "raise SystemExit(1)")
-    np.testing.assert_array_equal(metis.nested_dissection(graph), expected)
+    np.testing.assert_array_equal(metis.nested_dissection(graph, sizes), expected)
 
 
 @pytest.mark.usefixtures("impatient")

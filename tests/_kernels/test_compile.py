@@ -19,7 +19,7 @@ def triple(x):
 
 
 def loads_from_the_cache(x=5):
-    kernel = Kernel(triple, reorder_sums=False)
+    kernel = Kernel(triple, reorder_sums=False, allocates=True)
     assert kernel(x) == 3 * x
     return bool(kernel.compiled_for(x).stats.cache_hits)
 

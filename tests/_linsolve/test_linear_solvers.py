@@ -261,7 +261,8 @@ def test_lu_takes_over_where_multigrid_fails(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize(
-    ("shape", "method"), [((20_000,), "LU"), ((200, 180), "LU"), ((54, 52, 50), "multigrid")]
+    ("shape", "method"),
+    [((20_000,), "LU"), ((200, 180), "LU"), ((40, 38, 36), "LU"), ((88, 86, 84), "multigrid")],
 )
 def test_the_choice_follows_the_fill(shape, method, caplog):
     matrix = implicit_step(shape)

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import itertools
 import logging
 import pickle
 import platform
@@ -105,16 +106,18 @@ def thorough(matrix):
 def test_the_fill_is_that_of_a_dense_cholesky_factor(name, make):
     matrix = GRAPHS[name]()
     found, n = make(matrix), matrix.shape[0]
-    pattern = found.symbolic.pattern
+    pattern = found.symbolic
     assert_array_equal(np.sort(pattern.order), np.arange(n))
     links = (abs(matrix) + abs(matrix.T)).toarray()[np.ix_(pattern.order, pattern.order)]
     factor = scipy.linalg.cholesky(np.diag(1.001 * links.sum(axis=1)) - links)  # nothing cancels
     lengths = np.count_nonzero(factor, axis=1) - 1
     assert found.fill == (2 * lengths.sum() + n, lengths @ lengths)
-    rows = [
-        pattern.columns[end - size : end] for end, size in zip(pattern.ends, lengths, strict=True)
-    ]
-    assert_array_equal(np.concatenate(rows), np.triu(factor, 1).nonzero()[1])
+    stored = np.zeros((n, n), bool)
+    for node, (first, last) in enumerate(itertools.pairwise(pattern.supernodes)):
+        stored[first:last, first:last] = True
+        stored[first:last, pattern.tails[pattern.heads[node] : pattern.heads[node + 1]]] = True
+    assert stored[factor != 0].all()
+    assert np.triu(stored, 1).sum() == pattern.entries[-1] <= 1.05 * lengths.sum()
 
 
 def test_a_graph_of_nothing_but_hubs():
@@ -258,7 +261,7 @@ def test_tiny_banded_and_hopeless_matrices_are_not_dissected(monkeypatch):
 
 @needs_metis
 def test_more_solves_repay_a_costlier_factorisation():
-    box = laplacian(52, 50, 48)
+    box = laplacian(58, 56, 54)
     shared = Ordering(box)
     assert not prefers_lu(shared, box.nnz, 10)
     assert prefers_lu(shared, box.nnz, 1000)
@@ -310,11 +313,11 @@ def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
 
     dissect, attempts, raised = pymetis.nested_dissection, iter(range(2)), []
 
-    def interrupted(adjacency):
+    def interrupted(adjacency, vweights):
         if next(attempts) < failures:
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # as its handler leaves it
             raise RuntimeError("Caught an unknown exception!")
-        return dissect(adjacency)
+        return dissect(adjacency, vweights=vweights)
 
     monkeypatch.setattr(pymetis, "nested_dissection", interrupted)
     monkeypatch.setattr(signal, "raise_signal", raised.append)
@@ -330,6 +333,7 @@ def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
 @pytest.mark.parametrize("limit", ["MAX_INPUT", "_MAX_ENTRIES"])
 def test_past_a_limit_multigrid_takes_over_or_the_limit_is_named(monkeypatch, caplog, limit):
     monkeypatch.setattr(direct, limit, 10_000)
+    monkeypatch.setattr(ordering, "JIT", False)  # which leaves every matrix to SuperLU
     matrix = laplacian(60, 50)
     with caplog.at_level(logging.INFO, "bignpm"):
         assert backward_error(linear_solver(matrix), matrix) < 1e-12
@@ -338,6 +342,13 @@ def test_past_a_limit_multigrid_takes_over_or_the_limit_is_named(monkeypatch, ca
         linear_solver(matrix, "lu")
     with pytest.raises(LinearSolveError, match=r"multigrid failed.*limit of 10,000"):
         linear_solver(matrix[np.random.default_rng(0).permutation(matrix.shape[0])])
+
+
+@pytest.mark.parametrize("limit", ["MAX_INPUT", "_MAX_ENTRIES"])
+def test_the_limits_of_superlu_do_not_hold_for_our_own_factors(monkeypatch, limit):
+    monkeypatch.setattr(direct, limit, 10_000)
+    matrix = laplacian(60, 50, drift=0.2)
+    assert backward_error(linear_solver(matrix, "lu"), matrix) < 1e-15
 
 
 @pytest.mark.parametrize("name", ["interior_shift", "saddle_point", "nearly_a_saddle_point"])
@@ -367,6 +378,6 @@ def test_factors_are_freed_as_soon_as_they_are_not_needed(monkeypatch, name):
 def test_few_solves_do_not_repay_a_copy_of_superlus_factors(monkeypatch, solves, copied):
     monkeypatch.setattr(lu, "_WORTH_COMPILING", 0)
     calls = calls_of(monkeypatch, lu.triangular, "unit_triangle")
-    matrix = saddle_point()
+    matrix = laplacian(44, 40, drift=0.2)  # so small that it is left to SuperLU
     assert backward_error(linear_solver(matrix, refined=True, solves=solves), matrix) < 1e-14
     assert bool(calls) == copied

@@ -37,7 +37,7 @@ from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
 from bignpm._eigen.problem.plan import Factoring, Plan, Translating
 from bignpm._eigen.reducible.solve import Reducibility
-from bignpm._eigen.request import Request, Unfinished
+from bignpm._eigen.request import Cycle, Request, Unfinished
 from bignpm._eigen.result import Subspace
 from bignpm._eigen.scaling import better_scaling, in_planned_units
 from bignpm._eigen.shift import Shift, shift_at_one_pays
@@ -176,9 +176,9 @@ class Driver:
     def review_structure(self) -> Plan | None:
         return self._reducibility.review()
 
-    def review_cycle(self, problem: EigenProblem, work: float, crowded: bool) -> Plan | None:
+    def review_cycle(self, problem: EigenProblem, cycle: Cycle) -> Plan | None:
         is_left = problem.expected is not None  # it must stay on the route of the right solve
-        return self._routes.review(work, crowded) if self._routes and not is_left else None
+        return self._routes.review(cycle) if self._routes and not is_left else None
 
     def review_units(self, problem: EigenProblem, values: Array) -> Plan | None:
         plan = self._record.plan
@@ -192,7 +192,8 @@ class Driver:
     def _review_accuracy(self, problem: EigenProblem, ritz: PartialSchur) -> Plan | None:
         """For a result that would come with a warning: a plan that may do better."""
         values, places = problem.asked(ritz)
-        if ritz.error_ratios is None or ritz.error_ratios[places].max() <= 1:
+        mendable = places[~problem.defective(values)]
+        if ritz.error_ratios is None or ritz.error_ratios[mendable].max(initial=0) <= 1:
             return None
         by_shifts = self._routes and self._routes.by_shifts()
         return by_shifts or self.review_units(problem, values)

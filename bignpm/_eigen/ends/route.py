@@ -2,7 +2,7 @@
 
 A run begins on a translated operator, and goes over to shift-invert once it has cost as much as
 that would. So it is never much slower than the better of the two. The same serves a shift beside
-the end of a Hermitian spectrum, if sparse LU is too costly there.
+the end of the spectrum, if solves there would be iterative.
 """
 
 import functools
@@ -11,19 +11,19 @@ from dataclasses import replace
 
 from bignpm._eigen.ends.rightmost import RightmostSearch, Unconfirmed
 from bignpm._eigen.ends.translation import first_translation, moved
-from bignpm._eigen.krylov.cost import DENSE_RESCUE, CostModel, factoring_work
+from bignpm._eigen.krylov.cost import DENSE_RESCUE, CostModel
 from bignpm._eigen.krylov.shifting import shift_pays
 from bignpm._eigen.problem.criterion import NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.plan import Factoring, Plan, Translating
 from bignpm._eigen.problem.transform import Translation
 from bignpm._eigen.problem.translated import TranslatedProblem
-from bignpm._eigen.request import Request
+from bignpm._eigen.request import Cycle, Request
 from bignpm._eigen.result import Subspace
 from bignpm._linalg.floating import EPS
-from bignpm._linsolve.pencil import Pencil, as_pencil
-from bignpm._linsolve.solvers import can_factor, multigrid_work, prefers_lu
-from bignpm._operators.matrices import DenseOperator, SparseOperator
+from bignpm._linsolve.pencil import Pencil, as_matrix, as_pencil
+from bignpm._linsolve.solvers import can_factor, may_be_too_costly_to_factor
+from bignpm._operators.matrices import DenseOperator, MatrixFreeOperator, SparseOperator
 from bignpm._operators.translated import TranslatedOperator
 from bignpm._ordering.fill import Fill
 from bignpm._parallel.layout import RowLayout
@@ -32,7 +32,9 @@ from bignpm._petsc.library import given_options
 from bignpm._util.errors import ConvergenceError, LinearSolveError
 
 _log = logging.getLogger("bignpm")
-_STAKE = 0.25  # of what multigrid takes at its best: what products may spend in its place
+# The norm, over the distance from the shift to the first unwanted eigenvalue. A polynomial does the
+# work of one solve in about its root of products, and from here on multigrid takes fewer.
+_STIFF = 5e4
 _DENSELY = Translating(0.0, 0.0, 0.0, centred=False, moves_left=0, dense=True)
 _INTERIOR = (
     "the smallest eigenvalues lie inside the spectrum, where only a linear solver reaches them, "
@@ -47,12 +49,14 @@ def has_routes(request: Request) -> bool:
     problem, options, plan = request.problem, request.options, request.record.plan
     if options.shift is None:
         return problem.which != "LM"
+    operator = problem.operator
+    is_large_and_sparse = isinstance(operator, SparseOperator) and problem.layout.n > DENSE_RESCUE
+    A = operator.A if isinstance(operator, Pencil) else operator
     return (
         problem.which == "LM"
         and (plan.slicing or plan.route is not None)
-        and isinstance(problem.operator, SparseOperator)
         and type(problem.layout) is RowLayout
-        and problem.layout.n > DENSE_RESCUE
+        and (is_large_and_sparse or (isinstance(A, MatrixFreeOperator) and A.precision <= EPS))
         and problem.componentwise  # or a reduction wants the factors in any case
         and options.solver == options.method == "auto"
         and not (complex(options.shift).imag or given_options())
@@ -109,13 +113,13 @@ class Routes:
         """The plan with the route that looks best before any solve."""
         return self._plan(self._first_route())
 
-    def review(self, work: float, crowded: bool) -> Plan | None:
+    def review(self, cycle: Cycle) -> Plan | None:
         """At a restart on a translation: the plan for shift-invert or a wider circle, if better."""
         if not isinstance(route := self._request.record.plan.route, Translating):
             return None
-        if self._may_shift and not route.final and self._shift_pays(work):
+        if self._may_shift and not route.final and self._shift_pays(route, cycle):
             return self._plan(Factoring())
-        if not (crowded and route.moves_left):
+        if not (cycle.crowded and route.moves_left):
             return None
         inside = self._nearest and route.moves_left == 1
         return self._plan(self._inside(route) if inside else moved(route))
@@ -153,11 +157,14 @@ class Routes:
 
     def _first_route(self) -> Translating | Factoring:
         small = CostModel(self._problem).prefers_dense
-        if self._options.shift is not None and not self._products_may_pay:
+        if self._options.shift is not None and self._has_entries and not self._products_may_pay:
             return Factoring()
         # Small eigenvalues have the most digits under a shift. A pencil takes solves in any case.
         solves_anyway = len(self._parts) > 1 or callable(self._options.solver)
-        if self._may_shift and self._nearest and (small or solves_anyway):
+        is_last_resort = isinstance(self._parts[0], MatrixFreeOperator) and (
+            small or self._options.solver == "auto"
+        )
+        if self._may_shift and self._nearest and (small or solves_anyway) and not is_last_resort:
             return Factoring() if self._has_entries or not small else _DENSELY
         if not self._regular:
             return Factoring()
@@ -165,14 +172,10 @@ class Routes:
 
     @property
     def _products_may_pay(self) -> bool:
-        """For a shift: whether the matrix is Hermitian, and would be left to multigrid."""
-        ordering, dtype = self.pencil.ordering, self.pencil.dtype
-        use = self._entries, None, dtype, dtype.kind != "c"
-        return self.pencil.is_hermitian and not prefers_lu(ordering, *use)
-
-    @property
-    def _entries(self) -> int:
-        return int(self._problem.layout.n * (self._parts[0].cost - 1))
+        """For a shift: whether the matrix is Hermitian, and may be left to multigrid."""
+        pencil, nnz = self.pencil, as_matrix(self._parts[0]).nnz
+        real = pencil.dtype.kind != "c"
+        return pencil.is_hermitian and may_be_too_costly_to_factor(pencil.ordering, nnz, real)
 
     def _inside(self, tried: Translating | None) -> Translating | Factoring:
         """For the smallest eigenvalues, where they are no end of the spectrum."""
@@ -188,11 +191,13 @@ class Routes:
             )
         raise ValueError(_INTERIOR)
 
-    def _shift_pays(self, work: float) -> bool:
+    def _shift_pays(self, route: Translating, cycle: Cycle) -> bool:
         if not self._has_entries:
             return False
-        if self._options.shift is not None:
-            return work > _STAKE * factoring_work(Fill(0, multigrid_work(self._entries)))
+        if (shift := self._options.shift) is not None:  # multigrid may pay where LU does not
+            distance = abs(abs(shift - route.centre) - cycle.following)
+            if route.radius > _STIFF * distance:
+                return True
         n, ordering = self._problem.layout.n, self.pencil.ordering
 
         def fill() -> Fill:
@@ -201,4 +206,4 @@ class Routes:
             return Fill(n**2, n**3 / 3)
 
         entries = n * self._parts[0].cost
-        return shift_pays(CostModel(self._problem), work, 1.0, entries, fill)
+        return shift_pays(CostModel(self._problem), cycle.work, 1.0, entries, fill)

@@ -192,6 +192,10 @@ class EigenProblem:
         worst = relative_residual(ritz.residual_norms, abs(ritz.values), ritz.rounding, self.tol)
         return max(worst, ritz.residual) <= self.tol
 
+    def defective(self, eigenvalues: Array) -> Array:
+        """Which of the wanted λ may be one defective eigenvalue at the caller's shift."""
+        return np.zeros(len(eigenvalues), bool)
+
     def can_relax(self, ritz: PartialSchur) -> bool:
         """Whether a result that rounding keeps from `tol` may stand, as it meets `fallback_tol`."""
         return self.tol < ritz.residual <= self.fallback_tol
@@ -247,7 +251,9 @@ class EigenProblem:
         assert self.pencil_residual is not None
         norms, of_random = self.pencil_residual.norms(basis, T, self.eigenvalue_scale(T))
         rounding = ROUNDING * self.operator.precision * of_random
-        return relative_residual(norms, abs(schur_eigenvalues(T)), rounding, self.tol)
+        values = schur_eigenvalues(T)  # a defective zero has no size of its own, and takes σ's
+        sizes = np.maximum(abs(values), abs(self.transform.sigma) * self.defective(values))
+        return relative_residual(norms, sizes, rounding, self.tol)
 
     # From θ back to λ
 

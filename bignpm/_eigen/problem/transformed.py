@@ -31,6 +31,12 @@ _TOO_DOMINANT = 30  # the operator's norm over its last wanted eigenvalue, from 
 _MIN_DISTANCE = 2e-3  # of σ from any eigenvalue, over its distance from the last wanted one
 _MAX_SCATTER = 1e-8  # of the copies of an eigenvalue, beside their distance from σ
 _REACHABLE_TOL = 1e-12  # a tighter tolerance does not ask for a narrower spread as well
+# A defective eigenvalue at the shift, as a free body has in first-order form. Solves magnify their
+# errors by the square of one over its distance from σ, and it has only half of the digits itself.
+_AT_THE_SHIFT = 0.01  # of the distance of the last wanted eigenvalue: how far rounding splits it
+_EVENLY = 0.3  # of that split: how far the sum of the parts may be from the shift
+_CLEAR_OF_DEFECTIVE = 0.1  # of the distance of the last wanted eigenvalue: where σ goes
+_BESIDE_DEFECTIVE = 1e-8  # the residual that may be left, unless the caller chose the tolerance
 _MAX_SHIFT = 1e4  # times the pencil's scale: a shift beyond that excuses no further rounding
 
 
@@ -70,7 +76,30 @@ class TransformedProblem(EigenProblem):
 
     # Accuracy
 
+    def defective(self, eigenvalues: Array) -> Array:
+        offsets = eigenvalues - self.criterion.centre
+        near = offsets[at_shift := abs(offsets) < _AT_THE_SHIFT * abs(offsets).max()]
+        split = len(near) > 1 and abs(near.sum()) <= _EVENLY * abs(near).max()
+        moved = self.transform.sigma != self.criterion.centre
+        if not (split and moved and self.pencil) or self.pencil.is_hermitian:
+            return super().defective(eigenvalues)
+        return at_shift
+
+    def _clearance(self, ritz: PartialSchur) -> float | None:
+        """How far σ must be from a defective eigenvalue: 0 if it is, and None if there is none."""
+        eigenvalues, shift = self.transform.inverse(ritz.values[: ritz.k]), self.criterion.centre
+        if not self.defective(eigenvalues).any():
+            return None
+        needed = _CLEAR_OF_DEFECTIVE * float(abs(eigenvalues - shift).max())
+        return needed * (2 * abs(self.transform.sigma - shift) < needed)
+
     def can_relax(self, ritz: PartialSchur) -> bool:
+        if (clearance := self._clearance(ritz)) is not None:
+            if clearance:
+                return False
+            if not self.strict:
+                self.fallback_tol = max(self.fallback_tol, _BESIDE_DEFECTIVE)
+            return super().can_relax(ritz)
         worth_moving = self.movable and ritz.moduli.max() > _TOO_DOMINANT * ritz.moduli.min()
         return not (self.pencil and worth_moving) and super().can_relax(ritz)
 
@@ -85,6 +114,8 @@ class TransformedProblem(EigenProblem):
     def prepare_retry(self, ritz: PartialSchur) -> float | None:
         if self.pencil is None:
             return None
+        if (clearance := self._clearance(ritz)) is not None:
+            return clearance or None
         last, norm = ritz.moduli.min(), abs(ritz.T).max()
         if norm > _TOO_DOMINANT * last:
             clear = _MIN_DISTANCE / max(last, ritz.rounding)

@@ -113,13 +113,22 @@ class Lanczos:
         unlikely = 2 * scipy.special.gammaincinv(spare / 2, RISK)  # the χ² quantile
         return float(radius * np.sqrt(squares.max() / unlikely))
 
+    def polish(self, first: int, values: Array) -> None:
+        """Take a step of inverse iteration on the locked modes that begin at column `first`."""
+        forces = self._pencil.mass(self._vectors[:, first : first + len(values)])
+        self._appended(self._deflated_solve(forces, first) * (values - self.run.sigma), first, 0)
+
     def _started(self, sigma: float, width: int) -> Recurrence:
-        forces, locked = self._pencil.random_forces(self._rng, width), self._locked
-        if locked:  # a mode next to σ would round all else in the solutions away
-            modes = self._vectors[:, :locked]
-            forces -= self._pencil.mass(tall.combine(modes, tall.gram(modes, forces)))
-        start = self._appended(self._solve(forces), locked, 0)[-width:]
+        block = self._deflated_solve(self._pencil.random_forces(self._rng, width), self._locked)
+        start = self._appended(block, self._locked, 0)[-width:]
         return Recurrence(sigma, start, np.zeros((0, 2 * width, width), start.dtype))
+
+    def _deflated_solve(self, forces: Array, known: int) -> Array:
+        """Without the first modes. One that is next to σ would round all else away."""
+        if known:
+            modes = self._vectors[:, :known]
+            forces -= self._pencil.mass(tall.combine(modes, tall.gram(modes, forces)))
+        return self._solve(forces)
 
     def _appended(self, block: Array, known: int, recent: int) -> Array:
         """The coordinates of a block, once the basis has been extended to hold it."""

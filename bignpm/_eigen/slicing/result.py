@@ -93,6 +93,12 @@ def unconfirmed_subspace(
     return None
 
 
+def backward_error(pencil: HermitianPencil, values: Array, modes: Array, tol: float) -> float:
+    """The relative residual of some modes, as `confirmed_subspace` would judge it."""
+    _, weighted, rounding = _measures(pencil, np.asfortranarray(modes), np.diag(values))
+    return relative_residual(weighted, abs(values), rounding, tol)
+
+
 def _rayleigh_ritz(pencil: HermitianPencil, modes: Array) -> tuple[Array, Array]:
     """With A itself. A mode has the errors of those that were locked before it, and loses them."""
     products = (tall.in_order(pencil.A.apply(modes[:, part]), "F") for part in _chunks(modes))

@@ -17,7 +17,7 @@ from bignpm._eigen.request import Request
 from bignpm._eigen.result import Subspace
 from bignpm._eigen.slicing.lanczos import Lanczos, Ritz
 from bignpm._eigen.slicing.pencil import Factored, HermitianPencil
-from bignpm._eigen.slicing.result import confirmed_subspace, unconfirmed_subspace
+from bignpm._eigen.slicing.result import backward_error, confirmed_subspace, unconfirmed_subspace
 from bignpm._eigen.slicing.shifts import Miscount, Window, next_shift
 from bignpm._eigen.slicing.state import Slices
 from bignpm._kernels.factor.triangular import WIDEST
@@ -41,12 +41,14 @@ _MARGIN = 0.03  # of the tolerance: the norm of E is not the one in which a resu
 _FLOOR = 4 * EPS  # of T: a residual that is as good as zero
 _SPREADS = 1e3, 1e5  # of θ within a run: T loses so many roundings on the smallest
 _COPY = 1e4  # residuals within which another eigenvalue could hide behind one that has converged
+_SAMPLE, _SURE = 4, 0.3  # modes of a run that are tested with A, and the share of tol allowed them
 _MAX_FRUITLESS = 6  # runs in a row; each comes some twenty times nearer to a distant spectrum
 
 # What things cost, in multiply-adds of a solve with one column.
 _BLOCK_SOLVE = 2  # a solve with a block, for each entry of the factors
 _ORTHOGONALISATION = 0.5  # for each entry of the basis and each column of the block
-_TEST = 3  # the eigenpairs of T, for its order cubed; tests take about a third of the time at most
+_TEST = 6  # the steps between two convergence tests, for the order of T cubed: twice one test
+_OVERSHOOT = 1 / 64  # the most of those steps, for each column of the basis
 _COUNT = 2  # factorisations for a proof by inertia: one beyond the last mode, and one of E
 
 
@@ -115,16 +117,17 @@ class Sweep:
 
     def _iterate(self, factored: Factored) -> None:
         """Run Lanczos at one shift, and lock what converges. Begin again after dominant modes."""
-        state, cost = self._state, factored.solver.cost
-        width = WIDEST if cost > _CHEAP_SOLVE and self._window.r > _FEW else WIDEST // 2
+        state, rng = self._state, self._request.rng
+        is_wide = factored.solver.cost > _CHEAP_SOLVE and self._window.r > _FEW
+        width = WIDEST if is_wide else WIDEST // 2
         while True:
             self._monitor.spend(0 if state.run else width)
-            lanczos = self._lanczos = Lanczos(
-                self._pencil, factored, state, width, self._request.rng
-            )
+            lanczos = self._lanczos = Lanczos(self._pencil, factored, state, width, rng)
             ritz, converged, dominant = self._converge(lanczos, factored)
+            first = len(state.values)
             self._lock(lanczos, ritz, converged)
             self._request.record.keep_slices(state)
+            self._polish(lanczos, first)
             if not dominant or state.complete:
                 return
 
@@ -137,15 +140,12 @@ class Sweep:
             raise Miscount("there is no room for a Lanczos basis")
         while True:
             step = _BLOCK_SOLVE * solver.cost + _ORTHOGONALISATION * run.width * run.size
-            spacing = 1 + int(
-                min(2 * _TEST * run.size**3 / step / len(state.vectors), run.size / 64)
-            )
-            while True:
+            spacing = min(_TEST * run.size**3 / (step * len(state.vectors)), _OVERSHOOT * run.size)
+            due = min(run.size + run.width * (1 + int(spacing)), capacity)
+            while run.size < max(due, run.width):
                 self._monitor.spend(run.width, reserve=r)
                 lanczos.step()
                 self._request.record.keep_slices(state)
-                if not (spacing := spacing - 1) or run.size >= capacity:
-                    break
             ritz = lanczos.ritz()
             converged, dominant = self._assess(ritz)
             if converged and self._is_over(ritz, converged, run.width):
@@ -217,6 +217,24 @@ class Sweep:
         _log.info("locking %d modes near σ = %g", len(chosen), ritz.sigma)
         if state.fruitless > _MAX_FRUITLESS:
             raise Miscount("further shifts bring no further modes")
+
+    def _polish(self, lanczos: Lanczos, first: int) -> None:
+        """Mend the new modes if they are worse than the recurrence has said.
+
+        That happens where E is singular, as what it cannot see grows in the basis.
+        """
+        state, tol, width = self._state, self._request.problem.tol, lanczos.run.width
+        if first == (last := len(state.values)):
+            return
+        some = np.unique(np.linspace(first, last - 1, _SAMPLE, dtype=int))
+        if (
+            backward_error(self._pencil, state.values[some], state.vectors[:, some], tol)
+            > _SURE * tol
+        ):
+            _log.info("polishing %d modes by inverse iteration", last - first)
+            for column in range(first, last, width):
+                self._monitor.spend(len(values := state.values[column : column + width]))
+                lanczos.polish(column, values)
 
     def _partial(self) -> Subspace | None:
         """The best modes so far, for a run that is stopped."""

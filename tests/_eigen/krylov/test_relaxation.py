@@ -21,9 +21,9 @@ def reductions(monkeypatch):
     """What multigrid is asked for, column by column."""
     asked, solve = [], Multigrid.solve
 
-    def recorded(self, b, reduction, cycles):
+    def recorded(self, b, reduction, *limits):
         asked.extend([reduction] * b.shape[1])
-        return solve(self, b, reduction, cycles)
+        return solve(self, b, reduction, *limits)
 
     monkeypatch.setattr(Multigrid, "solve", recorded)
     return asked
