@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
 
 _YOUNG, _POISSON, _DENSITY = 2.1e11, 0.3, 7850.0
@@ -74,12 +75,16 @@ def tetrahedra(cells, size, inside=None, seed=0):
     grid = np.argwhere(np.ones(cells + 1))
     interior = (grid > 0) & (grid < cells)
     points = rng.permutation(grid + interior * rng.uniform(-0.25, 0.25, grid.shape))
-    simplices = Delaunay(points).simplices
-    volumes = abs(np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])) / 6
-    kept = (volumes > 1e-3) & (
-        inside(*(points[simplices].mean(axis=1) / cells).T) if inside else True
-    )
-    used, numbers = np.unique(simplices[kept], return_inverse=True)
+    mesh = Delaunay(points)
+    corners = points[mesh.simplices]
+    kept = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > 6e-3  # flat ones lie on the faces
+    kept &= inside(*(corners.mean(axis=1) / cells).T) if inside else True
+    # Elements that hang on by an edge or a corner would make a mechanism.
+    first, side = np.nonzero(kept[:, None] & kept[mesh.neighbors] & (mesh.neighbors >= 0))
+    faces = sp.coo_array((side >= 0, (first, mesh.neighbors[first, side])), (len(kept),) * 2)
+    pieces = connected_components(faces, directed=False)[1]
+    simplices = mesh.simplices[pieces == np.bincount(pieces).argmax()]
+    used, numbers = np.unique(simplices, return_inverse=True)
     nodes, numbers = points[used] * size / cells, numbers.reshape(-1, 4)
     affine = np.dstack([np.ones(numbers.shape), nodes[numbers]])
     slopes, volumes = np.linalg.inv(affine)[:, 1:], abs(np.linalg.det(affine)) / 6

@@ -76,7 +76,7 @@ class Equations:
             sample = np.random.default_rng(0).standard_normal((self.n, 1))
             self.row_sums = np.full(self.n, norm(matrix.apply(sample)) / norm(sample))
         else:
-            self.rounding, self.moduli = EPS, abs(matrix)
+            self.rounding, self.moduli = EPS, _moduli(matrix)
             self.row_sums = row_sums(self.moduli)
 
     @functools.cached_property
@@ -117,6 +117,13 @@ class Equations:
     def _column_norms(self, block: Array) -> Array:
         """The length of each column, free of overflow."""
         return self.layout.hypot(np.array([norm(column) for column in block.T]))
+
+
+def _moduli(matrix: Matrix) -> Matrix:
+    """``abs(matrix)``, without a copy of the indices while the factors need the memory."""
+    if not (isinstance(matrix, scipy.sparse.csr_array) and matrix.has_canonical_format):
+        return abs(matrix)
+    return scipy.sparse.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _product(matrix: Matrix, x: Array) -> Array:

@@ -38,7 +38,7 @@ _FEW = 12  # modes: for no more, it does not either
 # Convergence.
 _LOOSEST = 1e-6  # of the tolerances: a count needs eigenvalues that are on the right side of σ
 _MARGIN = 0.03  # of the tolerance: the norm of E is not the one in which a result is measured
-_FLOOR = 4 * EPS  # of T: a residual that is as good as zero
+_FLOOR = EPS / 4  # of the norm of T: a smaller residual is lost in the errors of its eigenvectors
 _SPREADS = 1e3, 1e5  # of θ within a run: T loses so many roundings on the smallest
 _COPY = 1e4  # residuals within which another eigenvalue could hide behind one that has converged
 _SAMPLE, _SURE = 4, 0.3  # modes of a run that are tested with A, and the share of tol allowed them
@@ -164,10 +164,9 @@ class Sweep:
             sizes = abs(np.append(state.values, ritz.values[0])).min()
         with np.errstate(over="ignore"):
             aims = np.maximum(self._tol * sizes, EPS * self._pencil.scale / _MARGIN) * moduli
-        aims = np.maximum(_MARGIN * np.minimum(self._tol, aims), _FLOOR)
-        floor = _FLOOR * abs(ritz.residuals).max()
+        aims = np.maximum(_MARGIN * np.minimum(self._tol, aims) * moduli, _FLOOR * moduli[0])
         trusted = moduli * np.clip(self._tol / EPS / 10, *_SPREADS) >= moduli[0]
-        good = trusted & (ritz.residual_norms <= np.maximum(aims * moduli, floor))
+        good = trusted & (ritz.residual_norms <= aims)
         converged = int(np.argmin(np.append(good, False)))
         sought = slice(max(1, r - len(state.values)))
         residual = min(1.0, (ritz.residual_norms / moduli)[sought].max())

@@ -18,6 +18,7 @@ from bignpm._kernels.lanes import (
     lanes_of,
     load,
     store,
+    stream,
     times,
     times_plus,
     zeros,
@@ -26,6 +27,7 @@ from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
 WIDEST = 8  # columns of a panel; wider blocks are cut up
+_AHEAD = 256  # entries beyond the next four rows, which are fetched while these four are used
 
 
 class Triangle(NamedTuple):
@@ -196,7 +198,9 @@ def _forward(
                 x3 = times_plus(data[c + i], x2, times_plus(data[b + i], x1, x3))
                 store(x, names[i], x3)
                 d, i = c + span - i - 1, i + 1
+            ahead = d + span + _AHEAD - 4 * i
             for j in range(i, span):
+                stream(data, ahead + 4 * j)
                 at = names[np.uint64(j)] + offset * (names[np.uint64(j)] >= top)
                 total = times_plus(data[np.uint64(a + j)], x0, load(x, at, lanes))
                 total = times_plus(data[np.uint64(b + j)], x1, total)
@@ -235,7 +239,9 @@ def _backward(
                 continue
             b, c = a - span + i + 1, a - 2 * (span - i) + 1
             d = c - span + i - 1 if i > 2 else c
+            ahead = d + i - _AHEAD - 4 * span
             for j in range(span - 1, i, -1):
+                stream(data, ahead + 4 * j)
                 known = load(x, names[np.uint64(j)], lanes)
                 t0 = times_plus(data[np.uint64(a + j)], known, t0)
                 t1 = times_plus(data[np.uint64(b + j)], known, t1)
