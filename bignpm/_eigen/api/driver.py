@@ -113,6 +113,7 @@ class Driver:
                 if sweep := sweep_for(self.request, shift):
                     return sweep.run() or replace(plan, slicing=False)
                 self._record.amend(slicing=False)
+                self._record.slices = None  # from a call with another solver, or on one process
             problem = self._transformed(plan)
             require_feasible(problem, self.request.options)
             return self._solve(in_planned_units(problem, self._record, self.request.monitor))

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from bignpm._eigen.checkpoint.file import refusal
+from bignpm._eigen.krylov.slices import Slices
 from bignpm._eigen.krylov.state import IterationState, dump_state, load_state
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur, dump_partial_schur
 from bignpm._eigen.problem.plan import Factoring, Plan, dump_plan, load_plan
 from bignpm._eigen.problem.transformed import TransformedProblem
-from bignpm._eigen.slicing.state import Slices
 from bignpm._operators.deflated import DeflatedOperator
 from bignpm._run.document import Block, Document, optional_block
 from bignpm._run.steps import EIGENSOLVE, keep, kept, save, withdraw

@@ -45,16 +45,15 @@ _INTERIOR = (
 
 
 def has_routes(request: Request) -> bool:
-    """Whether there is a choice. A checkpoint from before there was one for a shift has none."""
+    """Whether there is a choice. A resumed call keeps to what its checkpoint has begun."""
     problem, options, plan = request.problem, request.options, request.record.plan
-    if options.shift is None:
-        return problem.which != "LM"
+    if options.shift is None or problem.which != "LM":
+        return options.shift is None and problem.which != "LM"
     operator = problem.operator
-    is_large_and_sparse = isinstance(operator, SparseOperator) and problem.layout.n > DENSE_RESCUE
     A = operator.A if isinstance(operator, Pencil) else operator
-    return (
-        problem.which == "LM"
-        and (plan.slicing or plan.route is not None)
+    is_large_and_sparse = isinstance(operator, SparseOperator) and problem.layout.n > DENSE_RESCUE
+    return plan.route is not None or (
+        plan.slicing  # and so nothing has been begun at the shift
         and type(problem.layout) is RowLayout
         and (is_large_and_sparse or (isinstance(A, MatrixFreeOperator) and A.precision <= EPS))
         and problem.componentwise  # or a reduction wants the factors in any case

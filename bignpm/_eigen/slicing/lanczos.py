@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
+from bignpm._eigen.krylov.slices import Recurrence, Slices
 from bignpm._eigen.slicing.pencil import Factored, HermitianPencil
-from bignpm._eigen.slicing.state import Recurrence, Slices
 from bignpm._eigen.verify.completeness import RISK
 from bignpm._kernels import tall
 from bignpm._linalg.floating import TINY

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bignpm._eigen.krylov.slices import Slices
 from bignpm._eigen.monitor import Stop
 from bignpm._eigen.problem.criterion import CRITERIA
 from bignpm._eigen.problem.partial_schur import RankedSchur
@@ -24,7 +25,6 @@ from bignpm._eigen.problem.tolerances import (
 from bignpm._eigen.request import Request
 from bignpm._eigen.result import SolverData, Subspace, completed, solver_data
 from bignpm._eigen.slicing.pencil import HermitianPencil
-from bignpm._eigen.slicing.state import Slices
 from bignpm._eigen.verify.conditioning import lost_to_rounding
 from bignpm._eigen.verify.doubts import express
 from bignpm._eigen.verify.gap import tie_message

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bignpm._eigen.slicing.state import Slices
+from bignpm._eigen.krylov.slices import Slices
 from bignpm._util.types import Array
 
 _BEYOND = 0.01  # of the window's radius: how far outside it a count is taken, if nothing is nearer

@@ -11,6 +11,7 @@ import logging
 
 import numpy as np
 
+from bignpm._eigen.krylov.slices import Slices
 from bignpm._eigen.monitor import Stop
 from bignpm._eigen.problem.tolerances import ILL_CONDITIONED
 from bignpm._eigen.request import Request
@@ -19,7 +20,6 @@ from bignpm._eigen.slicing.lanczos import Lanczos, Ritz
 from bignpm._eigen.slicing.pencil import Factored, HermitianPencil
 from bignpm._eigen.slicing.result import backward_error, confirmed_subspace, unconfirmed_subspace
 from bignpm._eigen.slicing.shifts import Miscount, Window, next_shift
-from bignpm._eigen.slicing.state import Slices
 from bignpm._kernels.factor.triangular import WIDEST
 from bignpm._linalg.floating import EPS
 from bignpm._util.errors import LinearSolveError

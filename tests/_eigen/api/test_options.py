@@ -16,7 +16,11 @@ def keywords(function):
 
 
 def test_dominant_subspace():
-    assert keywords(bignpm.dominant_subspace) == DEFAULTS | {"E": None, "which": "LM"}
+    assert keywords(bignpm.dominant_subspace) == DEFAULTS | {
+        "E": None,
+        "which": "LM",
+        "interval": None,
+    }
 
 
 def test_reduce_spells_out_those_that_it_does_not_set_itself():
