@@ -271,7 +271,7 @@ def _draw_z_plane(ax: Any, values: Array) -> None:
 def _draw_s_plane(ax: Any, values: Array) -> None:
     ax.axvline(0, **_GUIDE | {"linewidth": 1.2})
     ax.plot(values.real, values.imag, "x", color=_FULL["color"], markersize=6)
-    least = abs(values).max() * 10.0**-_MAX_DECADES  # rounding may leave that of a zero
+    least = abs(values).max(initial=0) * 10.0**-_MAX_DECADES  # rounding may leave that of a zero
     for axis, parts in (ax.xaxis, values.real), (ax.yaxis, values.imag):
         sizes = abs(parts[abs(parts) > least])
         if len(sizes) and sizes.max() > _WIDE * sizes.min():

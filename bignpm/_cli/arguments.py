@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import re
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -17,6 +18,10 @@ _SOURCES = (
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # argparse's lacks -1e3
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bignpm: error: {message} (see '{self.prog} --help')\n")
 
@@ -77,7 +82,7 @@ def _subspace(parser: _Parser) -> None:
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="take all eigenvalues from LOW to HIGH, of a symmetric A and a mass matrix E",
+        help="take all eigenvalues from LOW to HIGH, of a symmetric (A, E) or (K, M)",
     )
     add(
         "--which",

@@ -65,6 +65,8 @@ def _pencil(arguments: Namespace, reader: Reader) -> tuple[Matrix, Matrix | None
     if _in_gallery(arguments):
         return gallery.matrix(arguments.source), None
     contents, variable = _contents(Contents.read, arguments.source, reader), arguments.variable
+    if arguments.interval is not None and (undamped := _stiffness_and_mass(contents, variable)):
+        return undamped
     if _means_second_order(contents, variable):
         model = build_system(whole_model(contents), variable, 0.0)
         return model.A, model.E
@@ -98,6 +100,15 @@ def _system(arguments: Namespace, reader: Reader) -> System:
     if arguments.discretize:
         raise ValueError("--discretize is for continuous models; add --continuous")
     return build_system(contents, arguments.variable, dt)
+
+
+def _stiffness_and_mass(contents: Contents, variable: str | None) -> tuple[Matrix, Matrix] | None:
+    """K and M, if the source has both and no single matrix was chosen."""
+    if variable is None and (files := parts_of(contents)).keys() >= {"K", "M"} and "A" not in files:
+        contents = pencil_of(contents)
+    K = contents.stiffness_matrix(variable)
+    M = K and K != variable and contents.find("M", K)
+    return (contents.matrix(K), contents.matrix(M)) if K and M else None
 
 
 def _means_second_order(contents: Contents, variable: str | None) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._kernels.symmetry import symmetrising_weights
+from bignpm._kernels.factor.symmetry import symmetrising_weights
 from bignpm._linsolve import petsc
 from bignpm._linsolve.lu import SparseLU, SupernodalLU
 from bignpm._operators.rows import diagonal_matrix, layout_of

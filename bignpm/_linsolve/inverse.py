@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import tall
-from bignpm._kernels.symmetry import Symmetry, symmetry_of
+from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
 from bignpm._linalg.floating import EPS
 from bignpm._operators.matrices import MatrixFreeOperator
 from bignpm._operators.rows import conjugate_transpose, layout_of, product, row_sums

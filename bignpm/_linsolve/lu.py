@@ -21,7 +21,7 @@ from bignpm._kernels.factor.elimination import (
     eliminate,
     inverse_pivots,
 )
-from bignpm._kernels.symmetry import Symmetry, symmetry_of
+from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
 from bignpm._linsolve.inverse import Inverse
 from bignpm._ordering.fill import hubs
 from bignpm._ordering.matching import matching

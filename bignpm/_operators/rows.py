@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._kernels.symmetry import ASSEMBLY
+from bignpm._kernels.factor.symmetry import ASSEMBLY
 from bignpm._linalg.floating import TINY
 from bignpm._operators.base import Operator
 from bignpm._operators.distributed import DistributedMatrix

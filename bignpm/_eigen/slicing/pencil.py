@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR
 from bignpm._kernels import tall
-from bignpm._kernels.symmetry import symmetry_of
+from bignpm._kernels.factor.symmetry import symmetry_of
 from bignpm._linalg.floating import EPS, TINY
 from bignpm._linsolve.definite import is_semidefinite
 from bignpm._linsolve.direct import has_pivots
