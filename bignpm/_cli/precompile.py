@@ -9,6 +9,7 @@ from bignpm._linalg.schur import apply_resolvent
 from bignpm._linsolve.definite import are_symmetrisable
 from bignpm._linsolve.solvers import linear_solver
 from bignpm._operators.matrices import SparseOperator
+from bignpm._ordering.ordering import TINY
 
 _SIDE = 90  # of a grid that is large enough to reach every kernel
 
@@ -17,10 +18,10 @@ def precompile() -> None:
     """Run each kernel once on every kind of argument: real and complex, both index sizes."""
     line = scipy.sparse.diags_array([-1.0, 2.1, -0.9], offsets=[-1, 0, 1], shape=(_SIDE, _SIDE))
     grid = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
-    # A band is ordered even without METIS, and a zero on the diagonal calls for SuperLU.
-    band = scipy.sparse.csr_array(scipy.sparse.kron(scipy.sparse.eye_array(_SIDE), line))
-    hollow = grid.copy()
-    hollow[0, 0] = 0
+    # A symmetric matrix has factors of its own, and its nodes are merged.
+    solid = scipy.sparse.csr_array(scipy.sparse.kron(grid + grid.T, np.eye(2) + 0.1))
+    # A small matrix is left to SuperLU, whose factors are copied for the compiled solves.
+    small_grid = grid[:TINY, :TINY] + scipy.sparse.eye_array(TINY, k=TINY // 7) / 100
     # Multigrid needs double precision for a matrix that is nearly singular.
     floating = grid - scipy.sparse.diags_array(grid.sum(axis=1) - 1e-10)
     rng = np.random.default_rng(0)
@@ -30,7 +31,8 @@ def precompile() -> None:
         apply_resolvent(np.eye(2, dtype=dtype), points, np.ones((2, 2, 2)))
         small.recurrence(np.eye(3), points, points)
         solvers = [linear_solver(matrix, choice) for choice in ("lu", "amg")]
-        solvers += [linear_solver(other.astype(dtype), "lu") for other in (band, hollow)]
+        for other in solid, small_grid:
+            linear_solver(other.astype(dtype), "lu")
         solvers.append(linear_solver(floating.astype(dtype), "amg"))
         for width in (1, 2, 3, 4, 8):
             block = np.asfortranarray(rng.standard_normal((_SIDE**2, width)), dtype)

@@ -107,7 +107,7 @@ def _stiffness_and_mass(contents: Contents, variable: str | None) -> tuple[Matri
     if variable is None and (files := parts_of(contents)).keys() >= {"K", "M"} and "A" not in files:
         contents = pencil_of(contents)
     K = contents.stiffness_matrix(variable)
-    M = K and K != variable and contents.find("M", K)
+    M = K and variable != K and contents.find("M", K)
     return (contents.matrix(K), contents.matrix(M)) if K and M else None
 
 

@@ -34,7 +34,7 @@ class SolverData(NamedTuple):
     scaled: Invariant | None = None  # the subspace in those units, if they are not the caller's
     # For vectors that were found anew: the Schur form of the solve, and the errors of its columns.
     well_scaled: tuple[Array, Array] | None = None
-    coordinates: Array | None = None  # of the unit eigenvectors in the basis, if those came first
+    coordinates: Array | None = None  # of the eigenvectors in the solver's basis, if it has them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,7 +180,12 @@ def eigenvectors_of(subspace: Subspace) -> Array:
     if not len(subspace.projected):
         return subspace.basis.copy()
     if data.coordinates is not None:
-        return combine(subspace.basis, data.coordinates)
+        solved = as_solved(subspace)
+        vectors = combine(solved.right, data.coordinates)
+        if solved.scaling is not None:
+            vectors *= solved.scaling
+            vectors /= np.linalg.norm(vectors, axis=0)
+        return vectors
     forms = as_returned(subspace), as_solved(subspace)
     return eigenvectors(_layout(subspace), *forms, data.well_scaled)
 

@@ -31,7 +31,7 @@ _MULTIGRID = _KRYLOV | {
     "mg_levels_pc_type": "sor",
 }
 _PROOF = "inertia_"  # the prefix for a proof, as the caller's options may ask for an iteration
-_BLAS = 5  # times as many multiply-adds as in our own elimination are done in the same time
+_BLAS = 5  # multiply-adds of the elimination by MUMPS, in the time of one of a solve
 _SETUP = 300  # multiply-adds for each entry of the matrix, to copy and to order it
 _OTHER_NORM = 0.3  # the true residual falls less than the preconditioned one, which PETSc tests
 _PANEL = 4  # columns that share one pass over the factors

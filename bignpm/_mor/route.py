@@ -21,7 +21,7 @@ from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 # The work of one factorisation, in products. A dozen of them then take as long as the 30,000
-# products of a slow remainder, since elimination runs four times as fast as a sparse product.
+# products of a slow remainder, since elimination is at least four times as fast as a product.
 _MAX_FACTOR_WORK = 10_000
 _NEAR = 0.8  # the gap gives the next pole's modulus from below, so above this it is solved for
 

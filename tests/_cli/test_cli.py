@@ -338,6 +338,25 @@ def test_the_subspace_of_a_second_order_model_has_its_poles(result, springs, sou
     assert result(f"subspace {source} -r 2")["moduli"][0] == pytest.approx(modulus)
 
 
+@pytest.mark.parametrize("source", ["springs.mat", "m", "m.K", "m.B"])
+def test_an_interval_of_a_second_order_model_has_its_undamped_modes(result, springs, source):
+    K, M = (bignpm.load_matrix("springs.mat", variable=name) for name in "KM")
+    values = scipy.linalg.eigvalsh(*(sp.csr_array(each).toarray() for each in (K, M)))
+    fields = result(f"subspace {source} --interval -1e3 30")
+    np.testing.assert_allclose(as_complex(fields["eigenvalues"]), values[values < 30])
+    assert fields["pencil"]
+
+
+def test_an_interval_of_one_matrix(run):
+    scipy.io.mmwrite("d.mtx", sp.diags_array([-2.0, 1, 1, 7]))
+    code, output, _ = run("subspace d.mtx --interval -inf 1 -o found.npz")
+    assert (code, "3 eigenvalues from -inf to 1 of A" in output) == (0, True)
+    np.testing.assert_allclose(bignpm.load_subspace("found.npz").eigenvalues, [-2, 1, 1])
+    assert "0 eigenvalues from 2 to 3" in run("subspace d.mtx --interval 2 3")[1]
+    for wrong in "--interval 3 2", "--interval 0 1 -r 2", "--interval 0 1 --shift 1", "":
+        assert run(f"subspace d.mtx {wrong}")[0] != 0
+
+
 def test_a_forgotten_continuous_is_one_line_of_warning(run):
     scipy.io.savemat("m.mat", {"A": gallery.convection_diffusion(SHAPE)} | PORTS)
     code, output, messages = run("reduce m.mat -r 2 --method modal --dt 1 --json")

@@ -10,11 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spilu, splu
 
 import bignpm
+from benchmarks import structures
 from bignpm import LinearSolveError, gallery
-from bignpm._linsolve import solvers
+from bignpm._linsolve import multigrid, solvers
 from bignpm._linsolve.multigrid import Multigrid
 from bignpm._operators.validation import checked_matrix
 from bignpm._ordering.fill import predict_fill
+from bignpm._ordering.ordering import Ordering
 
 
 def prepare(matrix, solver="auto"):
@@ -269,6 +271,26 @@ def test_the_choice_follows_the_fill(shape, method, caplog):
     solver, log = method_used(caplog, matrix)
     assert log.rstrip().endswith(method)
     assert_solves(solver, matrix, width=1)
+
+
+def test_a_solid_is_factored_although_its_fill_is_predicted_far_too_high(caplog):
+    K = structures.block(0.7).K
+    ordering = Ordering(K)
+    assert ordering.predicted_fill.work > 4 * ordering.fill.work
+    assert "multigrid" not in method_used(caplog, K)[1]
+
+
+def test_multigrid_that_does_not_converge_is_given_up_early(monkeypatch, caplog):
+    """On a thin plate it would take thousands of cycles."""
+    monkeypatch.setattr(solvers, "_QUICK_WORK", -np.inf)
+    spent, spend = [], multigrid.Allowance.spend
+    monkeypatch.setattr(multigrid.Allowance, "spend", lambda s, n: spent.append(n) or spend(s, n))
+    K = structures.mounted(0.5).K
+    solver, log = method_used(caplog, K)
+    assert "turning to sparse LU, because multigrid converges too slowly" in log
+    assert 0 < sum(spent) < 250
+    x = gaussian(K.shape[0], 2)
+    assert_allclose(solver.solve(K @ x), x, atol=1e-7)
 
 
 def test_fill_is_predicted_whatever_the_numbering():

@@ -12,7 +12,6 @@ from bignpm._util.types import Array
 class Recurrence:
     """The coefficients of a block Lanczos run at one shift."""
 
-    sigma: float
     start: Array  # the coordinates of the random start block in the first block of the basis
     blocks: Array  # for each step: a diagonal block of the tridiagonal matrix, over the one below
     overdue: int = 0  # steps that were taken only to show that no eigenvalue is missing
@@ -40,6 +39,9 @@ class Slices:
     fruitless: int = 0  # runs in a row that have added no mode
     complete: bool = False  # whether no wanted eigenvalue is missing
     run: Recurrence | None = None
+    rough: int = 0  # the last so many of the locked modes are still to be polished
+    dominated: bool = False  # whether those of the latest run dwarfed all others at its shift
+    sigma: float = 0.0  # of the latest run
 
     def dump(self) -> Document:
         run = self.run

@@ -50,27 +50,48 @@ class Ritz(NamedTuple):
         return self.sigma + 1 / (self.thetas + np.sign(self.thetas) * self.residual_norms)
 
 
+class Basis:
+    """Writes E-orthonormal columns into `vectors`, from solves at one shift."""
+
+    def __init__(
+        self, pencil: HermitianPencil, factored: Factored, vectors: Array, rng: np.random.Generator
+    ) -> None:
+        self.pencil, self.vectors, self.rng = pencil, vectors, rng
+        self.sigma, self.solve = factored.sigma, factored.solver.solve
+
+    def extend(self, block: Array, known: int, recent: int = 0) -> Array:
+        """The coordinates of a block, once the columns after the `known` ones hold what is new."""
+        basis, pencil = self.vectors[:, : known + block.shape[1]], self.pencil
+        basis[:, known:] = block
+        return orthonormalise(pencil.layout, basis, known, self.rng, recent, pencil.mass)
+
+    def deflated_solve(self, forces: Array, known: int) -> Array:
+        """Without the first modes. One that is next to σ would round all else away."""
+        if known:
+            modes = self.vectors[:, :known]
+            forces -= self.pencil.mass(tall.combine(modes, tall.gram(modes, forces)))
+        return self.solve(forces)
+
+    def polish(self, first: int, values: Array) -> None:
+        """Take a step of inverse iteration on the modes that begin at column `first`."""
+        forces = self.pencil.mass(self.vectors[:, first : first + len(values)])
+        self.extend(self.deflated_solve(forces, first) * (values - self.sigma), first)
+
+
 class Lanczos:
     """The run of `state`, or if it has none a new one, with blocks of this `width`."""
 
-    def __init__(
-        self,
-        pencil: HermitianPencil,
-        factored: Factored,
-        state: Slices,
-        width: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self._pencil, self._solve, self._rng = pencil, factored.solver.solve, rng
-        self._vectors, self._locked = state.vectors, len(state.values)
-        self.run = state.run = state.run or self._started(factored.sigma, width)
+    def __init__(self, basis: Basis, state: Slices, width: int) -> None:
+        self._basis, self._pencil, self._vectors = basis, basis.pencil, basis.vectors
+        self._locked = len(state.values)
+        self.run = state.run = state.run or self._started(width)
         self._forces = self._next_forces()
 
     def step(self) -> None:
         """Add a block to the basis."""
         run, width = self.run, self.run.width
         known = self._locked + run.size + width
-        coordinates = self._appended(self._solve(self._forces), known, 2 * width)
+        coordinates = self._basis.extend(self._basis.solve(self._forces), known, 2 * width)
         run.blocks = np.append(run.blocks, coordinates[None, -2 * width :], axis=0)
         self._forces = self._next_forces()
 
@@ -83,7 +104,7 @@ class Lanczos:
         order = np.argsort(-abs(thetas))
         thetas, coordinates = thetas[order], coordinates[:, order]
         thetas = np.where(abs(thetas) > np.sqrt(TINY), thetas, np.sqrt(TINY))
-        return Ritz(run.sigma, thetas, coordinates, T[-width:] @ coordinates)
+        return Ritz(self._basis.sigma, thetas, coordinates, T[-width:] @ coordinates)
 
     def modes(self, ritz: Ritz, chosen: Array, out: Array | None = None) -> Array:
         """``S x / θ`` for some Ritz vectors x. That clears out the stiff modes, at no solve."""
@@ -113,28 +134,11 @@ class Lanczos:
         unlikely = 2 * scipy.special.gammaincinv(spare / 2, RISK)  # the χ² quantile
         return float(radius * np.sqrt(squares.max() / unlikely))
 
-    def polish(self, first: int, values: Array) -> None:
-        """Take a step of inverse iteration on the locked modes that begin at column `first`."""
-        forces = self._pencil.mass(self._vectors[:, first : first + len(values)])
-        self._appended(self._deflated_solve(forces, first) * (values - self.run.sigma), first, 0)
-
-    def _started(self, sigma: float, width: int) -> Recurrence:
-        block = self._deflated_solve(self._pencil.random_forces(self._rng, width), self._locked)
-        start = self._appended(block, self._locked, 0)[-width:]
-        return Recurrence(sigma, start, np.zeros((0, 2 * width, width), start.dtype))
-
-    def _deflated_solve(self, forces: Array, known: int) -> Array:
-        """Without the first modes. One that is next to σ would round all else away."""
-        if known:
-            modes = self._vectors[:, :known]
-            forces -= self._pencil.mass(tall.combine(modes, tall.gram(modes, forces)))
-        return self._solve(forces)
-
-    def _appended(self, block: Array, known: int, recent: int) -> Array:
-        """The coordinates of a block, once the basis has been extended to hold it."""
-        basis, pencil = self._vectors[:, : known + block.shape[1]], self._pencil
-        basis[:, known:] = block
-        return orthonormalise(pencil.layout, basis, known, self._rng, recent, pencil.mass)
+    def _started(self, width: int) -> Recurrence:
+        basis, locked = self._basis, self._locked
+        block = basis.deflated_solve(self._pencil.random_forces(basis.rng, width), locked)
+        start = basis.extend(block, locked)[-width:]
+        return Recurrence(start, np.zeros((0, 2 * width, width), start.dtype))
 
     def _next_forces(self) -> Array:
         first = self._locked + self.run.size

@@ -23,13 +23,14 @@ from bignpm._eigen.problem.tolerances import (
     resolution,
 )
 from bignpm._eigen.request import Request
-from bignpm._eigen.result import SolverData, Subspace, completed, solver_data
+from bignpm._eigen.result import SolverData, Subspace, as_solved, completed, solver_data
 from bignpm._eigen.slicing.pencil import HermitianPencil
 from bignpm._eigen.verify.conditioning import lost_to_rounding
 from bignpm._eigen.verify.doubts import express
 from bignpm._eigen.verify.gap import tie_message
 from bignpm._kernels import tall
-from bignpm._linalg.floating import EPS, TINY
+from bignpm._linalg.floating import EPS, TINY, powers_of_two
+from bignpm._linalg.invariant import Invariant
 from bignpm._run.phases import phase, poll
 from bignpm._util.errors import NoGapWarning, warn
 from bignpm._util.types import Array
@@ -37,6 +38,7 @@ from bignpm._util.types import Array
 _CHUNK = 32  # columns of a product, so that it needs little further memory
 _WELL_CONDITIONED = 4  # of a block: up to this, one Cholesky QR leaves it orthonormal
 _PARALLEL = 1e4  # of the modes: beyond this, the caller's units are too poor for their Schur form
+_ROW = 5  # the terms of an equation, over that of its diagonal
 _MEASURING = "checking the modes"
 
 
@@ -55,7 +57,9 @@ def confirmed_subspace(request: Request, pencil: HermitianPencil, state: Slices)
     modes, r = state.vectors[:, : len(state.values)], problem.r
     values, turn = _rayleigh_ritz(pencil, modes)
     ascending = np.argsort(state.values)
-    drifts, errors = abs(values - state.values[ascending]), state.errors[ascending]
+    errors = state.errors[ascending]
+    # The factors and the products round differently, so each shows the other's errors.
+    lost = abs(values - state.values[ascending]) + _random_rounding(pencil, modes)[ascending]
     ranked = np.argsort(-criterion.key(values), kind="stable")
     wanted = ranked[:r][np.argsort(-CRITERIA[problem.which].key(values[ranked[:r]]), kind="stable")]
     found, zero = _subspace(request, pencil, values[wanted], modes, turn[:, wanted])
@@ -63,16 +67,14 @@ def confirmed_subspace(request: Request, pencil: HermitianPencil, state: Slices)
         residual = solver_data(found).backward_error
         raise np.linalg.LinAlgError(f"the modes have a residual of {residual:.1e}")
 
-    # The factors and the products round differently, so each shows the other's errors.
-    lost = drifts[wanted] + _random_rounding(pencil, found)
-    express(lost_to_rounding(found.eigenvalues, lost, zero, resolution(problem.tol)))
+    express(lost_to_rounding(found.eigenvalues, lost[wanted], zero, resolution(problem.tol)))
     spectrum = RankedSchur(np.diag(values[ranked]), errors[ranked], False, criterion)
     if tie := tie_message(spectrum, r):
         warn(tie, NoGapWarning)
     others = np.append(values[ranked[r:]], state.guesses)
     others = others[criterion.key(others) <= criterion.key(last := values[ranked[r - 1]])]
     gap = criterion.gap(last, max(others, key=criterion.key)) if len(others) else 0.0
-    left = _orthonormal(pencil.mass(found.basis))[0] if request.options.left else None
+    left = _left_basis(pencil, as_solved(found)) if request.options.left else None
     monitor.record(found.residual, r)
     found = replace(found, gap=1.0 if tie else gap)
     return completed(found, monitor.products, tuple(monitor.history), left)
@@ -113,37 +115,78 @@ def _subspace(
     request: Request, pencil: HermitianPencil, values: Array, modes: Array, turn: Array
 ) -> tuple[Subspace, Array]:
     """The subspace of ``modes @ turn``, and which of its eigenvalues cannot be told from zero."""
-    basis, R = _orthonormal(tall.combine(modes, turn))
-    T = scipy.linalg.solve_triangular(R, (R * values).T, trans="T").T
-    np.fill_diagonal(T, values)
+    problem, (solved, R) = request.problem, _schur_form(pencil, values, tall.combine(modes, turn))
+    basis, T = solved.right if solved.scaling is None else solved.right * solved.scaling, solved.A
     request.monitor.products += len(values)
     residuals, weighted, rounding = _measures(pencil, basis, T)
-    zero, problem = is_zero(abs(values), weighted, rounding), request.problem
-    sizes = np.where(zero, rounding / ROUNDING / pencil.precision, abs(values))
+    zero, errors = is_zero(abs(values), weighted, rounding), weighted + TYPICAL_ERROR * rounding
     backward = relative_residual(weighted, abs(values), rounding, problem.tol)
-    data = SolverData(None, weighted + TYPICAL_ERROR * rounding, backward, coordinates=R)
+    data = SolverData(None, errors, backward, coordinates=R)
+    if solved.scaling is not None:
+        basis, T = _in_callers_units(basis, T)
+        residuals = _measures(pencil, basis, T).residuals
+        data = data._replace(scaled=solved._replace(errors=errors))
+        data = data._replace(residual_norms=np.maximum(errors, residuals))
+    sizes = np.where(zero, rounding / ROUNDING / pencil.precision, abs(values))
     residual = float((residuals / np.maximum(sizes, TINY)).max())
     return Subspace(basis, T, residual, 1.0, 0, (), which=problem.which, _data=data), zero
 
 
-def _orthonormal(block: Array) -> tuple[Array, Array]:
-    """Q, in the place of a column-major block, and R with unit columns: by Cholesky QR."""
+def _schur_form(pencil: HermitianPencil, values: Array, modes: Array) -> tuple[Invariant, Array]:
+    """In the place of the modes, with their coordinates. It is in the caller's units if it can be.
+
+    Lagrange multipliers, for one, are forces, and may be so large that the modes look parallel.
+    """
+    units: Array | float = 1.0
+    try:
+        R = _orthonormalise(modes)
+    except np.linalg.LinAlgError:
+        modes /= (units := powers_of_two(-np.log(_sizes(pencil, values))[:, None] / 2))
+        R = _orthonormalise(modes)
+    return Invariant(_similar(R, np.diag(values)), modes, None, units), R
+
+
+def _in_callers_units(block: Array, T: Array) -> tuple[Array, Array]:
+    """Householder's QR keeps the digits of small rows if the large ones come first."""
+    order = np.argsort(-abs(block).max(axis=1))
+    basis, R = np.linalg.qr(block[order])
+    return np.asfortranarray(basis[order.argsort()]), _similar(R, T)
+
+
+def _similar(R: Array, T: Array) -> Array:
+    """``R T R⁻¹`` for two triangles, with the very diagonal of T."""
+    similar = scipy.linalg.solve_triangular(R, (R @ T).T, trans="T").T
+    np.fill_diagonal(similar, T.diagonal())
+    return similar
+
+
+def _orthonormalise(block: Array) -> Array:
+    """Cholesky QR in place. It gives R with unit columns, or raises if they are nearly parallel."""
     block /= np.sqrt(tall.squared_norms(block))
     R = np.eye(block.shape[1])
     for _ in range(2):
         factor = scipy.linalg.cholesky(tall.gram(block, block))
         if (condition := np.linalg.cond(factor)) > _PARALLEL:
-            raise np.linalg.LinAlgError("the modes are nearly parallel in the units of the states")
+            raise np.linalg.LinAlgError("the modes are nearly parallel")
         tall.combine(block, scipy.linalg.solve_triangular(factor, np.eye(len(R))), out=block)
         R = factor @ R
         if condition < _WELL_CONDITIONED:
             break
-    return block, R
+    return R
+
+
+def _left_basis(pencil: HermitianPencil, solved: Invariant) -> Array:
+    """``E right``, orthonormal in the units of the solve."""
+    return np.linalg.qr(solved.units * pencil.mass(solved.units * solved.right))[0]
+
+
+def _sizes(pencil: HermitianPencil, values: Array) -> Array:
+    """Of the terms in each equation, for a mode with ones for its entries."""
+    return pencil.stiffnesses + abs(values).max() * pencil.masses
 
 
 def _measures(pencil: HermitianPencil, basis: Array, T: Array) -> _Measures:
-    sizes = pencil.stiffnesses + abs(T.diagonal()).max() * pencil.masses
-    parts = []
+    sizes, parts = _sizes(pencil, T.diagonal()), []
     for part in _chunks(basis):
         columns, mass = basis[:, part], pencil.mass(basis[:, part])
         residual = pencil.A.apply(columns)
@@ -155,14 +198,11 @@ def _measures(pencil: HermitianPencil, basis: Array, T: Array) -> _Measures:
     return _Measures(*np.hstack(parts))
 
 
-def _random_rounding(pencil: HermitianPencil, found: Subspace) -> Array:
+def _random_rounding(pencil: HermitianPencil, modes: Array) -> Array:
     """In each Rayleigh quotient, where the errors of the rows add up as their squares do."""
-    R, errors = solver_data(found).coordinates, []
-    assert R is not None
-    for part in _chunks(found.basis):
-        squares = abs(tall.combine(found.basis[:, : part.stop], R[: part.stop, part])) ** 2
-        errors.append(_norms(squares, pencil.stiffnesses**2) / (pencil.masses @ squares))
-    return ROUNDING * TYPICAL_ERROR / 2 * EPS * np.hstack(errors)
+    weights = pencil.stiffnesses[:, None]
+    terms = (weights * abs(modes[:, part]) ** 2 for part in _chunks(modes))
+    return _ROW * EPS * np.hstack([np.linalg.norm(each, axis=0) for each in terms])
 
 
 def _norms(block: Array, weights: Array) -> Array:

@@ -31,7 +31,9 @@ def sweep_for(request: Request, shift: Shift) -> Sweep | None:
         and (choice == "lu" or (choice == "auto" and not given_options()))
         and problem.componentwise  # or a reduction has set the units
         and max(TINY, 2 * r, 2 * problem.min_ncv) < n
-        and (start is None or np.shape(start)[1] < r)  # Lanczos has no use for a full guess
+        and not (
+            isinstance(start, np.ndarray) and start.shape[1] >= r
+        )  # Lanczos has no use for a full guess
     )
     if not suits:
         return None

@@ -16,7 +16,7 @@ from bignpm._eigen.monitor import Stop
 from bignpm._eigen.problem.tolerances import ILL_CONDITIONED
 from bignpm._eigen.request import Request
 from bignpm._eigen.result import Subspace
-from bignpm._eigen.slicing.lanczos import Lanczos, Ritz
+from bignpm._eigen.slicing.lanczos import Basis, Lanczos, Ritz
 from bignpm._eigen.slicing.pencil import Factored, HermitianPencil
 from bignpm._eigen.slicing.result import backward_error, confirmed_subspace, unconfirmed_subspace
 from bignpm._eigen.slicing.shifts import Miscount, Window, next_shift
@@ -77,12 +77,14 @@ class Sweep:
     def _complete_state(self) -> Slices:
         record, pencil = self._request.record, self._pencil
         state = self._state = record.recall_slices() or self._first_state()
-        while not state.complete:
-            if state.run:
-                self._iterate(pencil.factor(state.run.sigma))
+        while state.rough or not state.complete:
+            if state.rough:
+                self._polish(pencil.factor(state.sigma))
+            elif state.run or state.dominated:
+                self._iterate(pencil.factor(state.sigma))
             elif not (len(state.values) or len(state.guesses)):
                 self._iterate(self._counted(self._window.centre))
-            elif not pencil.is_definite:
+            elif len(state.counts) == 1 and not pencil.is_definite:  # later ones have passed this
                 raise Miscount("E is not positive semidefinite")
             elif (shift := next_shift(self._window, state)) is None:
                 state.complete = True
@@ -116,20 +118,22 @@ class Sweep:
     # One run
 
     def _iterate(self, factored: Factored) -> None:
-        """Run Lanczos at one shift, and lock what converges. Begin again after dominant modes."""
-        state, rng = self._state, self._request.rng
+        """Run Lanczos at one shift, and lock what converges."""
+        state, tol = self._state, self._request.problem.tol
         is_wide = factored.solver.cost > _CHEAP_SOLVE and self._window.r > _FEW
-        width = WIDEST if is_wide else WIDEST // 2
-        while True:
-            self._monitor.spend(0 if state.run else width)
-            lanczos = self._lanczos = Lanczos(self._pencil, factored, state, width, rng)
-            ritz, converged, dominant = self._converge(lanczos, factored)
-            first = len(state.values)
-            self._lock(lanczos, ritz, converged)
-            self._request.record.keep_slices(state)
-            self._polish(lanczos, first)
-            if not dominant or state.complete:
-                return
+        width, first = WIDEST if is_wide else WIDEST // 2, len(state.values)
+        self._monitor.spend(0 if state.run else width)
+        basis = Basis(self._pencil, factored, state.vectors, self._request.rng)
+        lanczos = self._lanczos = Lanczos(basis, state, width)
+        state.sigma = factored.sigma
+        ritz, converged, state.dominated = self._converge(lanczos, factored)
+        self._lock(lanczos, ritz, converged)
+        # Where E is singular, what it cannot see grows in the basis, unknown to the recurrence.
+        state.rough = len(state.values) - first
+        if state.rough:
+            some = np.unique(np.linspace(first, len(state.values) - 1, _SAMPLE, dtype=int))
+            error = backward_error(self._pencil, state.values[some], state.vectors[:, some], tol)
+            state.rough *= bool(error > _SURE * tol)
 
     def _converge(self, lanczos: Lanczos, factored: Factored) -> tuple[Ritz, int, bool]:
         """The last Ritz pairs, how many have converged, and whether those round the others away."""
@@ -217,23 +221,12 @@ class Sweep:
         if state.fruitless > _MAX_FRUITLESS:
             raise Miscount("further shifts bring no further modes")
 
-    def _polish(self, lanczos: Lanczos, first: int) -> None:
-        """Mend the new modes if they are worse than the recurrence has said.
-
-        That happens where E is singular, as what it cannot see grows in the basis.
-        """
-        state, tol, width = self._state, self._request.problem.tol, lanczos.run.width
-        if first == (last := len(state.values)):
-            return
-        some = np.unique(np.linspace(first, last - 1, _SAMPLE, dtype=int))
-        if (
-            backward_error(self._pencil, state.values[some], state.vectors[:, some], tol)
-            > _SURE * tol
-        ):
-            _log.info("polishing %d modes by inverse iteration", last - first)
-            for column in range(first, last, width):
-                self._monitor.spend(len(values := state.values[column : column + width]))
-                lanczos.polish(column, values)
+    def _polish(self, factored: Factored) -> None:
+        """Mend the next block of rough modes by inverse iteration."""
+        state, first = self._state, len(self._state.values) - self._state.rough
+        self._monitor.spend(len(values := state.values[first : first + WIDEST]))
+        Basis(self._pencil, factored, state.vectors, self._request.rng).polish(first, values)
+        state.rough -= len(values)
 
     def _partial(self) -> Subspace | None:
         """The best modes so far, for a run that is stopped."""

@@ -23,7 +23,9 @@ class Stream(NamedTuple):
     pieces: Iterator[Array]
 
     def whole(self) -> Array:
-        return np.concatenate(list(self.pieces)).reshape(self.shape, order=self.order)
+        return np.concatenate([np.zeros(0, self.dtype), *self.pieces]).reshape(
+            self.shape, order=self.order
+        )
 
 
 def read_npz(stream: BinaryIO, without: Sequence[str] = ()) -> dict[str, Matrix]:

@@ -18,6 +18,7 @@ from promises import FORMATS, ROOT, behind_slow_poles, bidiagonal
 from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.reducible import bow_tie
+from benchmarks.structures import laplacian
 from bignpm import ConvergenceError, ModelWarning, System, dominant_subspace, gallery, reduce
 from bignpm._eigen.reducible import solve as reducible
 from bignpm._eigen.reducible.components import strong_components
@@ -90,6 +91,7 @@ def test_the_page_lists_exactly_the_keys_that_are_written(tmp_path, monkeypatch,
         (aslinearoperator(heat), {"max_products": 200, "which": "SR"}),
         (FLUTTER, {"callback": stop_at(3), **RIGHTMOST}),
         (queue, {"callback": lambda _: "balancing the resolvent" in caplog.text, "shift": 0.01}),
+        (laplacian(50, 47).K, {"E": 2 * sp.eye_array(2350), "shift": 0, "max_products": 20}),
         (web := bow_tie(heat, 500), {"max_products": 200}),
     ]
     written = keys_of_reductions(tmp_path, monkeypatch)
