@@ -56,6 +56,14 @@ def free_bodies():
     return sp.block_diag([K] * 4, "csr"), sp.block_diag([M] * 4, "csr"), values.repeat(4)
 
 
+def steel_and_gel(cells=(15, 6, 6)):
+    """A free body, half of which is 10⁷ times as soft."""
+    K, M, *_ = structures.bricks(cells, (0.5, 0.1, 0.08))
+    steel = structures.bricks(cells, (0.5, 0.1, 0.08), lambda x, y, z: x < 0.5).K
+    steel.resize(K.shape)
+    return 1e-7 * K + steel, M
+
+
 def lagrange_multipliers():
     K, M, *_ = structures.tetrahedra((20, 6, 4), (0.5, 0.1, 0.08))
     held = sp.eye_array(105, K.shape[0])

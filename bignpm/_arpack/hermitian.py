@@ -73,5 +73,6 @@ class HermitianForm:
                 return combine(vectors, mixture / lengths[:, None]), mixture
         raise ValueError(
             "the eigenvectors cannot be made orthonormal, as M (in buckling mode, A) is not "
-            "positive definite on them, or A is not Hermitian; use eigs"
+            "positive definite on them, or A is not Hermitian; use eigs, or for an "
+            'indefinite M, mode="buckling"'
         )

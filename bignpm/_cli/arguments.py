@@ -43,7 +43,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         return subparser
 
     shared = _files, _solve, _batch
-    command(
+    subspace = command(
         "subspace",
         "find the eigenvalues of largest modulus, and their subspace",
         _subspace,
@@ -54,6 +54,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command("compile", "compile the kernels now, so that later runs start at once")
 
     arguments = parser.parse_args(argv)
+    if getattr(arguments, "interval", None) is not None:
+        if not arguments.interval[0] < arguments.interval[1]:
+            subspace.error("--interval needs LOW below HIGH")
+        if arguments.shift is not None or arguments.which is not None:
+            subspace.error("--interval takes all eigenvalues in it; drop --shift and --which")
     if arguments.command == "reduce":
         _complete_reduce(reduce, arguments)
     if getattr(arguments, "checkpoint_every", None) is not None and arguments.checkpoint is None:

@@ -6,6 +6,8 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+import scipy.sparse as sp
+
 from bignpm import gallery
 from bignpm._cli.job import Job
 from bignpm._cli.numbering import Matrices, own_rows
@@ -103,12 +105,17 @@ def _system(arguments: Namespace, reader: Reader) -> System:
 
 
 def _stiffness_and_mass(contents: Contents, variable: str | None) -> tuple[Matrix, Matrix] | None:
-    """K and M, if the source has both and no single matrix was chosen."""
+    """K and M, if the source has both and no A. A lumped mass may be given by its diagonal."""
     if variable is None and (files := parts_of(contents)).keys() >= {"K", "M"} and "A" not in files:
         contents = pencil_of(contents)
-    K = contents.stiffness_matrix(variable)
-    M = K and variable != K and contents.find("M", K)
-    return (contents.matrix(K), contents.matrix(M)) if K and M else None
+    beside = contents.stiffness_matrix(variable) or f"{variable or ''}."
+    A, K, M = (contents.find(role, beside) for role in "AKM")
+    if A or not (K and M) or variable == K:
+        return None
+    mass = contents.matrix(M)
+    if 1 in mass.shape:
+        mass = sp.diags_array(sp.csr_array(mass).toarray().ravel())
+    return contents.matrix(K), mass
 
 
 def _means_second_order(contents: Contents, variable: str | None) -> bool:

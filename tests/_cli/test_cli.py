@@ -354,7 +354,13 @@ def test_an_interval_of_one_matrix(run):
     np.testing.assert_allclose(bignpm.load_subspace("found.npz").eigenvalues, [-2, 1, 1])
     assert "0 eigenvalues from 2 to 3" in run("subspace d.mtx --interval 2 3")[1]
     for wrong in "--interval 3 2", "--interval 0 1 -r 2", "--interval 0 1 --shift 1", "":
-        assert run(f"subspace d.mtx {wrong}")[0] != 0
+        assert run(f"subspace d.mtx {wrong}")[0] == 2
+
+
+def test_a_lumped_mass_may_be_stored_as_a_vector(result):
+    scipy.io.savemat("part.mat", {"K": np.diag([2.0, 12, 40]), "M": [2.0, 3, 4]})
+    assert result("subspace part.mat --interval 0 5")["moduli"] == pytest.approx([1, 4])
+    assert result("subspace part.mat --interval 0 5 --variable K")["moduli"] == pytest.approx([2])
 
 
 def test_a_forgotten_continuous_is_one_line_of_warning(run):

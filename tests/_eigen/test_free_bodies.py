@@ -44,3 +44,15 @@ def test_the_lowest_frequencies(body, elastic, dense, stand_in):
     found = found[np.argsort(abs(found))]
     assert abs(found[: 2 * rigid]).max() < 1e-3 * omega[0]
     assert_allclose(abs(found[2 * rigid :].imag), omega.repeat(2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("damping", [0.01, 0.3, 3, 30])
+@pytest.mark.filterwarnings("ignore::bignpm.AccuracyWarning")
+def test_damping_by_the_mass_splits_the_zero(damping):
+    K, M, _ = bar()
+    squares, identity = scipy.linalg.eigvalsh(K.toarray(), M.toarray())[6:8], sp.eye_array(297)
+    A, E = sp.block_array([[None, identity], [-K, -damping * M]]), sp.block_diag([identity, M])
+    found = eigs(A, 16, E, sigma=0)[0]
+    assert_allclose(np.sort(found.imag)[-2:], np.sqrt(squares - damping**2 / 4), rtol=1e-8)
+    slow = np.sort(found[abs(found) < 100].real)
+    assert_allclose(slow, np.repeat([-damping, 0], 6), atol=0.01)

@@ -258,7 +258,10 @@ def _checked_request(
     with layout.collective():
         r, options = checked_integer(r, "r", 1, layout.n), options.checked()
         _check_which(which, options)
-        start = None if options.start is None else checked_start(options.start, "start", layout)
+        start = options.start
+        if isinstance(start, Subspace) and not len(start.projected):  # of an empty interval
+            start = None
+        start = None if start is None else checked_start(start, "start", layout)
     layout.require_same(
         r=r, which=which, **{"the width of start": 0 if start is None else start.shape[1]}
     )

@@ -9,15 +9,17 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.criterion import Criterion, NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.tolerances import resolution
-from bignpm._eigen.result import Subspace, as_returned
+from bignpm._eigen.result import Subspace, as_solved, solver_data
 from bignpm._eigen.slicing.pencil import HermitianPencil
 from bignpm._eigen.slicing.shifts import Window
 from bignpm._kernels.compile import JIT
+from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._linsolve.pencil import as_pencil
 from bignpm._operators.matrices import DenseOperator, SparseOperator
 from bignpm._parallel.layout import RowLayout
@@ -38,10 +40,9 @@ class Interval(NamedTuple):
     high: float
 
     @property
-    def criterion(self) -> Criterion | None:
-        """One that ranks a huge eigenvalue last unless the interval holds it."""
-        furthest = max(self, key=abs)
-        return NearestTo(furthest) if math.isfinite(furthest) else None
+    def criterion(self) -> Criterion:
+        """One that ranks the eigenvalue of a penalty last, unless a finite end reaches it."""
+        return NearestTo(max(filter(math.isfinite, self), key=abs, default=0.0))
 
 
 def checked_interval(interval: Any, r: Any, which: Any, shift: Any) -> Interval:
@@ -91,8 +92,19 @@ def solving(problem: EigenProblem) -> Iterator[None]:
 
 def confirmed(problem: EigenProblem, found: Subspace) -> Subspace:
     """The result, if it has as many eigenvalues in the interval as were counted."""
-    values, (low, high) = found.eigenvalues, problem.counted[1].bounds(found.eigenvalues)
-    slack = resolution(problem.tol) * abs(values) + as_returned(found).column_errors
+    (pencil, window), values, data = problem.counted, found.eigenvalues, solver_data(found)
+    if data.coordinates is not None:  # spectrum slicing has held its modes to the count
+        return found
+    # Gram–Schmidt in E turns Schur vectors into modes that are orthogonal in E, copies too.
+    solved, (low, high) = as_solved(found), window.bounds(values)
+    modes, R = np.array(solved.right * solved.units, order="F"), np.zeros_like(solved.A)
+    for j in range(len(values)):
+        R[: j + 1, [j]] = orthonormalise(problem.layout, modes[:, : j + 1], j, None, 0, pencil.mass)
+    inverse = scipy.linalg.solve_triangular(R, np.eye(len(R)))
+    found = replace(
+        found, _data=data._replace(coordinates=inverse / np.linalg.norm(inverse, axis=0))
+    )
+    slack = resolution(problem.tol) * abs(values) + pencil.rounding_errors(values, modes)
     inside = np.count_nonzero(abs(values - values.real.clip(low, high)) <= slack)
     if not inside == len(values) == problem.r:
         raise ConvergenceError(

@@ -33,8 +33,7 @@ _MAX_SCATTER = 1e-8  # of the copies of an eigenvalue, beside their distance fro
 _REACHABLE_TOL = 1e-12  # a tighter tolerance does not ask for a narrower spread as well
 # A defective eigenvalue at the shift, as a free body has in first-order form. Solves magnify their
 # errors by the square of one over its distance from σ, and it has only half of the digits itself.
-_AT_THE_SHIFT = 0.01  # of the distance of the last wanted eigenvalue: how far rounding splits it
-_EVENLY = 0.3  # of that split: how far the sum of the parts may be from the shift
+_AT_THE_SHIFT = 0.01  # of the distance of the last wanted eigenvalue: how far it may be split
 _CLEAR_OF_DEFECTIVE = 0.1  # of the distance of the last wanted eigenvalue: where σ goes
 _BESIDE_DEFECTIVE = 1e-8  # the residual that may be left, unless the caller chose the tolerance
 _MAX_SHIFT = 1e4  # times the pencil's scale: a shift beyond that excuses no further rounding
@@ -77,11 +76,10 @@ class TransformedProblem(EigenProblem):
     # Accuracy
 
     def defective(self, eigenvalues: Array) -> Array:
-        offsets = eigenvalues - self.criterion.centre
-        near = offsets[at_shift := abs(offsets) < _AT_THE_SHIFT * abs(offsets).max()]
-        split = len(near) > 1 and abs(near.sum()) <= _EVENLY * abs(near).max()
+        distances = abs(eigenvalues - self.criterion.centre)
+        at_shift = distances < _AT_THE_SHIFT * distances.max()
         moved = self.transform.sigma != self.criterion.centre
-        if not (split and moved and self.pencil) or self.pencil.is_hermitian:
+        if not (moved and at_shift.sum() > 1 and self.pencil) or self.pencil.is_hermitian:
             return super().defective(eigenvalues)
         return at_shift
 

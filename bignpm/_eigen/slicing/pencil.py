@@ -25,8 +25,9 @@ from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 _TYPICAL = 0.1  # the quantile of the states that sets the pencil's scale; penalties may be many
-_ATTEMPTS = 8  # shifts near one point, each at a factorisation
-_GROWTH = 9.7  # of the offset from one to the next; not round, as eigenvalues often are
+_STIFF, _TO_STIFF = 0.9, 4  # that of its stiff parts, and the moves of σ that reach their rounding
+_ATTEMPTS = 10  # shifts near one point, each at a factorisation
+_GROWTH = 9.7  # the least factor on the offset at each move; not round, as eigenvalues often are
 _CLEAR = 3  # rounding errors of an eigenvalue, by which a shift moves to get past it
 
 
@@ -82,7 +83,7 @@ class HermitianPencil:
     @functools.cached_property
     def scale(self) -> float:
         """The size of eigenvalue that sets the rounding level of a typical mode."""
-        return float(np.quantile(self.rates, _TYPICAL, method="lower")) if len(self.rates) else 1.0
+        return self._rate(_TYPICAL)
 
     def has_pivots_at(self, sigma: float) -> bool:
         """Whether ``A − σE`` has enough of a diagonal for LDLᴴ to be its best factorisation."""
@@ -116,8 +117,12 @@ class HermitianPencil:
         """Free the factors."""
         self._held = None
 
+    def _rate(self, quantile: float) -> float:
+        return float(np.quantile(self.rates, quantile, method="lower")) if len(self.rates) else 1.0
+
     def _clear_of_eigenvalues(self, point: float, direction: int) -> Factored:
         offset = 0.0
+        growth = max(_GROWTH, (self._rate(_STIFF) / self.scale) ** (1 / _TO_STIFF))
         for _ in range(_ATTEMPTS):
             sigma, least = point + direction * offset, ROUNDING * EPS * (self.scale + abs(point))
             matrix = self._A - sigma * self._E if sigma else self._A.astype(self.dtype, copy=False)
@@ -131,7 +136,7 @@ class HermitianPencil:
                     return factored
                 cause, least = "an eigenvalue is within rounding of it", _CLEAR * rounding
                 del factored
-            offset = max(_GROWTH * offset, least)
+            offset = max(growth * offset, least)
             _log.info("moving σ to %.1e from %.6g, because %s", offset, point, cause)
         raise LinearSolveError(
             f"no shift σ near {point:g} could be factored, because {cause}; the pencil may be "

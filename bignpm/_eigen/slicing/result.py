@@ -18,7 +18,6 @@ from bignpm._eigen.problem.partial_schur import RankedSchur
 from bignpm._eigen.problem.tolerances import (
     ROUNDING,
     TYPICAL_ERROR,
-    is_zero,
     relative_residual,
     resolution,
 )
@@ -39,6 +38,8 @@ _CHUNK = 32  # columns of a product, so that it needs little further memory
 _WELL_CONDITIONED = 4  # of a block: up to this, one Cholesky QR leaves it orthonormal
 _PARALLEL = 1e4  # of the modes: beyond this, the caller's units are too poor for their Schur form
 _ROW = 5  # the terms of an equation, over that of its diagonal
+_ALIKE = 3  # times their errors: the distance up to which two eigenvalues are copies
+_ZERO = 0.3  # of the bound on its rounding error: an eigenvalue that has no digit
 _MEASURING = "checking the modes"
 
 
@@ -60,9 +61,10 @@ def confirmed_subspace(request: Request, pencil: HermitianPencil, state: Slices)
     errors = state.errors[ascending]
     # The factors and the products round differently, so each shows the other's errors.
     lost = abs(values - state.values[ascending]) + _random_rounding(pencil, modes)[ascending]
+    _make_copies_orthogonal(modes, turn, values, _ALIKE * (lost + ROUNDING * EPS * abs(values)))
     ranked = np.argsort(-criterion.key(values), kind="stable")
     wanted = ranked[:r][np.argsort(-CRITERIA[problem.which].key(values[ranked[:r]]), kind="stable")]
-    found, zero = _subspace(request, pencil, values[wanted], modes, turn[:, wanted])
+    found, zero = _subspace(request, pencil, values[wanted], tall.combine(modes, turn[:, wanted]))
     if not solver_data(found).backward_error <= max(problem.tol, problem.fallback_tol):
         residual = solver_data(found).backward_error
         raise np.linalg.LinAlgError(f"the modes have a residual of {residual:.1e}")
@@ -89,8 +91,7 @@ def unconfirmed_subspace(
     wanted = ranked[np.argsort(-CRITERIA[problem.which].key(values[ranked]), kind="stable")]
     with contextlib.suppress(np.linalg.LinAlgError, Stop):
         if len(wanted):
-            turn = np.eye(len(values))[:, wanted]
-            found = _subspace(request, pencil, values[wanted], modes, turn)[0]
+            found = _subspace(request, pencil, values[wanted], modes.T[wanted].T)[0]
             return completed(found, monitor.products, tuple(monitor.history), None)
     return None
 
@@ -111,15 +112,26 @@ def _rayleigh_ritz(pencil: HermitianPencil, modes: Array) -> tuple[Array, Array]
     return quotients[order], turn[:, order]
 
 
+def _make_copies_orthogonal(modes: Array, turn: Array, values: Array, radii: Array) -> None:
+    """Change `turn`, so that the modes of a multiple eigenvalue are orthogonal without E too."""
+    starts = np.flatnonzero(np.diff(values) > radii[1:] + radii[:-1]) + 1
+    for copies in np.split(np.arange(len(values)), starts):
+        if len(copies) > 1:
+            block = tall.combine(modes, turn[:, copies])
+            turn[:, copies] = turn[:, copies] @ np.linalg.eigh(tall.gram(block, block))[1]
+
+
 def _subspace(
-    request: Request, pencil: HermitianPencil, values: Array, modes: Array, turn: Array
+    request: Request, pencil: HermitianPencil, values: Array, modes: Array
 ) -> tuple[Subspace, Array]:
-    """The subspace of ``modes @ turn``, and which of its eigenvalues cannot be told from zero."""
-    problem, (solved, R) = request.problem, _schur_form(pencil, values, tall.combine(modes, turn))
+    """In the place of the modes, and which of its eigenvalues cannot be told from zero."""
+    problem, levels = request.problem, pencil.rounding_errors(values, modes)
+    solved, R = _schur_form(pencil, values, modes)
     basis, T = solved.right if solved.scaling is None else solved.right * solved.scaling, solved.A
     request.monitor.products += len(values)
     residuals, weighted, rounding = _measures(pencil, basis, T)
-    zero, errors = is_zero(abs(values), weighted, rounding), weighted + TYPICAL_ERROR * rounding
+    rounding = np.maximum(rounding, levels.max())  # which the projection has spread over all modes
+    zero, errors = abs(values) <= _ZERO * levels, weighted + TYPICAL_ERROR * rounding
     backward = relative_residual(weighted, abs(values), rounding, problem.tol)
     data = SolverData(None, errors, backward, coordinates=R)
     if solved.scaling is not None:
@@ -127,7 +139,7 @@ def _subspace(
         residuals = _measures(pencil, basis, T).residuals
         data = data._replace(scaled=solved._replace(errors=errors))
         data = data._replace(residual_norms=np.maximum(errors, residuals))
-    sizes = np.where(zero, rounding / ROUNDING / pencil.precision, abs(values))
+    sizes = np.where(zero, pencil.rates.max(), abs(values))
     residual = float((residuals / np.maximum(sizes, TINY)).max())
     return Subspace(basis, T, residual, 1.0, 0, (), which=problem.which, _data=data), zero
 

@@ -70,7 +70,8 @@ class Sweep:
             _log.info("going over to Krylov–Schur, because %s", error)
             return None
         except Stop as stop:
-            raise stop.as_error(self._monitor.products, self._partial()) from None
+            partial = self._partial()
+            raise stop.as_error(self._monitor.products, partial) from None
         finally:
             self._pencil.release()
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hermitian import PENCILS, assert_modes, dense_values, first_gap, grid, pencil
+from hermitian import PENCILS, assert_modes, dense_values, first_gap, grid, pencil, steel_and_gel
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
@@ -48,6 +48,18 @@ def test_an_end_far_beyond_the_spectrum(far, dense):
         assert_allclose(found.eigenvalues, expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("cells", [(6, 2, 2), (12, 4, 4), (16, 6, 6)])
+@pytest.mark.filterwarnings("ignore:rounding errors in A and E")
+def test_a_free_body_of_two_materials_has_six_rigid_modes_that_are_orthogonal_in_the_mass(cells):
+    K, M = steel_and_gel(cells)
+    values = dense_values(K, M)
+    found = dominant_subspace(K, E=M, interval=(0, values[9:11].mean()))
+    assert_allclose(found.eigenvalues, values[:10], atol=1e-3 * values[6])
+    shapes = found.eigenvectors().real
+    shapes /= np.sqrt((shapes * (M @ shapes)).sum(axis=0))
+    assert_allclose(shapes.T @ M @ shapes, np.eye(10), atol=1e-10)
+
+
 def test_the_slow_poles_of_a_heat_equation():
     K, M, values = pencil("consistent_mass")
     found = dominant_subspace(-K, E=M, interval=(-values[29:31].mean(), np.inf))
@@ -65,7 +77,10 @@ def test_fixed_states_have_no_eigenvalues(stiffness, mass):
     K = K + sp.diags_array(stiffness * held)
     found = dominant_subspace(K, E=M, interval=(0, values[9:11].mean()))
     assert_allclose(found.eigenvalues, values[:10], rtol=1e-8)
-    assert dominant_subspace(K, E=M, interval=(-2, -1)).basis.shape == (len(held), 0)
+    empty = dominant_subspace(K, E=M, interval=(-2, -1))
+    assert empty.basis.shape == (len(held), 0)
+    top = dominant_subspace(K, E=M, interval=(values[-6:-4].mean(), np.inf), start=empty)
+    assert_allclose(top.eigenvalues, values[-5:], rtol=1e-8)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])

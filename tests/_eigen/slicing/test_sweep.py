@@ -96,6 +96,14 @@ def test_a_cut_through_a_multiple_eigenvalue_is_a_tie(name, r, gaps, sliced):
     assert found.gap == 1
 
 
+def test_the_vectors_of_a_multiple_eigenvalue_are_orthonormal_with_and_without_the_mass(sliced):
+    K, M, values = pencil("free_bodies")
+    found = dominant_subspace(K, 28, E=M, shift=0)
+    assert_modes(found, K, M, values[:28])
+    rigid = found.eigenvectors()[:, 4:]
+    assert_allclose(rigid.conj().T @ rigid, np.eye(24), atol=1e-9)
+
+
 def test_the_gap_the_order_the_left_basis_and_lower(sliced):
     K, M, values = pencil("lagrange_multipliers")
     found = dominant_subspace(K, 9, E=M, shift=0, left=True)
