@@ -193,7 +193,8 @@ class Acceptance:
             return 0.0
         solved = (data.well_scaled[1] if data.well_scaled else as_solved(found).column_errors).min()
         with silenced(AccuracyWarning):
-            forms = [(operator, found.eigenvectors(), np.diag(values), yardsticks(values))]
+            vectors = found.eigenvectors()
+        forms = [(operator, vectors, np.diag(values), yardsticks(values))]
         if problem.orthonormal:
             images = np.maximum(np.hypot.reduce(abs(found.projected)), yardsticks(values))
             forms.append((operator, found.basis, found.projected, images))
@@ -208,9 +209,11 @@ class Acceptance:
             errors, norms = residuals_and_norms(own, basis, T)
             # In poor units the norm excuses anything. What counts is the terms that cancel, and
             # for an eigenvalue of zero the errors of the solve.
-            terms, (pairs,) = term_sizes(own, basis, T), T.diagonal(-1).nonzero()
-            # The real columns of a conjugate pair are rotations of each other.
-            terms[pairs] = terms[pairs + 1] = np.maximum(terms[pairs], terms[pairs + 1])
+            terms = term_sizes(own, basis, T)
+            if basis is vectors:
+                of_pairs = terms * (np.isrealobj(found.basis) & (values.imag != 0))
+            elif basis is found.basis:  # a real part has the errors of its whole eigenvector
+                terms = np.maximum(terms, of_pairs)
             terms = _STABLE * self._precision * terms + ILL_CONDITIONED * solved
             rounding = np.minimum(_STABLE * self._precision * norms, terms)
             beyond = np.where(errors <= rounding, 0, errors)
