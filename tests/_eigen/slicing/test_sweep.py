@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import structures
 from bignpm import AccuracyWarning, ConvergenceError, NoGapWarning, dominant_subspace, eigsh
-from bignpm._eigen.slicing.lanczos import Lanczos
+from bignpm._eigen.krylov.slices import Slices
+from bignpm._eigen.slicing.lanczos import Basis, Lanczos
 from bignpm._eigen.slicing.pencil import HermitianPencil
+from bignpm._linsolve.build import as_operator
 
 
 @pytest.fixture
@@ -76,13 +78,22 @@ def test_a_mode_that_the_start_block_misses_is_found_by_the_count(monkeypatch, s
     assert_modes(dominant_subspace(K, 12, E=M, shift=0), K, M, np.sort(np.append(a, b))[:12] / 2)
 
 
-def test_the_run_goes_on_for_a_mode_that_the_start_block_nearly_misses(monkeypatch):
-    """Its share is so small that one start in 10⁴ has less, and a loose tolerance is soon met."""
-    values, draw = 1 + np.arange(3000) / 100, HermitianPencil.random_forces
-    shares = np.where(np.arange(3000) == 3, 0.05, 1)[:, None]
-    monkeypatch.setattr(HermitianPencil, "random_forces", lambda *a: shares * draw(*a))
-    found = dominant_subspace(sp.diags_array(2 * values), 4, E=2 * sp.eye(3000), shift=0, tol=0.1)
-    assert_allclose(found.eigenvalues[::-1], values[:4], rtol=1e-8)
+def test_the_bound_clears_no_disc_that_holds_an_unknown_eigenvalue():
+    """Also in the first steps, in which no Ritz value has entered the disc yet."""
+    K, M, values = pencil("in_bad_units")
+    matrices, rng = HermitianPencil(as_operator(K, M)), np.random.default_rng(0)
+    state = Slices(np.empty((len(values), 200), order="F"), [])
+    lanczos = Lanczos(Basis(matrices, matrices.factor(0.0), state.vectors, rng), state, 4)
+    bounds = {True: [], False: []}
+    for _ in range(25):
+        lanczos.step()
+        ritz = lanczos.ritz()
+        converged = int(np.argmin(ritz.residual_norms < 1e-10 * ritz.thetas))
+        for rank in range(1, 30):
+            bound = lanczos.miss_bound(ritz, converged, values[rank - 1] * (1 + 1e-9), spare=3)
+            bounds[rank > converged].append(bound)
+    assert 1 < min(bounds[True]) < np.inf
+    assert np.median(bounds[False]) < 1e-3
 
 
 @pytest.mark.parametrize(
