@@ -72,7 +72,7 @@ def dominant_subspace(
     shift : number, optional
         Find the r eigenvalues nearest to it instead. It may be an eigenvalue itself.
     interval : (low, high), optional
-        Find all eigenvalues from `low` to `high` instead, in ascending order, with a count that
+        Find all eigenvalues from low to high instead, in ascending order, with a count that
         inertia proves. A and E must be Hermitian matrices on one process, and E positive
         semidefinite. An end may be infinite, and an eigenvalue within rounding of one is inside.
     left : bool
