@@ -52,11 +52,17 @@ def impatient(monkeypatch, steps_are_waited_for):
 
 
 @pytest.fixture
-def iterative(caplog):
-    """Fail the test if a slow iteration was finished densely. Yields the solver's log."""
+def log(caplog):
+    """The decisions that bignpm logs."""
     caplog.set_level(logging.INFO, logger="bignpm")
-    yield caplog
-    assert not any("finishing densely" in r.getMessage() for r in caplog.get_records("call"))
+    return caplog
+
+
+@pytest.fixture
+def iterative(log):
+    """Fail the test if a slow iteration was finished densely. Yields the solver's log."""
+    yield log
+    assert not any("finishing densely" in r.getMessage() for r in log.get_records("call"))
 
 
 @pytest.fixture

@@ -157,23 +157,28 @@ def linear_solver(
 
 def optional_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> LinearSolver:
     """Sparse LU that can be done without, and so takes only a known fill and half of the memory."""
-    equations = Equations(matrix, name)
-    equations.optional = True
-    if not equations.row_sums.all():
-        raise singular(name, "it has a row of zeros")
-    direct.require_room(ordering, matrix.nnz, direct.entry_bytes(equations), name)
+    equations = _fit_to_factor(matrix, name, ordering, optional=True)
     return LinearSolver(direct.sparse_lu(equations, ordering), equations.dtype)
 
 
 def counting_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> LinearSolver:
     """LDLᴴ of a Hermitian matrix, which knows how many of its eigenvalues are `negative`."""
-    equations = Equations(matrix, name)
-    if not equations.row_sums.all():
-        raise singular(name, "it has a row of zeros")
-    direct.require_room(ordering, matrix.nnz, direct.entry_bytes(equations), name)
+    equations = _fit_to_factor(matrix, name, ordering, optional=False)
     _log.info("solving with %s by sparse LU", name)
     with phase(f"factoring {name}"):
         return LinearSolver(direct.ldlt(equations, ordering), equations.dtype)
+
+
+def _fit_to_factor(
+    matrix: sp.csr_array, name: str, ordering: Ordering, optional: bool
+) -> Equations:
+    """The equations, unless one of them is empty or their factors would not fit."""
+    equations = Equations(matrix, name)
+    equations.optional = optional
+    if not equations.row_sums.all():
+        raise singular(name, "it has a row of zeros")
+    direct.require_room(ordering, matrix.nnz, direct.entry_bytes(equations), name)
+    return equations
 
 
 def ordering_to_share(ordering: Ordering, matrix: Matrix, solver: Any) -> Ordering | None:

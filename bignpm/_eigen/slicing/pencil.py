@@ -60,7 +60,7 @@ class HermitianPencil:
     def __init__(self, pencil: Pencil) -> None:
         self.A, self.E, self.layout, self.dtype = pencil.A, pencil.E, pencil.layout, pencil.dtype
         given = as_matrix(pencil.A), as_matrix(pencil.E)
-        self._A, self._E = map(_canonical, given)
+        self._A, self._E = map(sp.csr_array, given)
         shares = all(map(sp.issparse, given))
         self.ordering = pencil.ordering if shares else Ordering(self._A, self._E)
         self.nnz, self.precision = max(self._A.nnz, self._E.nnz), EPS
@@ -154,11 +154,3 @@ class HermitianPencil:
                 length = np.sqrt(abs(np.vdot(mode, forces)))
                 mode, forces = mode / length, forces / length
             return 1 / (peak * length), self.rounding_errors(factored.sigma, mode)[0]
-
-
-def _canonical(matrix: sp.csr_array | Array) -> sp.csr_array:
-    """Sorted and without duplicates, or SciPy would sooner or later change the caller's arrays."""
-    if not (matrix := sp.csr_array(matrix)).has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix

@@ -1,7 +1,5 @@
 """A shift beside an end of the spectrum, where solves would be iterative."""
 
-import logging
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,12 +9,6 @@ from scipy.sparse.linalg import aslinearoperator, eigsh
 
 from bignpm import dominant_subspace
 from bignpm._linsolve import solvers
-
-
-@pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.INFO, logger="bignpm")
-    return caplog
 
 
 @pytest.mark.parametrize("sides", [(14, 13), (50, 47)])

@@ -1,7 +1,5 @@
 """A shift that nobody asked for is taken where it pays, and never hides a larger eigenvalue."""
 
-import logging
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -16,12 +14,6 @@ pytestmark = pytest.mark.usefixtures("whole_matrix")
 
 ROD = 8000
 SPECTRUM = gallery.heat_eigenvalues((ROD,))
-
-
-@pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.INFO, "bignpm")
-    return caplog
 
 
 def chain(masses=1500, step=0.5, damping=0.05):

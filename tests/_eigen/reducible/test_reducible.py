@@ -1,6 +1,5 @@
 """Reducible matrices, against the eigenvalues of their diagonal blocks."""
 
-import logging
 import warnings
 
 import numpy as np
@@ -18,12 +17,6 @@ from bignpm._eigen.problem.criterion import CRITERIA
 HEAT, VALUES = gallery.heat((24, 19)), gallery.heat_eigenvalues((24, 19))
 WEB = bow_tie(HEAT, 2000)
 ties_allowed = pytest.mark.filterwarnings("ignore::bignpm.NoGapWarning")
-
-
-@pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.INFO, logger="bignpm")
-    return caplog
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import logging
 
 import numpy as np
 import pytest
@@ -17,12 +16,6 @@ from bignpm._eigen.krylov.slices import Slices
 from bignpm._eigen.slicing.lanczos import Basis, Lanczos
 from bignpm._eigen.slicing.pencil import HermitianPencil
 from bignpm._linsolve.build import as_operator
-
-
-@pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.INFO, logger="bignpm")
-    return caplog
 
 
 @pytest.fixture
