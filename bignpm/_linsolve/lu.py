@@ -17,10 +17,10 @@ from bignpm._kernels.factor import triangular
 from bignpm._kernels.factor.elimination import (
     Factorisation,
     NoRoomError,
-    Pattern,
     eliminate,
     inverse_pivots,
 )
+from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
 from bignpm._linsolve.inverse import Inverse
 from bignpm._ordering.fill import hubs

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bignpm._kernels.compile import JIT
 from bignpm._kernels.factor.dissection import level_set_dissection
-from bignpm._kernels.factor.elimination import Pattern
 from bignpm._kernels.factor.nodes import merged_nodes
+from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._ordering import metis
 from bignpm._ordering.fill import Fill, hubs, predict_fill
 from bignpm._ordering.matching import pivot_rows

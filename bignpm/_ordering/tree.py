@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels.factor import symbolic
-from bignpm._kernels.factor.elimination import Pattern
+from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._ordering.fill import Fill
 from bignpm._util.types import Array
 

@@ -5,6 +5,8 @@ arrays in the caller's numbering, with the `order` of elimination and its invers
 vertex may stand for several states: `sizes` says for how many, in the order of elimination.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bignpm._kernels.compile import kernel
@@ -12,6 +14,21 @@ from bignpm._kernels.factor.front import DEPTH
 from bignpm._util.types import Array
 
 _PADDING = 0.02  # the share of zeros that a supernode may store, to take in a further vertex
+
+
+class Pattern(NamedTuple):
+    """The sparsity pattern of U, and of Lᵀ, if no pivot is delayed. States are named by place."""
+
+    order: Array
+    position: Array
+    supernodes: Array  # the first row of each, and n
+    heads: Array  # of each supernode in `tails`, and the end
+    tails: Array  # the columns beyond the supernode's own, ascending
+    first_updates: Array
+    updates: Array  # see `list_updates`
+    parts: Array  # the first supernode of each piece of work, and their number
+    subtrees: Array  # as in a `Triangle`
+    entries: Array  # of the supernodes before each, and of all
 
 
 @kernel()
