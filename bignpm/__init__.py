@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bignpm._eigen.power import iterate as iterate
     from bignpm._eigen.result import Subspace as Subspace
     from bignpm._io.load import load_matrix as load_matrix
+    from bignpm._io.load import load_structure as load_structure
     from bignpm._io.load import load_subspace as load_subspace
     from bignpm._io.load import load_system as load_system
     from bignpm._io.save import save as save
@@ -43,7 +44,7 @@ _HOMES = {
         "NoGapWarning",
         "TrackingWarning",
     ],
-    "_io.load": ["load_matrix", "load_subspace", "load_system"],
+    "_io.load": ["load_matrix", "load_structure", "load_subspace", "load_system"],
     "_io.save": ["save"],
     "_eigen.api.dominant": ["dominant_subspace"],
     "_arpack.eigs": ["eigs"],

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 from bignpm import __version__
 
 _SOURCES = (
-    "a file (Matrix Market, MAT, NPZ, Harwell-Boeing, PETSc, Octave, text or CSV), an archive, "
-    "a model's folder or stem, or a name from 'bignpm gallery'"
+    "a file (Matrix Market, MAT, NPZ, Harwell-Boeing, PETSc, Octave, Nastran, CalculiX, text or "
+    "CSV), an archive, a model's folder or stem, or a name from 'bignpm gallery'"
 )
 
 
@@ -49,7 +49,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _subspace,
         *shared,
     )
-    reduce = command("reduce", "reduce a state-space model", _reduce, *shared)
+    reduce = command(
+        "reduce", "reduce a state-space model or a structure", _reduce, _structure, *shared
+    )
     command("gallery", "list the named examples")
     command("compile", "compile the kernels now, so that later runs start at once")
 
@@ -74,8 +76,12 @@ def _complete_reduce(parser: _Parser, arguments: argparse.Namespace) -> None:
         low, high = arguments.band = tuple(arguments.band)
         if low >= high:
             parser.error(f"--band needs LOW below HIGH, not {low:g} and {high:g}")
-        if arguments.method == "modal":
-            parser.error("--band belongs to balanced truncation; drop --method modal")
+        if arguments.hertz:
+            arguments.band = math.tau * low, math.tau * high
+    of_export = "mass", "damping", "responses", "rayleigh", "loss_factor"
+    given = [name for name in of_export if getattr(arguments, name) is not None]
+    if given and not (arguments.forces or arguments.interface):
+        parser.error(f"--{given[0].replace('_', '-')} needs --forces, to say where the inputs act")
 
 
 def _subspace(parser: _Parser) -> None:
@@ -105,14 +111,14 @@ def _reduce(parser: _Parser) -> None:
         "--max-error",
         type=_positive(float),
         metavar="E",
-        help="choose the order for this relative peak error (default: 1e-3, without -r)",
+        help="choose the order for this relative error (default: 1e-3, without -r)",
     )
     add(
         "--method",
-        choices=["auto", "balanced", "modal"],
+        choices=["auto", "balanced", "modal", "galerkin", "craig-bampton"],
         default="auto",
-        help="balanced fits the response, and modal keeps poles; auto (default) is balanced, "
-        "unless --select, --candidates or --shift is given",
+        help="balanced and galerkin fit the response, modal keeps poles, and craig-bampton an "
+        "interface; auto (default) is galerkin for a structure with --band or -r, else balanced",
     )
     add(
         "--band",
@@ -121,6 +127,7 @@ def _reduce(parser: _Parser) -> None:
         metavar=("LOW", "HIGH"),
         help="fit only these frequencies, in radians per unit of time",
     )
+    add("--hertz", action="store_true", help="take --band, and print frequencies, in hertz")
     add(
         "--select",
         choices=["modulus", "contribution"],
@@ -160,11 +167,37 @@ def _reduce(parser: _Parser) -> None:
     )
 
 
+def _structure(parser: _Parser) -> None:
+    add = parser.add_argument_group(
+        "structures",
+        "FILE is the stiffness. A DOF is NODE:DIRECTION, as 12:3, 12:z or 12:all, or else a row "
+        "counted from 1. @LIST stands for those in a text file.",
+    ).add_argument
+    add("--mass", type=Path, metavar="FILE", help="unless it is in FILE, or beside it")
+    add("--damping", type=Path, metavar="FILE", help="a matrix of viscous damping")
+    for flag, meaning in {
+        "--forces": "the inputs (default: the interface)",
+        "--responses": "the displacements that are the outputs (default: those at the forces)",
+        "--interface": "keep these as coordinates, by the Craig–Bampton method",
+    }.items():
+        add(flag, nargs="+", action="extend", metavar="DOF", help=meaning)
+    factor = _positive(float, or_zero=True)
+    add("--rayleigh", type=factor, nargs=2, metavar=("ALPHA", "BETA"), help="add αM + βK")
+    add("--loss-factor", type=factor, metavar="ETA", help="hysteretic damping, (1 + iη) K")
+    add("--damping-ratio", type=factor, nargs="+", metavar="ZETA", help="of each mode in turn")
+
+
 def _files(parser: _Parser) -> None:
     parser.add_argument("source", metavar="FILE", help=_SOURCES)
     add = parser.add_argument_group("files").add_argument
     add("--variable", metavar="NAME", help="the matrix or struct to take from a file of several")
-    add("-o", "--output", type=_writable, metavar="OUT", help="save the result (.npz or .mat)")
+    add(
+        "-o",
+        "--output",
+        type=_writable,
+        metavar="OUT",
+        help="save as .npz or .mat, or DMIG as .pch",
+    )
     add("--plot", type=_writable, metavar="PNG", help="save a figure (.png, .pdf or .svg)")
     add = parser.add_argument_group("files that leave a doubt, such as plain tables").add_argument
     add("--layout", choices=["dense", "triplets", "edges", "abaqus"], help="what a line holds")

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 import bignpm
-from bignpm._cli import sources
+from bignpm._cli import sources, structures
 from bignpm._cli.job import Job
 from bignpm._cli.outputs import check_outputs
-from bignpm._cli.report import Report, counted, pole_table, spectrum_table
+from bignpm._cli.report import Report, counted, mode_table, pole_table, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._eigen.options import SolverOptions
-from bignpm._io.save import check_destination, save_reduced, save_subspace
+from bignpm._io.save import check_destination, is_punch, save_reduced, save_subspace
 from bignpm._kernels import threads
 from bignpm._mor.reduced import completed, cut_of
+from bignpm._mor.report import as_text
 from bignpm._parallel.layout import RowLayout
 from bignpm._run.phases import watched_by
 from bignpm._run.run import running
@@ -31,6 +32,15 @@ from bignpm._util.types import Array
 _ERROR_FIGURES = [
     *("peak", "relative_peak", "peak_frequency", "uncertainty", "bound"),
     *("step", "relative_step", "band", "confirmed_by"),
+    *(
+        "pointwise",
+        "pointwise_frequency",
+        "field",
+        "modes",
+        "rigid_modes",
+        "judged_at",
+        "stability",
+    ),
     *("continuous_peak", "continuous_relative_peak", "continuous_frequency"),
 ]
 _WHICH = {
@@ -82,40 +92,48 @@ def subspace(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
 
 def reduce(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
     job.on_first(lambda: check_outputs(arguments))
-    own = "max_error", "select", "candidates", "match_dc", "band"
+    own = "max_error", "select", "candidates", "match_dc", "band", "damping_ratio"
     options = _options(arguments, stopper, job, *own)
     reader = sources.reader_for(arguments)
     with threads.limit(arguments.threads):
         with _preparing(arguments, stopper, job):
-            system, order = sources.system(arguments, job, reader)
+            system, order, interface = sources.system(arguments, job, reader)
+        method = structures.method_for(arguments, system)
         started = time.perf_counter()
-        model = bignpm.reduce(system, arguments.r, arguments.method, **options)
+        model = bignpm.reduce(system, arguments.r, method, interface=interface, **options)
         seconds = time.perf_counter() - started
         sampled = arguments.dt is not None and not system.dt
         result = model.discretize(arguments.dt, "zoh") if sampled else model
         if arguments.output is not None:  # first, so that an interrupted estimate loses nothing
             job.on_first(lambda: _save_as_it_stands(arguments.output, result))
         error = None if arguments.no_error else _estimate(model, stopper, job, options["progress"])
-        if arguments.output is not None and not sampled:
+        if arguments.output is not None and not (sampled or is_punch(arguments.output)):
             _save_whole(arguments, job, model, order, with_report=error is not None)
         if arguments.plot is not None:
             job.on_first(lambda: _plot(arguments.plot, model, with_error=error is not None))
 
     poles = _sampled_poles(model.poles, result.dt) if sampled else model.poles
     time_base = f"dt = {system.dt:g}" if system.dt else "continuous time"
+    coordinates = f" ({counted(model.n // 2, 'coordinate')})" * (model.structure is not None)
     lines = [
         f"{arguments.source}: {counted(system.n, 'state')}, {counted(system.inputs, 'input')}, "
         f"{counted(system.outputs, 'output')}, {time_base}{_ranks(job)}",
         *_files_read(arguments, reader.files),
-        f"reduced to order {model.n} by {model.method} truncation in {seconds:.2f} s"
-        + f", then sampled exactly (zoh) with dt = {result.dt:g}" * sampled,
-        *pole_table(poles, result.dt),
+        f"reduced to order {model.n}{coordinates} by {cut_of(model).reduction.title} in "
+        f"{seconds:.2f} s" + f", then sampled exactly (zoh) with dt = {result.dt:g}" * sampled,
+        *(
+            mode_table(model.poles, arguments.hertz)
+            if coordinates
+            else pole_table(poles, result.dt, arguments.hertz)
+        ),
     ]
     if error is not None:
         if sampled:
             lines.append("The errors are those of the continuous reduced model, before sampling.")
-        lines.append(str(error))
-        if model.method == "modal" and _LARGE_ERROR < error.relative_peak < math.inf:
+        lines.append(as_text(error, arguments.hertz))
+        if coordinates and arguments.max_error is None and (error.pointwise or 0) > _LARGE_ERROR:
+            lines.append("The error is large: with --band, --max-error adds what the model lacks.")
+        elif model.method == "modal" and _LARGE_ERROR < error.relative_peak < math.inf:
             lines.append("The modal error is large: --method balanced fits the response better.")
     fields = {"source": arguments.source, "n": system.n, "r": model.n, "method": model.method}
     fields |= {"inputs": system.inputs, "outputs": system.outputs, "dt": result.dt}
@@ -188,7 +206,7 @@ def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, job: Job, progres
 
 def _save_as_it_stands(path: Path, system: "bignpm.System") -> None:
     """Save a model without its bases, and with no further work on the full one."""
-    if isinstance(system, bignpm.ReducedSystem):
+    if isinstance(system, bignpm.ReducedSystem) and not is_punch(path):
         save_reduced(path, system, completed(system, with_bases=False, with_report=False))
     else:
         bignpm.save(path, system)

@@ -64,12 +64,16 @@ class MPIJob(Job):
     def distribute(self, matrices: Matrices | None, bounds: Array | None) -> Matrices:
         layout = self._layout
         layout.distribute(int(np.diff(self.bcast(bounds))[layout.rank]))
-        A, E, B, Ct = (
-            scatter_rows(layout, whole) if self.bcast(whole is not None) else None
-            for whole in matrices or Matrices(None)
+        *square, ports = matrices or Matrices(None)
+        A, E, damping = (
+            DistributedMatrix(scatter_rows(layout, whole), self._comm)
+            if self.bcast(whole is not None)
+            else None
+            for whole in square
         )
-        A, E = (rows if rows is None else DistributedMatrix(rows, self._comm) for rows in (A, E))
-        return Matrices(A, E, B, Ct)
+        count = self.bcast(len(ports))
+        wholes = ports or [None] * count
+        return Matrices(A, E, damping, tuple(scatter_rows(layout, whole) for whole in wholes))
 
     def _meet(self) -> None:
         """Wait for all ranks, but end the job if some never come."""

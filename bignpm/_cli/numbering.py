@@ -18,18 +18,17 @@ _VERSION = 1  # of the file
 
 
 class Matrices(NamedTuple):
-    """The matrices of a problem that have a row for each state."""
+    """The matrices of a problem that have a row for each state, or each degree of freedom."""
 
-    A: Matrix
-    E: Matrix = None
-    B: Matrix = None
-    Ct: Matrix = None  # the transpose of C
+    A: Matrix  # or the stiffness
+    E: Matrix = None  # or the mass
+    damping: Matrix = None
+    ports: tuple[Matrix, ...] = ()  # B and the transpose of C, and any others that are not square
 
     def renumbered(self, order: Array) -> "Matrices":
         """Row i of each is row ``order[i]`` of these."""
-        A, E, B, Ct = (M if M is None else M[order] for M in self)
-        A, E = (M if M is None else M[:, order] for M in (A, E))
-        return Matrices(A, E, B, Ct)
+        A, E, damping = (M if M is None else M[order][:, order] for M in self[:3])
+        return Matrices(A, E, damping, tuple(M[order] for M in self.ports))
 
 
 def own_rows(

@@ -6,14 +6,20 @@ from pathlib import Path
 
 from bignpm._cli.numbering import order_file
 from bignpm._cli.stopping import idle_file
-from bignpm._io.save import check_destination
+from bignpm._io.save import check_destination, is_punch
 from bignpm._util.atomic import refuse_if_write_protected
 from bignpm._util.errors import import_extra
 
 
 def check_outputs(arguments: Namespace) -> None:
     """Whatever would fail, or do harm, after the computation fails before it."""
-    if arguments.output is not None:
+    if (
+        arguments.output is not None
+        and arguments.command == "reduce"
+        and is_punch(arguments.output)
+    ):
+        refuse_if_write_protected(arguments.output)
+    elif arguments.output is not None:
         check_destination(arguments.output)
     if arguments.plot is not None:
         if arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):

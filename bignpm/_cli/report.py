@@ -22,13 +22,22 @@ class Report:
         return json.dumps(_plain(self.fields | {"warnings": warnings}), allow_nan=False)
 
 
-def pole_table(poles: Array, dt: float) -> list[str]:
+def pole_table(poles: Array, dt: float, hertz: bool = False) -> list[str]:
     """In continuous time the modulus is the natural frequency, and says nothing of the decay."""
     if dt:
         return spectrum_table("pole", poles, {})
     with np.errstate(invalid="ignore"):  # a pole at 0 has no damping ratio
         damping = 0.0 - poles.real / abs(poles)
-    return spectrum_table("pole", poles, {"damping ratio": damping}, modulus="frequency")
+    extra = {"Hz": abs(poles) / math.tau if hertz else None, "damping ratio": damping}
+    return spectrum_table("pole", poles, extra, modulus="frequency")
+
+
+def mode_table(poles: Array, hertz: bool) -> list[str]:
+    """The poles of a structure by rising frequency, with one line for each pair."""
+    real = poles[poles.imag == 0]
+    resting = real[real == 0][::2]
+    poles = np.r_[poles[poles.imag > 0], real[real != 0], resting]
+    return pole_table(poles[np.argsort(abs(poles))], 0.0, hertz)
 
 
 def spectrum_table(
@@ -49,7 +58,8 @@ def spectrum_table(
     for heading, numbers in extra.items():
         if numbers is not None:
             columns[heading] = [
-                "-" if math.isnan(number) else f"{number:.4g}" for number in numbers
+                "-" if math.isnan(number) else f"{number:.{7 if heading == 'Hz' else 4}g}"
+                for number in numbers
             ]
     aligned = [
         [cell.rjust(max(map(len, [heading, *cells]))) for cell in [heading, *cells]]

@@ -9,6 +9,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from bignpm import gallery
+from bignpm._cli import structures
 from bignpm._cli.job import Job
 from bignpm._cli.numbering import Matrices, own_rows
 from bignpm._cli.outputs import protect_input
@@ -37,21 +38,26 @@ def pencil(
     return A, E, order
 
 
-def system(arguments: Namespace, job: Job, reader: Reader) -> tuple[System, Array | None]:
-    """The model to reduce, and its order as for `pencil`. Only sparse methods discretise it now."""
-    small: dict[str, Any] = {}
+def system(
+    arguments: Namespace, job: Job, reader: Reader
+) -> tuple[System, Array | None, list[int] | None]:
+    """The model to reduce, its order as for `pencil`, and the rows of its interface in that order.
 
-    def read() -> Matrices:
-        whole = _read(_system, arguments, reader)
-        small.update(D=whole.D, dt=whole.dt)
-        return Matrices(whole.A, whole.E, whole.B, whole.C.T)
-
-    (A, E, B, Ct), order = own_rows(job, read, arguments.checkpoint)
-    model = System(A, B, Ct.T, E=E, solver=arguments.solver, **job.bcast(small))
+    Only sparse methods discretise it now.
+    """
+    whole = job.on_first(lambda: _read(_system, arguments, reader))
+    interface = job.on_first(lambda: structures.interface_rows(arguments, whole, reader))
+    if job.bcast(whole and structures.is_shared_as_one(arguments, whole)):
+        return structures.shared(arguments, job, whole, interface)
+    small = job.bcast(whole and {"D": whole.D, "dt": whole.dt})
+    (A, E, _, (B, Ct)), order = own_rows(
+        job, lambda: Matrices(whole.A, whole.E, None, (whole.B, whole.C.T)), arguments.checkpoint
+    )
+    model = System(A, B, Ct.T, E=E, solver=arguments.solver, **small)
     if arguments.discretize in (None, "zoh"):
-        return model, order
+        return model, order, job.bcast(interface)
     with phase("discretising"):
-        return model.discretize(arguments.dt, arguments.discretize), order
+        return model.discretize(arguments.dt, arguments.discretize), order, job.bcast(interface)
 
 
 def _read(read: Callable[[Namespace, Reader], Any], arguments: Namespace, reader: Reader) -> Any:
@@ -90,12 +96,16 @@ def _system(arguments: Namespace, reader: Reader) -> System:
         raise ValueError(
             "--discretize needs the step --dt; without both, --continuous gives a continuous model"
         )
+    if arguments.forces:
+        return structures.from_export(arguments, reader)
     if _in_gallery(arguments):
         if arguments.continuous or arguments.discretize:
             raise ValueError("the gallery's models are discrete already; drop --continuous")
         example = gallery.system(arguments.source)
         return System(example.A, example.B, example.C, dt=dt or 1.0)
     contents = _contents(read_model, arguments.source, reader)
+    if arguments.interface and not structures.has_ports(arguments, contents):
+        return structures.from_export(arguments, reader)
     stored = stored_sample_time(contents, arguments.variable)
     if arguments.continuous or stored == 0:
         return build_system(contents, arguments.variable, 0.0)

@@ -1,5 +1,7 @@
 """The equations ``Σ sᵏ Xₖ x = 0`` of a pencil ``sE − A``, of the first or the second order."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,7 +16,37 @@ from bignpm._operators.rows import (
     scaled,
     transposed_product,
 )
+from bignpm._parallel.layout import RowLayout
+from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._util.types import Array, Matrix
+
+
+class Halves(NamedTuple):
+    """Where the displacements and the velocities of a structure lie among its states.
+
+    This rank's rows begin with `upper` displacements, each `offset` before its velocity.
+    """
+
+    positions: slice | Array
+    velocities: slice | Array
+    upper: int
+    offset: int
+
+    @classmethod
+    def of_all(cls, layout: RowLayout) -> "Halves":
+        """All displacements come first."""
+        half = layout.n // 2
+        count = min(max(half - layout.first_row, 0), layout.rows)
+        return cls(slice(0, half), slice(half, layout.n), count, half)
+
+    @classmethod
+    def of_each_rank(cls, layout: RowLayout) -> "Halves":
+        """Each rank has its displacements and then their velocities, which shares out the work."""
+        if not isinstance(layout, MPIRowLayout):
+            return cls.of_all(layout)
+        counts = np.diff(layout.bounds) // 2
+        positions = np.arange(layout.n // 2) + (layout.bounds[:-1] // 2).repeat(counts)
+        return cls(positions, positions + counts.repeat(counts), *[layout.rows // 2] * 2)
 
 
 class Coefficients:
@@ -34,18 +66,17 @@ class Coefficients:
     def __init__(self, A: Matrix, E: Matrix) -> None:
         self.layout = layout = layout_of(A)
         self._A, self._E = A, identity(layout) if E is None else E
-        lower = np.arange(layout.first_row, layout.first_row + layout.rows) >= layout.n // 2
-        blocks = companion_blocks(A, self._E, diagonal=True)
-        self.order = 1 if blocks is None else 2
-        self.equations = np.ones(layout.rows, bool) if blocks is None else lower
-        self._terms = [A, self._E]
-        if blocks is not None:
-            half, upper = layout.n // 2, sp.eye_array(layout.rows, format="csr")[:, ~lower]
+        self.order, self.equations, self._terms = 1, np.ones(layout.rows, bool), [A, self._E]
+        if (found := companion_blocks(A, self._E, diagonal=True)) is not None:
+            self._halves, blocks = found
+            _, velocities, count, offset = self._halves
+            self.order, self.equations = 2, np.arange(layout.rows) >= count
             # This takes each velocity to the row of its position.
-            self._pairing = from_rows(layout, _placed(upper, layout.n, layout.first_row + half))
-            above = sp.csr_array((np.count_nonzero(~lower), half))
+            upper, first = sp.eye_array(layout.rows, count, format="csr"), layout.first_row + offset
+            self._pairing = from_rows(layout, placed(upper, layout.n, slice(first, None)))
+            above = sp.csr_array((count, layout.n // 2))
             rows = (sp.vstack([above, block], format="csr") for block in blocks)
-            self._terms = [from_rows(layout, _placed(each, layout.n, half)) for each in rows]
+            self._terms = [from_rows(layout, placed(each, layout.n, velocities)) for each in rows]
         self._signs = [-1.0] * self.order + [1.0]
 
     def term(self, power: int) -> Matrix:
@@ -82,30 +113,41 @@ class Coefficients:
         """A and E for other coefficients."""
         if self.order == 1:
             return -terms[0], terms[1]
-        layout, half = self.layout, self.layout.n // 2
+        layout, (positions, velocities, *_) = self.layout, self._halves
         upper_A, upper_E = (_with_rows(X, ~self.equations) for X in (self._A, self._E))
-        stiffness = from_rows(layout, _placed(own_rows(terms[0])[:, half:], layout.n, 0))
-        return upper_A - stiffness - terms[1], upper_E + terms[2]
+        stiffness = placed(own_rows(terms[0])[:, velocities], layout.n, positions)
+        return upper_A - from_rows(layout, stiffness) - terms[1], upper_E + terms[2]
 
 
-def companion_blocks(A: Matrix, E: Matrix, diagonal: bool = False) -> list[sp.csr_array] | None:
+def companion_blocks(
+    A: Matrix, E: Matrix, diagonal: bool = False
+) -> tuple[Halves, list[sp.csr_array]] | None:
     """This rank's rows of −K, −D and M, if ``A = [0 N; −K −D]`` and ``E = [N 0; 0 M]``.
 
     N is the identity in the usual first-order form of a structure, and M or K in the symmetric
-    ones. It may be required to be `diagonal`.
+    ones. It may be required to be `diagonal`. The `Halves` say in which order the states come.
     """
     layout = layout_of(A)
     if layout.n % 2:
         return None
-    half = layout.n // 2
-    count = min(max(half - layout.first_row, 0), layout.rows)  # this rank's rows of the upper half
+    orders = [Halves.of_all(layout)]
+    if layout.size > 1 and not layout.any(layout.rows % 2):
+        orders.insert(0, Halves.of_each_rank(layout))
+    for halves in orders:
+        if (blocks := _blocks(A, E, halves, diagonal)) is not None:
+            return halves, blocks
+    return None
+
+
+def _blocks(A: Matrix, E: Matrix, halves: Halves, diagonal: bool) -> list[sp.csr_array] | None:
+    layout, (*sides, count, offset) = layout_of(A), halves
     # Most pencils fail at the diagonal of N, which is quick to look at.
     rows = A.own_rows() if isinstance(A, DistributedMatrix) else A
-    units = rows.diagonal(layout.first_row + half)[:count] if count else np.zeros(0)
+    units = rows.diagonal(layout.first_row + offset)[:count] if count else np.zeros(0)
     if layout.any((units == 0) | (units != E.diagonal()[:count])):
         return None
     (A11, A12, A21, A22), (E11, E12, E21, E22) = (
-        [part[:, side] for part in (X[:count], X[count:]) for side in np.s_[:half, half:]]
+        [X[part, side] for part in np.s_[:count, count:] for side in sides]
         for X in (own_rows(A), own_rows(E))
     )
     nonzeros = [block.count_nonzero() for block in (A11, A12 - E11, E12, E21)]
@@ -120,10 +162,9 @@ def _with_rows(matrix: Matrix, rows: Array) -> Matrix:
     return scaled(matrix, 1.0 * rows, np.ones(len(rows)))
 
 
-def _placed(block: sp.csr_array, columns: int, first: int) -> sp.csr_array:
-    """A matrix of so many columns that holds this block from the column `first` on."""
+def placed(block: sp.csr_array, width: int, columns: slice | Array) -> sp.csr_array:
+    """A matrix of this width that holds the block in these columns, which rise."""
     block = block.sorted_indices()
     block.eliminate_zeros()
-    return sp.csr_array(
-        (block.data, block.indices + first, block.indptr), (block.shape[0], columns)
-    )
+    moved = block.indices + columns.start if isinstance(columns, slice) else columns[block.indices]
+    return sp.csr_array((block.data, moved, block.indptr), (block.shape[0], width))

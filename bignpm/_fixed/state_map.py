@@ -25,12 +25,15 @@ class StateMap:
         The fixed states that would act on the outputs if they did not begin at zero.
     units : array or float
         The units of the whole state. They differ from 1 where it is measured as a reaction force.
+    paired : bool
+        Whether each rank has the displacements of a structure and then their velocities.
     """
 
     free: FreeStates
     feed: Array | None = None
     lasting: Array | None = None
     units: Array | float = 1.0
+    paired: bool = False
 
     def whole_states(self, states: Array, inputs: Array | None = None) -> Array:
         """The columns of `states`, with a row for every state, while these inputs act."""

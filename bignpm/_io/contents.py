@@ -43,6 +43,8 @@ class Contents:
     def matrix(self, name: str) -> Matrix:
         """A variable as a CSR or dense array of finite doubles. A vector becomes a column."""
         matrices = self.matrices()
+        if name not in matrices and str(name).upper() in matrices:  # as Nastran has all its names
+            name = name.upper()
         if name not in matrices:
             raise ValueError(f"{self.path} has no matrix {name!r}; it holds {self._listing()}")
         value = matrices[name]

@@ -1,6 +1,7 @@
 """Load a matrix, a model or a saved subspace."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,8 @@ def load_matrix(
     """Read a matrix from a file, whose content decides the format.
 
     The formats are Matrix Market, MAT, Harwell-Boeing, NPZ, NPY, PETSc's binary files, Octave's
-    text files, and plain tables of numbers as text or CSV.
+    text files, Nastran's DMIG and OP4 (with the extra ``nastran``), CalculiX's ``.sti`` and
+    ``.mas``, and plain tables of numbers as text or CSV.
 
     Parameters
     ----------
@@ -146,6 +148,79 @@ def load_system(
     contents = read_model(path, reader)
     reader.warn_if_options_unused()
     return build_system(contents, variable, dt, solver)
+
+
+def load_structure(
+    stiffness: str | os.PathLike[str],
+    mass: str | os.PathLike[str] | None = None,
+    damping: str | os.PathLike[str] | None = None,
+    *,
+    inputs: Any,
+    outputs: Any = None,
+    rayleigh: tuple[float, float] | None = None,
+    loss_factor: float = 0.0,
+    variables: Sequence[str] = (),
+    solver: Any = "auto",
+    layout: str | None = None,
+    index_base: int | None = None,
+    symmetric: bool | None = None,
+) -> "System":
+    """Read the matrices that a finite-element program has exported, as a second-order model.
+
+    Nastran's DMIG, CalculiX and Abaqus label each row with a node and a direction. Those become
+    `System.dofs`, and can name the ports here and the ``interface`` in `reduce`.
+
+    Parameters
+    ----------
+    stiffness : path
+        A file in any format of `load_matrix`. If it holds several matrices, they go by their
+        names, as ``KAAX``, ``MAAX``, ``BAAX`` and the hysteretic ``K4AX`` do.
+    mass, damping : path, optional
+        The files of those matrices. CalculiX's ``.mas`` and ``.dof``, and Abaqus's ``MASS1.mtx``,
+        are found beside the stiffness.
+    inputs : sequence
+        Where the forces act. Each is a row, counted from 0, or a pair ``(node, direction)``. A
+        direction is a number from 1 to 6, one of ``"x"``, ``"y"``, ``"z"``, ``"rx"``, ``"ry"``
+        and ``"rz"``, or ``"all"``.
+    outputs : sequence, optional
+        Where the displacements are read. By default, where the forces act.
+    rayleigh : (float, float), optional
+        Add ``αM + βK`` to the damping.
+    loss_factor : float
+        Add hysteretic damping: K becomes ``(1 + i · loss_factor) K``.
+    variables : sequence of str, optional
+        The names of the stiffness, the mass and any damping, where a file leaves them in doubt.
+    solver : str or callable
+        As for `System`.
+    layout, index_base, symmetric : optional
+        As for `load_matrix`.
+
+    Raises
+    ------
+    ValueError
+        As for `load_matrix`, and if the matrices do not fit together or a port is not among them.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, bignpm
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     job = pathlib.Path(folder, "job.sti")
+    ...     _ = job.write_text("1 1 2.0\\n1 2 -1.0\\n2 2 1.0\\n")
+    ...     _ = job.with_suffix(".mas").write_text("1 1 0.5\\n2 2 0.5\\n")
+    ...     _ = job.with_suffix(".dof").write_text("7.3\\n8.3\\n")
+    ...     springs = bignpm.load_structure(job, inputs=[(8, "z")])
+    >>> springs.frequency_response(0.0).real.round(9)
+    array([[2.]])
+    """
+    from bignpm._io.structure import Export, read_export
+
+    if isinstance(variables, str):
+        raise TypeError(f'variables must be a list of names, such as ["K", "M"], not {variables!r}')
+    reader = Reader(TableOptions(layout, index_base, symmetric))
+    others = (None if path is None else Path(path) for path in (mass, damping))
+    matrices = read_export(Export(Path(stiffness), next(others), next(others), variables), reader)
+    reader.warn_if_options_unused()
+    return matrices.system(inputs, outputs, rayleigh, loss_factor, solver)
 
 
 def load_subspace(path: str | os.PathLike[str], *, like: Matrix = None) -> "Subspace":

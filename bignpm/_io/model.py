@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from bignpm._io.contents import Contents
 from bignpm._io.second_order import Names, second_order_names, without_damping
 from bignpm._io.system import with_record
-from bignpm._lti.second_order import first_order_form
-from bignpm._lti.system import System
+from bignpm._lti.system import System, state_space
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import checked_number
@@ -54,11 +53,9 @@ def build_system(
     if stored is not None and not math.isclose(dt, stored):
         warn(f"{path} stores the sample time {stored:g}, but dt = {dt:g} is used", ModelWarning)
 
-    A, B, C, D, E = (_second_order if K else _first_order)(contents, names)
-    if D is not None and D.shape == (1, 1) and D.sum() == 0:  # as in MATLAB's ss(A, B, C, 0)
-        D = None
-    with _naming(path):
-        system = System(A, B, C, D, E, dt, solver=solver)
+    system = (
+        _second_order(contents, names, solver) if K else _first_order(contents, names, dt, solver)
+    )
     if dt and "bignpm_format" not in contents.variables:
         _check_discrete(system, path, is_stated)
     return with_record(system, contents)
@@ -70,14 +67,21 @@ def _sample_time(contents: Contents, names: Names) -> float | None:
     return next((1.0 if dt == -1 else dt for dt in stored if dt is not None), None)
 
 
-def _first_order(contents: Contents, names: Names) -> tuple[Matrix, ...]:
+def _first_order(contents: Contents, names: Names, dt: float, solver: str) -> System:
     A = contents.matrix(names["A"])
     B, C, _ = _ports(contents, names, A.shape[0])
     names = without_damping(contents, names, (C.shape[0], B.shape[1]))
-    return A, B, C, *_matrices(contents, names, "D", "E")
+    D, E = _matrices(contents, names, "D", "E")
+    with _naming(contents.path):
+        return System(A, B, C, _feedthrough(D), E, dt, solver=solver)
 
 
-def _second_order(contents: Contents, names: Names) -> tuple[Matrix, ...]:
+def _feedthrough(D: Matrix) -> Matrix:
+    """None for a single zero, as in MATLAB's ``ss(A, B, C, 0)``."""
+    return None if D is not None and D.shape == (1, 1) and D.sum() == 0 else D
+
+
+def _second_order(contents: Contents, names: Names, solver: str) -> System:
     M, damping, K, D = _matrices(contents, names, "M", "damping", "K", "D")
     if damping is not None and damping.shape != K.shape:  # or it would be reported as D
         raise ValueError(
@@ -86,12 +90,15 @@ def _second_order(contents: Contents, names: Names) -> tuple[Matrix, ...]:
         )
     ports = _ports(contents, names, K.shape[0])
     with _naming(contents.path):
-        A, B, C, E = first_order_form(M, damping, K, *ports)
-        if D is not None and D.shape not in ((1, 1), (C.shape[0], B.shape[1])):
+        system = System.second_order(M, damping, K, *ports, solver=solver)
+        if D is not None and D.shape not in ((1, 1), system.D.shape):
             raise ValueError(
-                f"D must have the shape {K.shape} as damping, or {C.shape[0], B.shape[1]} as "
+                f"D must have the shape {K.shape} as damping, or {system.D.shape} as "
                 f"feedthrough, not {D.shape}"
             )
+        if _feedthrough(D) is not None:
+            system.D = D
+            state_space(system)
     if damping is None:
         warn(
             f"{contents.path} has no {K.shape[0]} × {K.shape[1]} damping matrix D or E, so the "
@@ -99,7 +106,7 @@ def _second_order(contents: Contents, names: Names) -> tuple[Matrix, ...]:
             "if the model is M x' + K x = B u, save M as E and −K as A",
             ModelWarning,
         )
-    return A, B, C, D, E
+    return system
 
 
 def _ports(contents: Contents, names: Names, n: int) -> tuple[Matrix, Matrix, Matrix]:

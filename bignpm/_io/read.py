@@ -11,9 +11,10 @@ from typing import BinaryIO, TextIO
 
 import scipy.sparse as sp
 
-from bignpm._io.formats import octave
+from bignpm._io.formats import nastran, octave
 from bignpm._io.formats.archive import Members, decompressed, head_of, is_archive, read_members
 from bignpm._io.formats.harwell_boeing import TYPE_LINE, read_harwell_boeing
+from bignpm._io.formats.labels import LABELS, Labelled, Labels
 from bignpm._io.formats.matlab import mat_version, read_mat
 from bignpm._io.formats.matrix_market import BANNER, read_matrix_market
 from bignpm._io.formats.npz import ZIP_SIGNATURE, read_npy, read_npz
@@ -30,6 +31,9 @@ from bignpm._util.types import Matrix
 _log = logging.getLogger("bignpm")
 
 _DOCUMENT = re.compile(r"(readme|licen[cs]e|copying).*|.*\.(md|rst|pdf|html?|png|py|info)", re.I)
+# CalculiX writes the upper triangle as bare triplets, so only the name says what they are.
+_CALCULIX = re.compile(r".*\.(sti|mas)(\.(gz|bz2|xz))?", re.I)
+_BEFORE_DMIG = 2**22  # characters of other cards, such as grid points, that may come first
 
 Variables = dict[str, Matrix]
 
@@ -117,26 +121,38 @@ class Reader:
             raise ValueError("it is in Octave's binary format; save it with -text or -v7")
         elif petsc_integer(head):
             variables = read_petsc(stream, self.options)
+        elif nastran.is_op4(head):
+            variables = nastran.read_op4(stream)
         elif version := mat_version(head):
             variables = read_mat(stream, version)
         else:
             with decoded(stream) as text:
-                variables = self._text_variables(text)
+                variables = self._text_variables(text, name)
         if name not in self.files:
             self.files.append(name)
         _log.info("read %s", name)
         return variables
 
-    def _text_variables(self, text: TextIO) -> Variables:
-        opening, marked = text.read(1024), _marked_format(text)
+    def _text_variables(self, text: TextIO, name: str) -> Variables:
+        opening, marked = text.read(_BEFORE_DMIG), _marked_format(text)
         text.seek(0)
         if marked == "Matrix Market":
             return {"A": read_matrix_market(text, self.options)}
         if marked == "Octave":
             return octave.read_octave(text)
-        if TYPE_LINE.search(opening):
+        if TYPE_LINE.search(opening[:1024]):
             return {"A": read_harwell_boeing(text)}
-        return {"A": matrix_of(read_table(text), self.options)}
+        if ("DMIG" in opening or "dmig" in opening) and nastran.DMIG_CARD.search(opening):
+            return nastran.read_dmig(text)
+        options = self.options
+        if _CALCULIX.fullmatch(name) and options.layout in (None, "triplets"):
+            known = {"layout": "triplets", "index_base": 1, "symmetric": True, "header": False}
+            unset = {key: value for key, value in known.items() if getattr(options, key) is None}
+            options = dataclasses.replace(options, **unset)  # type: ignore[arg-type]
+        found = matrix_of(read_table(text), options)
+        if isinstance(found, Labelled):
+            return {"A": found.matrix, LABELS: Labels(found.dofs)}
+        return {"A": found}
 
     def _archived(self, members: Members, path: Path) -> Variables:
         """The one model of an archive, or else its matrices under the names of their files."""

@@ -12,28 +12,45 @@ import numpy as np
 
 from bignpm._lti.dense import DenseModel
 from bignpm._lti.time import Continuous, Discrete
-from bignpm._mor.api import METHODS
+from bignpm._model.structure import Structure
+from bignpm._mor.balanced import BalancedReduction
 from bignpm._mor.confirm import Evidence, Measurement
 from bignpm._mor.error import ErrorEstimator
+from bignpm._mor.modal import ModalReduction
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.parts.unstable import UnstablePart, UnstablePoles
 from bignpm._mor.reduction import Cut
 from bignpm._mor.report import ErrorReport
+from bignpm._mor.structures.free_body import FreeBodyReduction
+from bignpm._mor.structures.methods import CraigBampton, Galerkin, RealModes
 from bignpm._run import document
+from bignpm._structure import surrogate
+from bignpm._structure.rigid import RigidBody
+from bignpm._structure.sweep import Ports
 from bignpm._util.types import Array
 
 # These names, and the fields of these types, are part of the file format.
-_TYPES: dict[str, Any] = METHODS | {
+_TYPES: dict[str, Any] = {
+    "balanced": BalancedReduction,
     "continuous time": Continuous,
+    "craig-bampton": CraigBampton,
     "cut": Cut,
     "discrete time": Discrete,
     "estimator": ErrorEstimator,
     "evidence": Evidence,
+    "free body": FreeBodyReduction,
+    "galerkin": Galerkin,
     "measurement": Measurement,
+    "modal": ModalReduction,
     "model": DenseModel,
     "options": ReductionOptions,
+    "ports": Ports,
+    "real modes": RealModes,
     "report": ErrorReport,
+    "rigid body": RigidBody,
+    "structure": Structure,
+    "structure surrogate": surrogate.Surrogate,
     "surrogate": Surrogate,
     "unstable part": UnstablePart,
     "unstable poles": UnstablePoles,

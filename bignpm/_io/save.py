@@ -10,15 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._eigen.result import Subspace, solver_data
+from bignpm._fixed.coefficients import Halves
 from bignpm._io.contents import FORMAT_VERSION
 from bignpm._io.distributed import gathered
+from bignpm._io.formats.nastran import write_dmig
 from bignpm._io.formats.npz import Stream, write_npz
 from bignpm._io.subspace import subspace_variables
 from bignpm._io.system import reduced_variables, system_variables
 from bignpm._lti.system import System
 from bignpm._mor.reduced import ReducedSystem, completed, is_distributed, is_edited
 from bignpm._mor.reduction import Cut
+from bignpm._operators.distributed import DistributedMatrix
 from bignpm._parallel.layout import RowLayout
+from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._util.atomic import atomic_write, refuse_if_write_protected
 from bignpm._util.types import Array
 
@@ -35,12 +39,14 @@ def save(
     Parameters
     ----------
     path : path
-        Ends in ``.npz`` or ``.mat``.
+        Ends in ``.npz`` or ``.mat``. For a structure it may end in ``.pch``, which gives Nastran's
+        DMIG cards of its matrices alone.
     thing : Subspace or System
         A system becomes the doubles ``A``, ``B``, ``C``, ``D``, ``Ts`` and, if it has one, ``E``,
         as MATLAB's ``ss`` and ``dss`` take them. A discretised one keeps its continuous model.
         A reduced one keeps its method, band, report, surrogate and bases, so that `load_system`
         gives a `ReducedSystem` again. A report or bases that are still to be made are made now.
+        A reduced structure also has the arguments of ``mechss(M, damping, K, forces, F, G, D)``.
         One whose matrices have been changed is saved as a plain system.
     bases : bool, optional
         Whether a reduced model keeps all that has a row for each state of the full one: the bases
@@ -66,7 +72,9 @@ def save(
         raise TypeError(
             f"save(path, thing) takes a Subspace or a System, not {type(thing).__name__}"
         )
-    if isinstance(thing, ReducedSystem) and is_edited(thing):
+    if isinstance(thing, System) and is_punch(Path(path)):
+        _write_punch(Path(path).expanduser(), thing)
+    elif isinstance(thing, ReducedSystem) and is_edited(thing):
         _write(Path(path), system_variables(thing))
     elif isinstance(thing, ReducedSystem):
         check_destination(Path(path).expanduser())
@@ -96,9 +104,49 @@ def save_reduced(
     """`save` for a model with the data in `cut`; see `save_subspace` for the order."""
     states = cut.reduction.states
     layout = RowLayout(0) if states is None else states.free.whole
+    if states is not None and states.paired and isinstance(layout, MPIRowLayout):
+        order = _unpaired(layout, order) if layout.rank == 0 else np.zeros(0, int)
     with layout.collective():
         layout.require_same(path=os.fspath(path), **{"the model": repr(rom.poles)})
         _write_together(Path(path), *reduced_variables(rom, cut), layout, order)
+
+
+def _unpaired(layout: MPIRowLayout, order: Array | None) -> Array:
+    """The order that puts all displacements first, for this order of the degrees of freedom."""
+    positions, velocities, *_ = Halves.of_each_rank(layout)
+    rows = np.empty(layout.n, int)
+    rows[positions] = np.arange(layout.n // 2) if order is None else order
+    rows[velocities] = rows[positions] + layout.n // 2
+    return rows
+
+
+def is_punch(path: Path) -> bool:
+    """Whether a name asks for DMIG cards."""
+    return path.suffix.lower() == ".pch"
+
+
+def _write_punch(path: Path, system: System) -> None:
+    if (structure := system.structure) is None or isinstance(structure.M, DistributedMatrix):
+        raise ValueError(
+            f"cannot write {path}: DMIG cards hold the M, D and K of a structure on one process, "
+            "and this model is none; use .npz or .mat"
+        )
+    if system.D.any():
+        raise ValueError(f"cannot write {path}: DMIG cards have no feedthrough; use .npz or .mat")
+    M, D, K, B, C, velocity_C = structure
+    points = 1 + np.arange(len(B))
+    dofs = np.column_stack([points, 0 * points]) if system.dofs is None else system.dofs
+    if not (
+        dofs[:, 0].min() > 0 and dofs[:, 0].max() < 10**8 and np.isin(dofs[:, 1], range(7)).all()
+    ):
+        raise ValueError(
+            f"cannot write {path}: Nastran's nodes lie between 1 and 99,999,999, and its "
+            "directions between 0 and 6; use .npz or .mat"
+        )
+    square = {"KAAX": K.real, "MAAX": M, "BAAX": D, "K4AX": K.imag}
+    refuse_if_write_protected(path)
+    with atomic_write(path) as file:
+        write_dmig(file, square, {"PAX": B, "CTAX": C.T, "CVTAX": velocity_C.T}, dofs)
 
 
 def _write_together(

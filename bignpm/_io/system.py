@@ -22,16 +22,19 @@ from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array
 
 _RECORD = "bignpm_record"
+_MECHSS = "M", "damping", "K", "forces", "F", "G"  # with D, the arguments of MATLAB's mechss
 _SUBSPACE = "subspace_"  # how the names of a reduced model's subspace begin
 
 
 def system_variables(system: System) -> dict[str, Any]:
-    """The matrices of a system, and what a discretised one remembers."""
+    """The matrices of a system, and what a discretised or a second-order one remembers."""
     full = state_space(system)
     variables = _matrices(full) | {"Ts": system.dt}
-    if full.origin is None and full.at_rest is None:
+    if full.origin is None and full.at_rest is None and not full.is_second_order:
         return variables
     record: dict[str, Any] = {"digests": _digests(full), "at_rest": full.at_rest, "origin": None}
+    if full.is_second_order:
+        record["dofs"] = full.dofs
     if full.origin is not None:
         variables |= _matrices(full.origin.system, "continuous_")
         record["origin"] = full.origin.method, full.origin.warning
@@ -51,6 +54,8 @@ def reduced_variables(rom: ReducedSystem, cut: Cut) -> tuple[dict[str, Any], dic
     small |= {_RECORD: packed(record), "band": reduction.options.band}
     names = "method", "poles", "hankel_singular_values", "error_bound"
     small |= {name: getattr(rom, name) for name in names}
+    if (structure := rom.structure) is not None:
+        small |= dict(zip(_MECHSS, structure, strict=True)) | {"dofs": rom.dofs}
     tall = _bases_variables(reduction)
     if reduction.subspace is not None:
         small_part, tall_part = subspace_variables(reduction.subspace)
@@ -77,6 +82,7 @@ def with_record(system: System, contents: Contents) -> System:
             _restore_bases(record["cut"].reduction, contents)
             return ReducedSystem(record["cut"], record["error_bound"])
         full.at_rest = record["at_rest"]
+        full.is_second_order, full.dofs = "dofs" in record, record.get("dofs")
         if record["origin"] is not None:
             A, B, C, D, E = (_optional(contents, f"continuous_{name}") for name in "ABCDE")
             full.origin = Origin(
@@ -110,7 +116,7 @@ def _bases_variables(reduction: Reduction) -> dict[str, Array | None]:
     free = states.free
     return {
         "trial_basis": free.padded(bases.right),
-        "test_basis": free.padded(bases.left),
+        "test_basis": free.padded(bases.left) if bases.left.shape[1] else None,
         "fixed_states": 1.0 * free.fixed[:, None] if free.count else None,
         "fixed_feed": states.feed,
         "fixed_lasting": None if states.lasting is None else 1.0 * states.lasting[:, None],
@@ -132,10 +138,10 @@ def _restore_bases(reduction: Reduction, contents: Contents) -> None:
     right, left, fixed, feed, lasting, units = blocks = [_optional(contents, x) for x in names]
     if any(block is not None and len(block) != n for block in blocks):
         raise ValueError(f"its bases must have {n:,} rows, as the full model had")
-    if right is not None and left is not None:
+    if right is not None:
         free = FreeStates(RowLayout(n), _mask(fixed))
         reduction.states = StateMap(free, feed, _mask(lasting), 1.0 if units is None else units)
-        reduction.bases = Bases(free.part(right), free.part(left))
+        reduction.bases = Bases(free.part(right), free.part(right[:, :0] if left is None else left))
     if f"{_SUBSPACE}basis" in contents.variables:
         renamed = {name.removeprefix(_SUBSPACE): M for name, M in contents.variables.items()}
         reduction.subspace = subspace_from(replace(contents, variables=renamed), None)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from bignpm._kernels.factor.symmetry import symmetrising_weights
 from bignpm._linsolve import petsc
 from bignpm._linsolve.lu import SparseLU, SupernodalLU
-from bignpm._operators.rows import diagonal_matrix, layout_of
+from bignpm._operators.rows import diagonal_matrix, layout_of, own_rows
 from bignpm._ordering.ordering import Ordering
 from bignpm._util.types import Array, Matrix
 
@@ -39,13 +39,13 @@ def are_symmetrisable(matrices: list[sp.csr_array]) -> bool:
     return True
 
 
-def is_semidefinite(matrix: sp.csr_array, ordering: Ordering) -> bool:
-    """Whether a Hermitian matrix is positive semidefinite, but for rounding."""
-    diagonal = matrix.diagonal().real
-    if matrix[np.flatnonzero(diagonal == 0)].data.any():
+def is_semidefinite(matrix: Matrix, ordering: Ordering, precision: float = 0.0) -> bool:
+    """Whether a Hermitian matrix is positive semidefinite, but for rounding at this `precision`."""
+    layout, diagonal = layout_of(matrix), matrix.diagonal().real
+    if layout.any(own_rows(matrix)[np.flatnonzero(diagonal == 0)].data):
         return False
-    lift = np.where(diagonal == 0, 1.0, _SINGULAR * diagonal)
-    return is_definite(sp.csr_array(matrix + sp.diags_array(lift)), ordering)
+    lift = np.where(diagonal == 0, 1.0, max(_SINGULAR, precision) * diagonal)
+    return is_definite(matrix + diagonal_matrix(layout, lift), ordering)
 
 
 def is_definite(matrix: Matrix, ordering: Ordering, weights: Array | None = None) -> bool:

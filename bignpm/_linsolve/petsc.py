@@ -105,6 +105,21 @@ def prepared(equations: Equations, direct: bool) -> Inverse:
     return tested_inverse(equations, refined)
 
 
+def counting(equations: Equations) -> Inverse:
+    """LDLᵀ by MUMPS, with its count of `negative` pivots."""
+    if is_complex(load(layout := equations.layout)):  # it counts no negative pivots, and reports 0
+        raise LinearSolveError(
+            f"a complex build of PETSc gives no inertia of {equations.name}; take a real one"
+        )
+    factor = functools.cache(
+        lambda: KSP(layout, own_rows(equations.matrix), equations.name, _INERTIA, _PROOF)
+    )
+    inverse = tested_inverse(equations, lambda: _Factors(factor(), equations))
+    # The real form of a complex matrix has each of its eigenvalues twice.
+    inverse.negative = (factor().negative_pivots() or 0) // (1 + (equations.dtype.kind == "c"))
+    return inverse
+
+
 def is_definite(matrix: Matrix) -> bool:
     """Whether all pivots of a Hermitian matrix are positive. False also if MUMPS cannot tell."""
     if is_complex(load(layout := layout_of(matrix))):  # it counts no negative pivots, and reports 0

@@ -161,8 +161,13 @@ def optional_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> Line
     return LinearSolver(direct.sparse_lu(equations, ordering), equations.dtype)
 
 
-def counting_solver(matrix: sp.csr_array, name: str, ordering: Ordering) -> LinearSolver:
-    """LDLᴴ of a Hermitian matrix, which knows how many of its eigenvalues are `negative`."""
+def counting_solver(matrix: Matrix, name: str, ordering: Ordering) -> LinearSolver:
+    """Factors of a Hermitian matrix, which know how many of its eigenvalues are `negative`."""
+    if isinstance(matrix, DistributedMatrix):
+        equations = Equations(matrix, name)
+        if equations.layout.any(equations.row_sums == 0):
+            raise singular(name, "it has a row of zeros")
+        return LinearSolver(petsc.counting(equations), equations.dtype, by_petsc=True)
     equations = _fit_to_factor(matrix, name, ordering, optional=False)
     _log.info("solving with %s by sparse LU", name)
     with phase(f"factoring {name}"):

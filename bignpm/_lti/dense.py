@@ -60,6 +60,10 @@ class DenseModel(NamedTuple):
         A = scipy.linalg.block_diag(self.A, other.A)
         return DenseModel(A, np.vstack([self.B, other.B]), np.hstack([self.C, other.C]))
 
+    def channel(self, outputs: list[int], inputs: list[int]) -> "DenseModel":
+        """The model with some of its ports."""
+        return DenseModel(self.A, self.B[:, inputs], self.C[outputs])
+
     def dual(self) -> "DenseModel":
         return DenseModel(self.A.conj().T, self.C.conj().T, self.B.conj().T)
 

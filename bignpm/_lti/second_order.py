@@ -1,32 +1,70 @@
 """The first-order form of ``M x'' + D x' + K x = B u``, ``y = C x + velocity_C x'``."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._fixed.coefficients import Halves, placed
+from bignpm._linsolve.build import checked_state_matrix
+from bignpm._lti.state_space import StateSpace
+from bignpm._model.dofs import checked_dofs
 from bignpm._operators.base import Operator
+from bignpm._operators.distributed import DistributedMatrix
+from bignpm._operators.rows import from_rows, layout_of, own_rows
 from bignpm._operators.validation import checked_matrix
+from bignpm._parallel.layout import RowLayout
+from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._petsc.matrices import is_mat, local_part
 from bignpm._util.types import Matrix
 
+HYSTERETIC = (
+    "a complex K is hysteretic damping, which has a meaning only in the frequency domain: half of "
+    "its poles are unstable. For a response in time, reduce the structure with the real part of K, "
+    "and with damping_ratio set to half of the loss factor"
+)
+
 
 def first_order_form(
-    M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, velocity_C: Matrix
-) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array, sp.csr_array]:
-    """A, B, C and E for the state ``[x; x']``, or an error that says what is wrong."""
-    M = _coefficient(M, "M")
-    n = M.shape[0]
-    K = _coefficient(K, "K", n)
-    D = sp.csr_array((n, n)) if D is None else _coefficient(D, "D", n)
-    B = _ports(B, "B", n, axis=0)
-    if C is None and velocity_C is None:
-        C = B.T
-    identity = sp.eye_array(n, format="csr")
-    return (
-        sp.block_array([[None, identity], [-K, -D]], format="csr"),
-        sp.vstack([sp.csr_array(B.shape), B], format="csr"),
-        _outputs(C, velocity_C, n),
-        sp.block_diag([identity, M], format="csr"),
-    )
+    M: Matrix,
+    D: Matrix,
+    K: Matrix,
+    B: Matrix,
+    C: Matrix,
+    velocity_C: Matrix,
+    solver: Any = "auto",
+    dofs: Any = None,
+) -> StateSpace:
+    """The system with the state ``[x; x']`` on each rank, or an error that says what is wrong."""
+    layout = layout_of(M := _coefficient(M, "M"))
+    layout.require_same(**{"the types of D and K": (type(D).__name__, type(K).__name__)})
+    K, rows = _coefficient(K, "K", layout), layout.rows
+    D = sp.csr_array((rows, layout.n)) if D is None else _coefficient(D, "D", layout)
+    with layout.collective():
+        B = _ports(B, "B", rows, axis=0)
+        C = _outputs(B.T if C is None and velocity_C is None else C, velocity_C, rows)
+        dofs = None if dofs is None else checked_dofs(dofs, rows)
+    states = layout.with_rows(2 * rows)
+    positions, velocities, *_ = Halves.of_each_rank(states)
+    identity = sp.eye_array(rows, layout.n, k=layout.first_row, format="csr")
+
+    def block(matrix: Matrix, columns: Any) -> sp.csr_array:
+        return placed(own_rows(matrix), states.n, columns)
+
+    A = sp.vstack([block(identity, velocities), -(block(K, positions) + block(D, velocities))])
+    E = sp.vstack([block(identity, positions), block(M, velocities)])
+    B = sp.vstack([sp.csr_array(B.shape), B], format="csr")
+    system = StateSpace.checked(from_rows(states, A), B, C, None, from_rows(states, E), 0, solver)
+    system.is_second_order, system.dofs = True, dofs
+    return system
+
+
+def require_causal(system: StateSpace) -> None:
+    """Refuse to follow a structure with hysteretic damping in time."""
+    if system.is_second_order and system.A.dtype.kind == "c":
+        found = system.second_order
+        if found is not None and system.layout.any(found.K.diagonal().imag):
+            raise ValueError(HYSTERETIC)
 
 
 def _outputs(C: Matrix, velocity_C: Matrix, n: int) -> sp.csr_array:
@@ -43,17 +81,25 @@ def _outputs(C: Matrix, velocity_C: Matrix, n: int) -> sp.csr_array:
     return sp.hstack([C, velocity_C], format="csr")
 
 
-def _coefficient(matrix: Matrix, name: str, n: int | None = None) -> sp.csr_array:
-    matrix = _with_entries(matrix, name)
-    if np.ndim(matrix) < 2:
+def _coefficient(matrix: Matrix, name: str, like: RowLayout | None = None) -> Matrix:
+    """A checked matrix, which has its rows where M has."""
+    matrix = checked_state_matrix(matrix, name) if is_mat(matrix) else matrix
+    if not isinstance(matrix, DistributedMatrix):
+        if np.ndim(matrix := _with_entries(matrix, name)) < 2:
+            raise ValueError(
+                f"{name} must be a square matrix, not a number or a vector; "
+                "make a diagonal one with scipy.sparse.diags_array"
+            )
+        matrix = checked_matrix(matrix, name)
+    if like is not None and matrix.shape != (like.n, like.n):
         raise ValueError(
-            f"{name} must be a square matrix, not a number or a vector; "
-            "make a diagonal one with scipy.sparse.diags_array"
+            f"{name} must be {like.n} × {like.n} like M, but its shape is {matrix.shape}"
         )
-    matrix = checked_matrix(matrix, name)
-    if n is not None and matrix.shape != (n, n):
-        raise ValueError(f"{name} must be {n} × {n} like M, but its shape is {matrix.shape}")
-    return sp.csr_array(matrix)
+    own = layout_of(matrix)
+    alike = like.matches(own) if isinstance(like, MPIRowLayout) else type(own) is RowLayout
+    if like is not None and not alike:
+        raise ValueError(f"{name} must have the same rows on the same ranks as M")
+    return matrix
 
 
 def _ports(matrix: Matrix, name: str, n: int, axis: int) -> sp.csr_array:
@@ -76,14 +122,8 @@ def _ports(matrix: Matrix, name: str, n: int, axis: int) -> sp.csr_array:
 
 
 def _with_entries(matrix: Matrix, name: str) -> Matrix:
-    if is_mat(matrix):
-        if matrix and matrix.getComm().getSize() > 1:
-            raise TypeError(
-                f"{name} is a PETSc matrix on several ranks, and second_order takes only whole "
-                "matrices; pass E = [I 0; 0 M] and A = [0 I; −K −D] to System, as nest matrices"
-            )
-        matrix = local_part(matrix, name)
+    matrix = local_part(matrix, name) if is_mat(matrix) else matrix
     if matrix is None or isinstance(matrix, Operator) or hasattr(matrix, "matvec"):
-        given = "None" if matrix is None else "an operator or a distributed matrix"
+        given = "None" if matrix is None else "an operator"
         raise TypeError(f"{name} must be an array or a sparse matrix, not {given}")
     return matrix

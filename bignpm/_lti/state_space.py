@@ -18,6 +18,7 @@ from bignpm._linsolve.inverse import SingularError
 from bignpm._linsolve.solvers import can_factor, check_choice, linear_solver
 from bignpm._model.model import Model
 from bignpm._model.polynomial import MatrixPolynomial, Term
+from bignpm._model.structure import Structure
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
 from bignpm._operators.rates import typical_and_top_rates
@@ -34,7 +35,7 @@ from bignpm._util.validation import checked_block, checked_number
 
 _SAME_PATTERN = 0.9  # the entries of E, over those of A, from which one ordering serves both
 _SHIFTS = 20  # real factorisations that a reduction or a frequency response usually comes to
-_NOT_PICKLED = "operator", "pencil", "structure", "model"  # factors, or copies of the matrices
+_NOT_PICKLED = "operator", "pencil", "companion", "structure", "model"  # factors, or copies
 
 
 class Origin(NamedTuple):
@@ -59,6 +60,8 @@ class StateSpace:
     layout: RowLayout
     origin: Origin | None = None
     at_rest: Array | None = None  # fixed states that sampling has left no trace of in A
+    is_second_order: bool = False  # whether the caller gave M, D and K
+    dofs: Array | None = None  # for each of their rows, its node and direction
 
     @classmethod
     def checked(
@@ -235,28 +238,46 @@ class StateSpace:
         return MatrixPolynomial([Term(self.A, 0, -1.0), Term(self.mass, 1)], self.ordering)
 
     @functools.cached_property
-    def structure(self) -> MatrixPolynomial | None:
-        """``s²M + sD + K``, if A and E hold those as their blocks; see `companion_blocks`."""
-        if self.dt or not self.is_sparse or (blocks := companion_blocks(self.A, self.mass)) is None:
+    def companion(self) -> tuple[bool, list[Matrix]] | None:
+        """Whether each rank has both halves of its states, and the blocks M, D and K."""
+        if self.dt or not self.is_sparse or (found := companion_blocks(self.A, self.mass)) is None:
             return None
-        layout = self.layout.with_rows(blocks[0].shape[0])
-        minus_K, minus_D, M = (from_rows(layout, rows) for rows in blocks)
-        terms = Term(minus_K, 0, -1.0), Term(minus_D, 1, -1.0), Term(M, 2)
-        return MatrixPolynomial(terms, ordering_for(minus_K, minus_D, M, factorisations=_SHIFTS))
+        halves, (minus_K, minus_D, M) = found
+        layout = self.layout.with_rows(M.shape[0])
+        for block in minus_K, minus_D:
+            np.negative(block.data, out=block.data)
+        shared = not self.layout.any(2 * halves.upper != self.layout.rows)
+        return shared, [from_rows(layout, _real_if_it_is(layout, X)) for X in (M, minus_D, minus_K)]
+
+    @functools.cached_property
+    def structure(self) -> MatrixPolynomial | None:
+        """``s²M + sD + K``, if A and E hold those as their blocks."""
+        if self.companion is None:
+            return None
+        M, D, K = self.companion[1]
+        terms = Term(K, 0), Term(D, 1), Term(M, 2)
+        return MatrixPolynomial(terms, ordering_for(K, D, M, factorisations=_SHIFTS))
+
+    @property
+    def second_order(self) -> Structure | None:
+        """The system as a structure, if its inputs are forces and each rank has its share of it."""
+        half = self.layout.rows // 2
+        if self.companion is None or not self.companion[0] or self.layout.any(self.B[:half]):
+            return None
+        M, D, K = self.companion[1]
+        B = np.asfortranarray(self.B[half:])
+        return Structure(M, D, K, B, self.C[:, :half], self.C[:, half:])
 
     @functools.cached_property
     def model(self) -> Model:
         """The system in its own form. A structure has half the unknowns, and keeps its symmetry.
 
-        It stays of first order for the caller's own solver, which expects those matrices; and on
-        several ranks, as half of them would hold all of M, D and K.
+        It stays of first order for the caller's own solver, which expects those matrices.
         """
-        half = self.n // 2
-        own_form = self.layout.size == 1 and isinstance(self.solver, str)
-        if own_form and not self.B[:half].any() and self.structure is not None:
-            outputs = self.C[:, :half], self.C[:, half:]
-            return Model(self.structure, np.asfortranarray(self.B[half:]), outputs, self.D)
-        return Model(self.pencil, self.B, [self.C], self.D)
+        if not isinstance(self.solver, str) or (found := self.second_order) is None:
+            return Model(self.pencil, self.B, [self.C], self.D)
+        assert self.structure is not None
+        return Model(self.structure, found.B, (found.C, found.velocity_C), self.D)
 
     def transfer(self, point: complex, solver: Any = None) -> Array:
         """The transfer function at one point, by a direct solve."""
@@ -294,6 +315,13 @@ def _checked_feedthrough(D: Matrix, shape: tuple[int, int]) -> Array:
     if D.shape != shape:
         raise ValueError(f"D must have {shape[0]} rows, one for each output, not {len(D)}")
     return D
+
+
+def _real_if_it_is(layout: RowLayout, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """One complex block makes all of A complex."""
+    if not np.iscomplexobj(rows) or layout.any(rows.data.imag):
+        return rows
+    return scipy.sparse.csr_array((rows.data.real.copy(), rows.indices, rows.indptr), rows.shape)
 
 
 def _of_one_dtype(layout: RowLayout, block: Array) -> Array:

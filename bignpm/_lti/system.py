@@ -7,10 +7,11 @@ import numpy as np
 
 from bignpm._lti import handover
 from bignpm._lti.discretize import discretized
-from bignpm._lti.second_order import first_order_form
+from bignpm._lti.second_order import first_order_form, require_causal
 from bignpm._lti.simulate import simulated, unit_response
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.table import describe_matrix, html_table
+from bignpm._model.structure import Structure
 from bignpm._util.types import Array, Matrix
 
 _TOL = 1e-5  # the default for implicit steps: a hundredth of a usual reduction's error
@@ -78,25 +79,30 @@ class System:
         velocity_C: Matrix = None,
         *,
         solver: Any = "auto",
+        dofs: Any = None,
     ) -> "System":
         """The continuous model ``M x'' + D x' + K x = B u``, ``y = C x + velocity_C x'``.
 
         Parameters
         ----------
-        M, D, K : (n, n) sparse matrix or array
-            Mass, damping and stiffness. M may be singular, and D may be None.
+        M, D, K : (n, n) sparse matrix, array or distributed matrix
+            Mass, damping and stiffness. M may be singular, and D may be None. A complex K is
+            hysteretic damping.
         B : (n, inputs) array or sparse matrix
-            A vector is one input.
+            A vector is one input. With distributed matrices, this rank's rows.
         C, velocity_C : (outputs, n) array or sparse matrix, optional
             A vector is one output. One that is left out is zero. With neither, C is Bᵀ.
         solver : str or callable
             As for `System`. A function is given matrices of the first-order form.
+        dofs : (n, 2) array of int, optional
+            The node and the direction of each row, by which an interface can be named.
 
         Returns
         -------
         System
             With the 2n states ``[x; x']``, and the sparse ``E = [I 0; 0 M]`` and
-            ``A = [0 I; −K −D]``. Its own D, the feedthrough, is zero.
+            ``A = [0 I; −K −D]``. Its own D, the feedthrough, is zero. Under MPI, each rank has
+            its displacements and then their velocities.
 
         Examples
         --------
@@ -107,8 +113,7 @@ class System:
         >>> abs(spring.frequency_response([0.0, 2.0])).ravel()  # at rest, and at resonance
         array([0.25, 5.  ])
         """
-        A, B, C, E = first_order_form(M, D, K, B, C, velocity_C)
-        return System(A, B, C, E=E, dt=0, solver=solver)
+        return system_of(first_order_form(M, D, K, B, C, velocity_C, solver, dofs))
 
     def _set(self, system: StateSpace) -> None:
         self.A, self.B, self.C, self.D = system.A, system.B, system.C, system.D
@@ -129,6 +134,27 @@ class System:
     def outputs(self) -> int:
         """The number of outputs."""
         return self.C.shape[0]
+
+    @property
+    def structure(self) -> Structure | None:
+        """The named tuple ``(M, D, K, B, C, velocity_C)``, or None for a first-order model.
+
+        The matrices are copies. Those of a reduced model are dense.
+        """
+        system = state_space(self)
+        if not system.is_second_order or (found := system.second_order) is None:
+            return None
+        return Structure(*(1.0 * matrix for matrix in found))
+
+    @property
+    def dofs(self) -> Array | None:
+        """The node and the direction of each row of the `structure`, if they are known."""
+        return self._state_space.dofs
+
+    def _in_time(self) -> StateSpace:
+        """The system, for a response in time."""
+        require_causal(system := state_space(self))
+        return system
 
     def __repr__(self) -> str:
         sizes = f"n={self.n}, inputs={self.inputs}, outputs={self.outputs}"
@@ -187,13 +213,13 @@ class System:
         >>> integrator.simulate([0, 1, 1], t=[0, 1, 3], method="zoh").ravel()
         array([0., 0., 2.])
         """
-        return simulated(state_space(self), u, x0, t, method, tol)
+        return simulated(self._in_time(), u, x0, t, method, tol)
 
     def trajectory(
         self, u: Any, x0: Any = None, *, t: Any = None, method: str = "foh", tol: float = _TOL
     ) -> Array:
         """The states, one row for each row of `u`; see `simulate`."""
-        return simulated(state_space(self), u, x0, t, method, tol, states=True)
+        return simulated(self._in_time(), u, x0, t, method, tol, states=True)
 
     def step(self, steps: int | None = None, *, t: Any = None, tol: float = _TOL) -> Array:
         """The response to a unit step on each input, of shape (steps, outputs, inputs).
@@ -215,7 +241,7 @@ class System:
         >>> lag.step(t=[0.1, 1, 10]).ravel().round(4)  # 1 − exp(−t)
         array([0.0952, 0.6321, 1.    ])
         """
-        return unit_response(state_space(self), steps, t, tol, impulse=False)
+        return unit_response(self._in_time(), steps, t, tol, impulse=False)
 
     def impulse(self, steps: int | None = None, *, t: Any = None, tol: float = _TOL) -> Array:
         """The response to an impulse on each input; see `step`.
@@ -224,7 +250,7 @@ class System:
         ``scipy.signal.dimpulse``. In continuous time it is Dirac's, and the impulse that passes
         straight to the outputs, as through D, is left out.
         """
-        return unit_response(state_space(self), steps, t, tol, impulse=True)
+        return unit_response(self._in_time(), steps, t, tol, impulse=True)
 
     def frequency_response(self, omega: Any) -> Array:
         """The transfer function ``C (zE − A)⁻¹B + D``, by one linear solve for each frequency.
@@ -290,7 +316,7 @@ class System:
         >>> lag.discretize(1.0, "backward_diff").step(3).ravel()
         array([0.5  , 0.75 , 0.875])
         """
-        return system_of(discretized(state_space(self), dt, method))
+        return system_of(discretized(self._in_time(), dt, method))
 
     def to_control(self) -> Any:
         """This model as a python-control ``StateSpace``, which is dense and real."""
@@ -332,5 +358,8 @@ def state_space(system: System) -> StateSpace:
     kept, matrices = system._state_space, (system.A, system.B, system.C, system.D, system.E)
     same = map(operator.is_, matrices, (kept.A, kept.B, kept.C, kept.D, kept.E))
     if not (all(same) and system.dt == kept.dt and system._checksum == kept.checksum()):
-        system._set(kept := StateSpace.checked(*matrices, system.dt, kept.solver))
+        changed = StateSpace.checked(*matrices, system.dt, kept.solver)
+        if changed.n == kept.n:
+            changed.is_second_order, changed.dofs = kept.is_second_order, kept.dofs
+        system._set(kept := changed)
     return kept

@@ -10,18 +10,13 @@ from bignpm._eigen.options import DEFAULT_TOL, SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.discretize import without_fixed_states
 from bignpm._lti.system import System, state_space
-from bignpm._mor.balanced import BalancedReduction
-from bignpm._mor.full import FullModel
-from bignpm._mor.modal import ModalReduction
-from bignpm._mor.options import ReductionOptions, checked_band
+from bignpm._mor.choice import automatic_method, checked_interface, first_cut
+from bignpm._mor.options import ReductionOptions, checked_band, checked_ratios
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.reduced import ReducedSystem, fitted
-from bignpm._mor.reduction import Reduction
 from bignpm._util.errors import ConvergenceError, ModelWarning, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import naming_unknown_options
-
-METHODS: dict[str, type[Reduction]] = {"balanced": BalancedReduction, "modal": ModalReduction}
 
 
 @naming_unknown_options
@@ -36,6 +31,8 @@ def reduce(
     match_dc: bool = False,
     realization: str | None = None,
     band: tuple[float, float] | None = None,
+    interface: Any = None,
+    damping_ratio: Any = None,
     shift: complex | None = None,
     tol: float = DEFAULT_TOL,
     start: Subspace | Matrix = None,
@@ -59,18 +56,28 @@ def reduce(
     ----------
     system : System
     r : int, optional
-        The order. A modal model has more states where `r` would cut a conjugate pair or a
-        cluster. A balanced one has fewer where they already match the system to rounding.
-    method : {"auto", "balanced", "modal"}
+        The order, which counts two states for each coordinate of a structure. A modal model has
+        more states where `r` would cut a conjugate pair or a cluster. A balanced one has fewer
+        where they already match the system to rounding.
+    method : {"auto", "balanced", "modal", "galerkin", "craig-bampton"}
         Balanced truncation fits the map from inputs to outputs, confirms its error, and keeps the
         unstable and marginal poles exactly. Modal truncation keeps the dominant poles exactly: the
-        largest, or in continuous time the rightmost. It need not fit the response. ``"auto"`` is
-        balanced truncation, unless `select`, `candidates`, `realization`, `shift` or `start` is
-        given.
+        largest, or in continuous time the rightmost. It need not fit the response.
+
+        Three methods reduce a second-order model to a `ReducedSystem.structure`. ``"galerkin"``
+        fits each frequency of the band, or with `r` alone as far up as it can. ``"modal"`` with a
+        band keeps the real modes up to its top, and adds static correction. ``"craig-bampton"``
+        keeps the `interface`, and the modes of the band with the interface fixed.
+
+        ``"auto"`` is ``"galerkin"`` for a second-order model with a band or an order, if its
+        matrices show it to be stable. It is ``"modal"`` if `select`, `candidates`, `realization`,
+        `shift` or `start` is given, and balanced truncation otherwise.
     max_error : float, optional
         Take the lowest order whose peak error is within this share of the full model's peak
-        gain, as `ReducedSystem.error` measures it. Then `r`, if given, is the highest allowed.
-        With neither, it is 1e-3. `ReducedSystem.truncate` gives other orders from the same work.
+        gain, as `ReducedSystem.error` measures it. For a reduced structure it holds at each
+        frequency, as a share of the gain there. Then `r`, if given, is the highest allowed. With
+        neither, it is 1e-3, unless the method is one that keeps the modes of a band.
+        `ReducedSystem.truncate` gives other orders from the same work.
     select : {"modulus", "contribution"}, optional
         Modal only. Keep the dominant poles, as by default, or those among `candidates` dominant
         ones whose residue over their distance from the stability boundary is largest.
@@ -83,8 +90,14 @@ def reduce(
         the right and left bases. Both have the same transfer function. A badly scaled system is
         projected in scaled units; `ReducedSystem.to_full` gives states in the caller's.
     band : (float, float), optional
-        Balanced only. Fit the frequencies from low to high, in radians per unit of time, and
-        give all errors for those alone. An improper system needs one.
+        Fit the frequencies from low to high, in radians per unit of time, and give all errors for
+        those alone. An improper system needs one.
+    interface : sequence, optional
+        The degrees of freedom that become the first coordinates of a Craig–Bampton model. Each is
+        a row of M, or a pair ``(node, direction)`` if the system has `System.dofs`.
+    damping_ratio : float or sequence, optional
+        Damp each elastic mode of a structure by this share of critical damping, beside its D. Of
+        a sequence, the first is for the lowest mode, and the last for all that remain.
     shift : number, optional
         Modal only. Keep the poles nearest to it instead.
     tol : float
@@ -133,6 +146,14 @@ def reduce(
     >>> bignpm.reduce(system, 3, "modal").poles.real.round(3)
     array([0.95 , 0.926, 0.901])
 
+    A structure stays one:
+
+    >>> K = 1e4 * (2 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1))
+    >>> chain = bignpm.System.second_order(np.eye(200), None, K, B=np.eye(200)[30])
+    >>> rom = bignpm.reduce(chain, band=(0, 10), damping_ratio=0.02)
+    >>> rom.method, rom.error().modes, rom.error().pointwise < 1e-3
+    ('galerkin', 6, True)
+
     Reduce a continuous model first, and then sample it exactly:
 
     >>> lags = bignpm.System(np.diag([-1.0, -2, -50]), B=np.ones(3), C=np.ones(3), dt=0)
@@ -142,9 +163,9 @@ def reduce(
     if not isinstance(system, System):
         raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")
     full = state_space(system) if solver is None else replace(state_space(system), solver=solver)
-    if method == "auto":
-        modal = any(each is not None for each in (select, candidates, realization, shift, start))
-        method = "modal" if modal else "balanced"
+    automatic = isinstance(method, str) and method == "auto"
+    if automatic and any(x is not None for x in (select, candidates, realization, shift, start)):
+        method = "modal"
     options = ReductionOptions(
         r=r,
         method=method,
@@ -155,7 +176,12 @@ def reduce(
         realization="right" if realization is None else realization,
         band=checked_band(band, full.dt),
         shift=shift,
-    ).for_order(r, max_error)
+        interface=checked_interface(interface, full),
+        damping_ratio=checked_ratios(damping_ratio),
+    )
+    if automatic and method != "modal":
+        options = replace(options, method=automatic_method(full, options))
+    options = options.for_order(r, max_error)
     solver_options = SolverOptions(
         shift=shift,
         tol=tol,
@@ -181,6 +207,8 @@ def reduce(
 
     with full.layout.running(threads):
         elimination = without_fixed_states(full)
+    if (full.origin.system if full.origin else full).is_second_order:
+        elimination = replace(elimination, states=replace(elimination.states, paired=True))
     free, identity = elimination.states.free, options.identity()
     options, solver_options = options.up_to(free.layout.n), on_free_states(solver_options, free)
     context = ReductionContext(
@@ -188,10 +216,9 @@ def reduce(
     )
     try:
         with context.running():
-            context.prepare(identity)
-            model = FullModel(context)
-            with model.running():
-                return fitted(METHODS[method].fit(model, options, None), options)
+            cut = first_cut(context, options, identity, automatic)
+            with cut.reduction.running():
+                return fitted(cut, options)
     except ConvergenceError as error:
         error.partial = error.partial and padded_subspace(error.partial, free)
         raise

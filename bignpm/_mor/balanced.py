@@ -14,23 +14,23 @@ import numpy as np
 from bignpm._lti.band import band_balancing, stable_fit
 from bignpm._lti.dense import DenseModel, dense_step
 from bignpm._mor.error import MATTERS
+from bignpm._mor.estimated import EstimatedReduction
 from bignpm._mor.full import FullModel
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.modes import FIRST_POOL, unknown_stability
 from bignpm._mor.parts.surrogate import MARGIN, Approximation, Surrogate
-from bignpm._mor.reduction import Cut, Reduction
-from bignpm._mor.report import ErrorReport
+from bignpm._mor.reduction import Cut
+from bignpm._mor.report import SAMPLING, ErrorReport
 from bignpm._run.phases import in_background
 from bignpm._util.errors import ConvergenceError
 from bignpm._util.types import Array
 
-_SAMPLING = 1.1  # the factor on a sampled peak that makes it a bound
 _FINE_ENOUGH = 1e-2  # a surrogate is used again if its uncertainty is this share of the error
 _LEAST_SPLIT, _FIRST_SPLIT = 8, 64  # the fewest and the most modes that are split off at first
 
 
 @dataclass(eq=False, kw_only=True)
-class BalancedReduction(Reduction):
+class BalancedReduction(EstimatedReduction):
     """The parent model has the unstable modes as they are, then the balanced stable part.
 
     With a band, the Gramians are frequency-limited. Theory then promises neither stability nor a
@@ -150,11 +150,11 @@ class BalancedReduction(Reduction):
         right, left = self.source.lift(right[:, :count], left[:, :count])
         return np.hstack([unstable.right, right]), np.hstack([unstable.left, left])
 
-    def error_bound(self, model: DenseModel, D: Array) -> float:
+    def error_bound(self, cut: Cut) -> float:
         """Twice the sum of the dropped singular values, and what the surrogate itself lacks."""
-        estimator = self.refined()
+        estimator, model = self.refined(), cut.model
         if self.options.band is not None:
-            return _SAMPLING * estimator.peak(model, D) + estimator.uncertainty
+            return SAMPLING * estimator.peak(model, cut.D) + estimator.uncertainty
         bound = 2 * self.balancing[0][model.order - self._kept :].sum() + estimator.uncertainty
         return float(2 * bound if self.options.match_dc else bound)
 
@@ -212,6 +212,7 @@ def _balancing(surrogate: Surrogate, band: tuple[float, float] | None) -> tuple[
 
 def _stopped_too_early(cut: Cut) -> bool:
     """Whether direct solves show that the estimate which ended an interpolation was too low."""
+    assert isinstance(cut.reduction, BalancedReduction)
     estimator, report = cut.reduction.refined(), cut.report
     assert report is not None
     surrogate = estimator.surrogate

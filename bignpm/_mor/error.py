@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from bignpm._mor.continuous import continuous_error
 from bignpm._mor.full import not_at_hand
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.surrogate import Approximation, Surrogate
-from bignpm._mor.report import UNBOUNDED, ErrorReport
+from bignpm._mor.report import UNBOUNDED, ErrorReport, share
 from bignpm._mor.step import step_responses
 from bignpm._run.phases import phase
 from bignpm._util.errors import AccuracyWarning, warn
@@ -69,6 +69,24 @@ class ErrorEstimator(Record):
         _ = estimator.values  # a step of its own, which a checkpoint holds before the solves
         confirmation.begin(estimator.angles, confirmation.solve_count)
         return estimator
+
+    def channel(self, outputs: list[int], inputs: list[int]) -> "ErrorEstimator":
+        """The estimator for some of the ports, on the solves that have been made."""
+        surrogate, evidence, part = self.surrogate, self.evidence, np.ix_(outputs, inputs)
+        unstable = surrogate.unstable
+        surrogate = replace(
+            surrogate,
+            unstable=replace(unstable, model=unstable.model.channel(outputs, inputs)),
+            stable_part=surrogate.stable_part.channel(outputs, inputs),
+            D=surrogate.D[part],
+            feedthrough=surrogate.feedthrough[part],
+        )
+        measured, continuous = (
+            tuple(each._replace(value=each.value[part]) for each in solves)
+            for solves in (evidence.measured, evidence.continuous)
+        )
+        evidence = replace(evidence, measured=measured, continuous=continuous)
+        return replace(self, surrogate=surrogate, evidence=evidence)
 
     @functools.cached_property
     def angles(self) -> Array:
@@ -179,10 +197,10 @@ class ErrorEstimator(Record):
             step = float(abs(full_step - reduced_step).max())
         return ErrorReport(
             peak=peak,
-            relative_peak=_share(peak, gain),
+            relative_peak=share(peak, gain),
             peak_frequency=float(omega[errors.argmax()]),
             step=step,
-            relative_step=step if band else _share(step, self._stand_in or abs(full_step).max()),
+            relative_step=step if band else share(step, self._stand_in or abs(full_step).max()),
             uncertainty=self.uncertainty,
             bound=None,
             omega=omega,
@@ -194,7 +212,7 @@ class ErrorEstimator(Record):
             reduced_step=reduced_step,
             confirmed_by=str(evidence),
             continuous_peak=continuous and continuous.peak,
-            continuous_relative_peak=continuous and _share(continuous.peak, continuous.gain),
+            continuous_relative_peak=continuous and share(continuous.peak, continuous.gain),
             continuous_frequency=continuous and continuous.frequency,
             band=band,
         )
@@ -302,7 +320,3 @@ def _around_maxima(angles: Array, errors: Array, most: int | None = None) -> Arr
     # Two neighbours a side, since one may be a near twin from the other model's poles.
     neighbours = np.add.outer([-2, -1, 1, 2], maxima).clip(0, len(angles) - 1)
     return (0.6 * angles[maxima] + 0.4 * angles[neighbours]).ravel()
-
-
-def _share(part: float, whole: float) -> float:
-    return float(part / whole) if whole else math.inf if part else 0.0

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bignpm._eigen.checkpoint.fingerprint import block_fingerprint, changed_matrix
+from bignpm._linsolve.solvers import DIRECT_SOLVERS
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import system_fingerprints
@@ -13,6 +14,7 @@ from bignpm._mor.route import Route
 from bignpm._parallel.layout import RowLayout
 from bignpm._run.phases import phase
 from bignpm._run.steps import once
+from bignpm._structure.motion import Motion, UnsuitableError
 from bignpm._util.types import Array
 
 
@@ -21,7 +23,10 @@ class FullModel:
 
     def __init__(self, context: ReductionContext) -> None:
         self.context, self.route = context, Route(context)
-        self._fingerprints = _fingerprints(context.elimination.whole)
+        whole = context.elimination.whole
+        # A checksum is quicker, but it sees only entries that one process holds.
+        self._checksum = whole.checksum() if whole.layout.size == 1 and whole.has_entries else None
+        self._fingerprints = _fingerprints(whole) if self._checksum is None else []
         self._running = False
 
     def has_changed(self) -> bool:
@@ -29,6 +34,8 @@ class FullModel:
         if self._running:
             return False
         whole = self.context.elimination.whole
+        if self._checksum is not None:
+            return whole.checksum() != self._checksum
         with whole.layout.running(self.context.options.threads):
             pairs = zip(self._fingerprints, _fingerprints(whole), strict=True)
             return any(changed_matrix(*pair) is not None for pair in pairs)
@@ -42,6 +49,19 @@ class FullModel:
                 yield
         finally:
             self._running = was_running
+
+    @functools.cached_property
+    def motion(self) -> Motion:
+        """The equations of the free degrees of freedom, or an `UnsuitableError`."""
+        system = self.context.system.unscaled
+        if (structure := system.second_order) is None:
+            raise UnsuitableError("an input prescribes a displacement, through a penalty")
+        if system.solver not in DIRECT_SOLVERS:
+            raise UnsuitableError(
+                'its modes are counted by a factorisation, which needs solver="lu"'
+            )
+        with phase("looking at the structure"):
+            return Motion(structure)
 
     @functools.cached_property
     def steady_gain(self) -> Array:

@@ -14,12 +14,13 @@ from bignpm._linalg.schur import decouple, schur_eigenvalues
 from bignpm._lti.dense import DenseModel, gains
 from bignpm._lti.discretize import warn_of_artefacts
 from bignpm._lti.time import time_domain
+from bignpm._mor.estimated import EstimatedReduction
 from bignpm._mor.full import FullModel, not_at_hand
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.modes import FIRST_POOL, Modes, max_modes
 from bignpm._mor.parts.surrogate import MARGIN
 from bignpm._mor.parts.unstable import UnstablePoles
-from bignpm._mor.reduction import Cut, Reduction
+from bignpm._mor.reduction import Cut
 from bignpm._mor.report import UNBOUNDED, ErrorReport
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array
@@ -30,7 +31,7 @@ _CANDIDATES = 4  # modes for each state, when they are ranked by contribution
 
 
 @dataclass(eq=False, kw_only=True)
-class ModalReduction(Reduction):
+class ModalReduction(EstimatedReduction):
     """The parent model holds a pool of modes. A model keeps the first of their `groups`."""
 
     method = "modal"

@@ -1,6 +1,7 @@
 """What a reduction was asked for, as one typed value."""
 
 import math
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from bignpm._util.validation import checked_integer, checked_number
 
-DEFAULT_MAX_ERROR = 1e-3  # of the peak gain: about the width of a line in a plot
+METHODS = "balanced", "modal", "galerkin", "craig-bampton"
+DEFAULT_MAX_ERROR = 1e-3  # of the gain: about the width of a line in a plot
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,10 +26,19 @@ class ReductionOptions:
     realization: str
     band: tuple[float, float] | None
     shift: complex | None
+    interface: tuple[int, ...] | None = None
+    damping_ratio: tuple[float, ...] | None = None
+
+    @property
+    def keeps_real_modes(self) -> bool:
+        """Whether the model is made of the undamped modes that a structure has in a band."""
+        of_structure = self.band is not None or self.damping_ratio is not None
+        return self.method == "craig-bampton" or (self.method == "modal" and of_structure)
 
     def for_order(self, r: int | None, max_error: float | None) -> Self:
         """The same options for another order or error. With neither, for the default error."""
-        max_error = DEFAULT_MAX_ERROR if r is None and max_error is None else max_error
+        if r is None and max_error is None and not self.keeps_real_modes:
+            max_error = DEFAULT_MAX_ERROR
         return replace(self, r=r, max_error=max_error)
 
     def check(self, n: int) -> None:
@@ -40,16 +51,22 @@ class ReductionOptions:
             if self.select != "contribution":
                 raise ValueError('candidates has a meaning only with select="contribution"')
             checked_integer(self.candidates, "candidates", self.r or 1, n)
-        _check_choice(self.method, "method", "auto", "modal", "balanced")
+        _check_choice(self.method, "method", "auto", *METHODS)
         _check_choice(self.select, "select", "modulus", "contribution")
         _check_choice(self.realization, "realization", "right", "left")
         modal_options = self.select, self.realization, self.shift
-        if self.method == "balanced" and modal_options != ("modulus", "right", None):
-            raise ValueError('select, realization and shift belong to method="modal"')
-        if self.method == "modal" and self.band is not None:
+        of_poles = self.method == "modal" and not self.keeps_real_modes
+        if not of_poles and modal_options != ("modulus", "right", None):
             raise ValueError(
-                'band belongs to method="balanced"; for the modes near a frequency, pass a shift'
+                'select, realization and shift belong to method="modal", without a band or a '
+                "damping_ratio"
             )
+        if (self.method == "craig-bampton") != (self.interface is not None):
+            raise ValueError(
+                'method="craig-bampton" and interface go together; pass both or neither'
+            )
+        if self.method == "balanced" and self.damping_ratio is not None:
+            raise ValueError('damping_ratio needs the modes of a structure; use method="galerkin"')
 
     def up_to(self, n: int) -> Self:
         """The same options for a system that has only n states to choose from."""
@@ -61,7 +78,11 @@ class ReductionOptions:
 
     def identity(self) -> dict[str, Any]:
         """What a call must share with the one whose checkpoint it resumes."""
-        return {
+        of_structure = {
+            "interface": self.interface and f"{zlib.crc32(repr(self.interface).encode()):08x}",
+            "damping_ratio": self.damping_ratio,
+        }
+        return {name: value for name, value in of_structure.items() if value} | {
             "method": self.method,
             "r": self.r,
             "max_error": self.max_error,
@@ -90,6 +111,21 @@ def checked_band(band: Any, dt: float) -> tuple[float, float] | None:
             f"π / dt = {nyquist:g}; choose a lower band, or a shorter dt"
         )
     return low, min(high, nyquist)
+
+
+def checked_ratios(ratios: Any) -> tuple[float, ...] | None:
+    """The damping ratio of each mode in turn. None for none at all."""
+    if ratios is None:
+        return None
+    if np.ndim(ratios) > 1 or not np.size(ratios):
+        raise ValueError("damping_ratio must be a number, or a list with one for each mode")
+    checked = tuple(checked_number(each, "damping_ratio") for each in np.ravel(ratios).tolist())
+    if max(checked) >= 1:
+        raise ValueError(
+            f"damping_ratio is a share of critical damping, and must be below 1; for "
+            f"{max(checked):g}%, pass {max(checked) / 100:g}"
+        )
+    return checked if any(checked) else None
 
 
 def _check_choice(value: str, name: str, *choices: str) -> None:

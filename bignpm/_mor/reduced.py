@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,12 +11,12 @@ import numpy as np
 from bignpm._eigen.result import Subspace
 from bignpm._fixed.state_map import StateMap
 from bignpm._kernels.tall import combine
-from bignpm._linalg.schur import schur_eigenvalues, sorted_schur
+from bignpm._lti.second_order import HYSTERETIC
+from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System
-from bignpm._lti.time import time_domain
-from bignpm._mor.continuous import warn_of_a_long_step
+from bignpm._model.structure import Structure
 from bignpm._mor.options import ReductionOptions
-from bignpm._mor.reduction import Bases, Cut
+from bignpm._mor.reduction import Bases, Cut, sorted_poles
 from bignpm._mor.report import ErrorReport, rows_of
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, warn
 from bignpm._util.types import Array
@@ -35,7 +34,7 @@ class ReducedSystem(System):
 
     Attributes
     ----------
-    method : {"balanced", "modal"}
+    method : {"balanced", "modal", "galerkin", "craig-bampton"}
         The one that `reduce` has taken.
     subspace : Subspace or None
         The dominant subspace that the model was built on, with its residual and history. None
@@ -65,21 +64,40 @@ class ReducedSystem(System):
         self._cut, self._error_bound, self.method = cut, error_bound, reduction.method
         self.hankel_singular_values = copy.copy(reduction.hankel_singular_values)
         self.subspace: Subspace | None = reduction.subspace
-        self._poles = _sorted_poles(self)
+        self._poles = reduction.poles(cut)
 
     @property
     def poles(self) -> Array:
         """The eigenvalues of A, by falling modulus, or in continuous time by falling real part."""
-        return _sorted_poles(self) if is_edited(self) else self._poles
+        return sorted_poles(self.A, self.dt) if is_edited(self) else self._poles
+
+    @property
+    def structure(self) -> Structure | None:
+        """The named tuple ``(M, D, K, B, C, velocity_C)``, or None for a first-order model.
+
+        The state is ``[x; x']`` in these coordinates. They are modes of unit mass by rising
+        frequency, which for ``"craig-bampton"`` follow the interface. A model whose own matrices
+        have been changed has none.
+        """
+        return None if is_edited(self) else self._cut.reduction.structure(self._cut)
+
+    @property
+    def dofs(self) -> Array | None:
+        """The node and the direction of each coordinate of the `structure`, or None.
+
+        A coordinate that is no labelled degree of freedom is a scalar point, with the direction 0.
+        """
+        return None if is_edited(self) else self._cut.reduction.dofs(self._cut)
 
     @property
     def error_bound(self) -> float | None:
-        """For balanced truncation, an upper bound on the H∞ norm of the error; else None.
+        """An upper bound on the H∞ norm of the error; None for a first-order modal model.
 
-        It is twice the sum of the dropped Hankel singular values, plus ``error().uncertainty``,
-        which covers whatever the full model was measured to differ by. With ``match_dc`` it is
-        twice as large. With a band, it is 1.1 times the sampled peak error there, plus the
-        uncertainty. A model whose own matrices have been changed has none.
+        For balanced truncation it is twice the sum of the dropped Hankel singular values, plus
+        ``error().uncertainty``, which covers whatever the full model was measured to differ by.
+        With ``match_dc`` it is twice as large. With a band, and for a reduced structure, it is 1.1
+        times the sampled peak error there, plus the uncertainty. A model whose own matrices have
+        been changed has none.
         """
         return None if is_edited(self) else self._error_bound
 
@@ -132,13 +150,18 @@ class ReducedSystem(System):
         order = reduction.nearest_order(checked_integer(m, "m", 1, self.n))
         return fitted(reduction.cut(order), reduction.options)
 
-    def error(self) -> ErrorReport:
+    def error(self, *, output: int | None = None, input: int | None = None) -> ErrorReport:
         """The error against the full model, over frequency and for a step input.
 
         The full model is swept through a small model that matches it to nearly full
         accuracy. Direct solves with the caller's matrices confirm the peak and a few other
         frequencies; where there are none, a simulation does. A balanced model has its report at
         hand. For a modal one it costs about as much as the reduction did, the first time.
+
+        Parameters
+        ----------
+        output, input : int, optional
+            Report on this output or this input alone, so that no larger one hides it.
 
         Raises
         ------
@@ -161,11 +184,15 @@ class ReducedSystem(System):
         cut = self._cut
         if cut.report is None:
             with cut.reduction.running():
-                cut = cut._replace(report=cut.reduction.report(cut.model, cut.D))
-                self._cut = cut = _with_bound(cut, cut.reduction.options)
+                cut = cut._replace(report=cut.reduction.report_on(cut))
+                self._cut = cut = cut.reduction.finished(cut, cut.reduction.options)
             assert cut.report is not None
             self._error_bound = cut.report.bound or self._error_bound
-        return cut.report
+        ports = _ports(output, "output", self.outputs), _ports(input, "input", self.inputs)
+        if (output is None and input is None) or np.isinf(cut.report.peak):
+            return cut.report
+        with cut.reduction.running():
+            return cut.reduction.report_on_channel(cut, *ports)
 
     def to_full(self, state: Any, *, u: Any = None) -> Array:
         """The full state that a reduced state, or each row of a trajectory, stands for.
@@ -208,7 +235,7 @@ class ReducedSystem(System):
 
     def _summary(self) -> list[tuple[str, str]]:
         reduction, report = self._cut.reduction, self._cut.report
-        method = f"{self.method} truncation of {reduction.full_order:,} states"
+        method = f"{reduction.title} of {reduction.full_order:,} states"
         errors = (
             [("error", "not estimated yet: call error()")] if report is None else rows_of(report)
         )
@@ -216,13 +243,18 @@ class ReducedSystem(System):
             errors = [("error", "not known, as the matrices have been changed")]
         return [*super()._summary(), ("method", method), *errors]
 
+    def _in_time(self) -> StateSpace:
+        if (structure := self.structure) is not None and np.iscomplexobj(structure.K):
+            raise ValueError(HYSTERETIC)
+        return super()._in_time()
+
     @property
     def _states(self) -> StateMap:
         return self._cut.reduction.state_map
 
     @functools.cached_property
     def _projection(self) -> Bases:
-        return self._cut.reduction.projection(self.n)
+        return self._cut.reduction.projection(self._cut)
 
     def _as_columns(self, state: Any, size: int, name: str) -> Array:
         with self._states.free.whole.collective():
@@ -237,33 +269,16 @@ class ReducedSystem(System):
 def fitted(cut: Cut, options: ReductionOptions) -> ReducedSystem:
     """The result of a new cut, with a warning for each of its faults."""
     if cut.report is None:
-        rom = ReducedSystem(cut, cut.reduction.error_bound(cut.model, cut.D))
+        rom = ReducedSystem(cut, cut.reduction.error_bound(cut))
     else:
-        cut = _with_bound(cut, options)
+        cut = cut.reduction.finished(cut, options)
         rom = ReducedSystem(cut, None if cut.report is None else cut.report.bound)
     cut.reduction.warn_of_faults(rom.poles)
     return rom
 
 
-def _with_bound(cut: Cut, options: ReductionOptions) -> Cut:
-    """Add the bound to a new report, and warn where its figures are in doubt."""
-    reduction, report = cut.reduction, cut.report
-    assert report is not None
-    if math.isinf(report.peak):
-        return cut
-    estimator = reduction.refined()
-    subject = "the balanced model" if reduction.method == "balanced" else "the error report"
-    estimator.warn_if_unsure(report.peak, subject)
-    if estimator.discretisation is not None:
-        warn_of_a_long_step(report, reduction.dt, estimator.discretisation, options.max_error or 1)
-    bound = reduction.error_bound(cut.model, cut.D)  # the solve at the peak may have raised it
-    if bound is not None and bound < report.peak:  # rounding has won
-        bound = report.peak + report.uncertainty
-    return cut._replace(report=replace(report, bound=bound))
-
-
-def _sorted_poles(system: System) -> Array:
-    return schur_eigenvalues(sorted_schur(system.A, key=time_domain(system.dt).sort_key)[0])
+def _ports(chosen: int | None, name: str, count: int) -> list[int]:
+    return list(range(count)) if chosen is None else [checked_integer(chosen, name, 0, count - 1)]
 
 
 def cut_of(rom: ReducedSystem) -> Cut:
@@ -292,7 +307,7 @@ def completed(rom: ReducedSystem, with_bases: bool, with_report: bool = True) ->
     reduction = cut_of(rom).reduction
     pending: dict[str, Callable[[], object]] = {"error report": rom.error} if with_report else {}
     if with_bases and reduction.states is not None:
-        pending["bases for all orders"] = lambda: reduction.parent_bases(reduction.orders[-1])
+        pending["bases for all orders"] = reduction.complete_bases
     if with_bases or not is_distributed(rom):
         for name, finish in pending.items():
             try:
@@ -310,7 +325,5 @@ def errors_by_order(rom: ReducedSystem) -> tuple[Array, Array, float]:
         orders = sorted({*orders[:: len(orders) // _PLOTTED_ORDERS], rom.n})
     rom.error()
     with reduction.running():
-        estimator = reduction.refined()
-        errors = [estimator.peak(cut.model, cut.D) for cut in map(reduction.cut, orders)]
-    gain = estimator.gain or 1.0
-    return np.array(orders), np.array(errors) / gain, gain
+        errors, gain = reduction.peak_errors(orders)
+    return np.array(orders), np.array(errors) / (gain or 1.0), gain or 1.0

@@ -1,13 +1,16 @@
 """What is reported of a reduced model's error."""
 
+import dataclasses
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bignpm._lti.table import html_table
 from bignpm._util.types import Array
 
+SAMPLING = 1.1  # the factor on a sampled peak that makes it a bound
 _UNBOUNDED = "unbounded error: the two models differ in their unstable poles"
 
 
@@ -33,7 +36,7 @@ class ErrorReport:
     uncertainty : float
         An estimate of how well the full model's gain is known, in the units of `peak`.
     bound : float or None
-        For balanced truncation, an upper bound on `peak`; see `ReducedSystem.error_bound`.
+        An upper bound on `peak`, if the method has one; see `ReducedSystem.error_bound`.
     confirmed_by : str
         How the figures were held against the caller's own model: by direct solves, or by a
         simulation where it cannot be solved with.
@@ -46,7 +49,22 @@ class ErrorReport:
         The sampled times, and the step responses then, of shape (times, outputs, inputs).
     band : (float, float) or None
         The frequencies that were fitted, if not all. The figures then hold for those alone, and
-        there is no step response: `step` is NaN, and `times` is empty.
+        there is no step response: `step` is NaN, and `times` is empty. For a structure that was
+        reduced to an order alone, it says how far up the model holds.
+    pointwise, pointwise_frequency : float or None
+        For a reduced structure, the largest of ``‖G − Gᵣ‖ / ‖G‖`` over the band, with the
+        uncertainty included, and where it lies. Its `relative_peak` refers to the elastic modes.
+    field : float or None
+        For a reduced structure, the largest relative error of the elastic displacements from
+        `ReducedSystem.to_full`, for any one input. It is in the energy norm, and so is that of the
+        stresses in the mean square.
+    modes, rigid_modes : int or None
+        For a reduced structure, how many natural frequencies the full one has up to the top of
+        the band, and how many of them belong to rigid-body modes.
+    judged_at : float or None
+        The damping ratio at which both models were judged, if the structure has no damping.
+    stability : str or None
+        For a reduced structure, whether it is stable, and why.
     """
 
     peak: float
@@ -56,52 +74,84 @@ class ErrorReport:
     relative_step: float
     uncertainty: float
     bound: float | None
-    omega: Array = field(repr=False)
-    full_gain: Array = field(repr=False)
-    reduced_gain: Array = field(repr=False)
-    error_gain: Array = field(repr=False)
-    times: Array = field(repr=False)
-    full_step: Array = field(repr=False)
-    reduced_step: Array = field(repr=False)
+    omega: Array = dataclasses.field(repr=False)
+    full_gain: Array = dataclasses.field(repr=False)
+    reduced_gain: Array = dataclasses.field(repr=False)
+    error_gain: Array = dataclasses.field(repr=False)
+    times: Array = dataclasses.field(repr=False)
+    full_step: Array = dataclasses.field(repr=False)
+    reduced_step: Array = dataclasses.field(repr=False)
     confirmed_by: str = "nothing"
     continuous_peak: float | None = None
     continuous_relative_peak: float | None = None
     continuous_frequency: float | None = None
     band: tuple[float, float] | None = None
+    pointwise: float | None = None
+    pointwise_frequency: float | None = None
+    field: float | None = None
+    modes: int | None = None
+    rigid_modes: int | None = None
+    judged_at: float | None = None
+    stability: str | None = None
 
     def __str__(self) -> str:
-        if math.isinf(self.peak):
-            return _UNBOUNDED
-        return "\n".join(f"{label:22} {text}" for label, text in rows_of(self))
+        return as_text(self)
 
     def _repr_html_(self) -> str:
         return html_table("ErrorReport", rows_of(self))
 
 
-def rows_of(report: ErrorReport) -> list[tuple[str, str]]:
+def as_text(report: ErrorReport, hertz: bool = False) -> str:
+    """The summary of a report."""
+    if math.isinf(report.peak):
+        return _UNBOUNDED
+    return "\n".join(f"{label:22} {text}" for label, text in rows_of(report, hertz))
+
+
+def rows_of(report: ErrorReport, hertz: bool = False) -> list[tuple[str, str]]:
     """The figures of a report, as labels and texts."""
     if math.isinf(report.peak):
         return [("peak error", _UNBOUNDED)]
+
+    def at(*omega: Any, digits: int = 3) -> str:
+        span = " to ".join(f"{each / math.tau**hertz:.{digits}g}" for each in omega)
+        return f"{span} Hz" if hertz else f"omega = {span}"
+
+    rows = []
+    if report.pointwise is not None:
+        worst = f"{report.pointwise:.2e} of the gain there, at {at(report.pointwise_frequency)}"
+        rows += [("pointwise error", worst), ("field error", f"{report.field:.2e} in energy")]
     peak = (
         f"{report.peak:.3g} ± {report.uncertainty:.1g}, or {report.relative_peak:.2e} of the peak "
-        f"gain, at omega = {report.peak_frequency:.3g}"
+        f"gain, at {at(report.peak_frequency)}"
     )
-    rows = [("peak error (estimate)", peak)]
+    rows.append(("peak error (estimate)", peak))
     if report.band is None:
         step = f"{report.step:.3g}, or {report.relative_step:.2e} of the largest output"
         rows.append(("step error (estimate)", step))
     else:
-        rows.append(("in the band", f"omega = {report.band[0]:g} to {report.band[1]:g}"))
+        rows.append(("in the band", at(*report.band, digits=6)))
+    if report.judged_at is not None:
+        rows.append(("judged at", f"a damping ratio of {report.judged_at:.1%}, as it has none"))
     if report.bound is not None:
         rows.append(("peak error (bound)", f"{report.bound:.3g}"))
     rows.append(("confirmed by", report.confirmed_by))
+    if report.modes is not None:
+        rigid = f" ({report.rigid_modes} rigid)" * bool(report.rigid_modes)
+        rows.append(("modes up to its top", f"{report.modes}{rigid}, all found, by inertia"))
+        rows.append(("stability", str(report.stability)))
     if report.continuous_peak is not None:
         continuous = (
             f"{report.continuous_peak:.3g}, or {report.continuous_relative_peak:.2e} of the peak "
-            f"gain, at omega = {report.continuous_frequency:.3g}"
+            f"gain, at {at(report.continuous_frequency)}"
         )
         rows.append(("against continuous", continuous))
     return rows
+
+
+def share(part: float, whole: float) -> float:
+    """Their quotient, where either may be zero."""
+    return float(part / whole) if whole else math.inf if part else 0.0
 
 
 _NO_SAMPLES = (np.zeros(0),) * 7

@@ -14,6 +14,7 @@ from bignpm._io.formats.assemble import (
     of_undeclared_symmetry,
     symmetric_matrix,
 )
+from bignpm._io.formats.labels import Labelled
 from bignpm._io.formats.options import TableOptions, ambiguous, option
 from bignpm._io.tables.size_line import Sized, is_natural
 from bignpm._util.errors import ModelWarning, warn
@@ -106,7 +107,7 @@ def _least_shape(rows: Array, base: int, square: bool) -> tuple[int, int]:
     return m, n
 
 
-def from_abaqus(sized: Sized, notes: str, options: TableOptions) -> sp.coo_array:
+def from_abaqus(sized: Sized, notes: str, options: TableOptions) -> Labelled:
     """Two pairs of node and degree of freedom, and a value. The states are the pairs in order."""
     rows = sized.rows
     labels = rows[:, :4]
@@ -121,7 +122,8 @@ def from_abaqus(sized: Sized, notes: str, options: TableOptions) -> sp.coo_array
     stored = from_entries((len(states),) * 2, ranks[:, 0], ranks[:, 1], rows[:, 4].copy())
     by_default = "unsymmetric" not in notes.lower() and is_half(stored)  # as in Abaqus
     symmetric = by_default if options.symmetric is None else options.symmetric
-    return symmetric_matrix(stored) if symmetric else stored
+    dofs = np.column_stack([states.real, states.imag]).astype(np.int64)
+    return Labelled(symmetric_matrix(stored) if symmetric else stored, dofs)
 
 
 def is_run(indices: Array) -> bool:

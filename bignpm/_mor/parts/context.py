@@ -1,20 +1,25 @@
 """What all steps of one reduction share: the system, the options, and the eigensolves."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from bignpm._eigen.api.dominant import find_subspace
 from bignpm._eigen.monitor import Monitor, PartOptions
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Subspace
+from bignpm._fixed.free import FreeStates
+from bignpm._fixed.state_map import StateMap
 from bignpm._lti.fixed import Elimination
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
-from bignpm._mor.parts.saving import reduction_journal, solved_once
+from bignpm._lti.state_space import StateSpace
+from bignpm._mor.parts.saving import solved_once
 from bignpm._operators.base import Operator
 from bignpm._run.document import optional_block
+from bignpm._run.journal import Journal
 from bignpm._run.phases import phase
 from bignpm._run.run import Run, Stop, current_run, running
 from bignpm._run.steps import once
@@ -37,7 +42,7 @@ class ReductionContext:
     Attributes
     ----------
     system : ScaledStateSpace
-        The system of the free states, in the units that `prepare` has chosen.
+        The system of the free states, in the units that `choose_units` has chosen.
     skipping : bool
         Whether the present run has been stopped, and leaves out its `optional` steps.
     """
@@ -72,11 +77,31 @@ class ReductionContext:
             self._run = run
             yield run
 
-    def prepare(self, request: dict[str, Any]) -> None:
-        """Open the checkpoint of this `request`, and choose the units of the states."""
-        system = self.system.unscaled
+    def open_checkpoint(self, journal: Journal | None) -> None:
+        """Save the steps of the present run, and of later ones, in this journal."""
         assert self._run is not None
-        self._run.journal = reduction_journal(self.elimination, request, self.options)
+        self._run.journal = journal
+
+    def for_system(self, system: StateSpace) -> "ReductionContext":
+        """The context of another system, in the same run."""
+        whole = Elimination(system, system, StateMap(FreeStates(system.layout)))
+        other = copy.copy(self)
+        other.elimination, other.system = whole, ScaledStateSpace(system, None)
+        return other
+
+    @contextlib.contextmanager
+    def unsaved(self) -> Iterator[None]:
+        """A block whose steps stay out of the checkpoint."""
+        with self.running() as run:
+            journal, run.journal = run.journal, None
+            try:
+                yield
+            finally:
+                run.journal = journal
+
+    def choose_units(self) -> None:
+        """Choose the units of the states, as the first-order methods need them."""
+        system = self.system.unscaled
         with phase("choosing the units"):
             system.regular = once("whether E is regular", lambda: system.regular)
             if not system.has_steps:  # the equations' units depend on them

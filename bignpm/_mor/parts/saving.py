@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bignpm._eigen.checkpoint.fingerprint import block_fingerprint, digest, fingerprints
-from bignpm._eigen.checkpoint.problem_file import ProblemFile
+from bignpm._eigen.checkpoint.problem_file import ProblemFile, heading
 from bignpm._eigen.checkpoint.resume import open_journal
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Progress, SolverData, Subspace, solver_data
@@ -15,6 +16,7 @@ from bignpm._linalg.invariant import dump_invariant, load_invariant
 from bignpm._lti.fixed import Elimination
 from bignpm._lti.state_space import StateSpace
 from bignpm._operators.matrices import wrap
+from bignpm._operators.rows import layout_of
 from bignpm._parallel.layout import RowLayout
 from bignpm._run.document import Block, Document, optional_block
 from bignpm._run.journal import Journal
@@ -33,18 +35,45 @@ _DIGEST = 12  # hexadecimal digits that tell one D from another
 
 
 def reduction_journal(
-    elimination: Elimination, request: dict[str, Any], options: SolverOptions
+    elimination: Elimination,
+    request: dict[str, Any],
+    options: SolverOptions,
+    layout: RowLayout | None = None,
 ) -> Journal | None:
-    """The journal of a reduction's checkpoint, if it has one."""
+    """The journal of a reduction's checkpoint, if any. By default its rows are the free states."""
     if options.checkpoint is None:
         return None
-    system, layout = elimination.whole, elimination.system.layout
+    system, layout = elimination.whole, layout or elimination.system.layout
     settings, eliminated = _settings(system, request, options), not elimination.is_trivial
     file = ProblemFile(
         options.checkpoint, layout, settings, system_fingerprints(system), eliminated
     )
     time_step = (lambda: elimination.system.operator) if system.has_steps else None
     return open_journal(file, options.checkpoint_every, time_step)
+
+
+def structure_journal(
+    elimination: Elimination, request: dict[str, Any], options: SolverOptions
+) -> Journal | None:
+    """The same for a structure. Its rows are degrees of freedom, whatever the number of ranks."""
+    if options.checkpoint is None:
+        return None
+    whole, free = elimination.whole.second_order, elimination.system.second_order
+    assert whole is not None
+    assert free is not None
+    M, D, K, B, C, velocity_C = whole
+    found = {name: fingerprints(wrap(X, name))["A"] for name, X in {"M": M, "D": D, "K": K}.items()}
+    ports = {"B": B, "C": C.T, "velocity_C": velocity_C.T}
+    found |= {name: block_fingerprint(layout_of(M), X) for name, X in ports.items()}
+    settings = _settings(elimination.whole, request, options)
+    file = ProblemFile(options.checkpoint, layout_of(free.M), settings, found)
+    return open_journal(file, options.checkpoint_every)
+
+
+def saved_settings(options: SolverOptions, layout: RowLayout) -> dict[str, str] | None:
+    """Those of the call whose checkpoint is to be resumed, if there is one."""
+    found = None if options.checkpoint is None else heading(Path(options.checkpoint), layout)
+    return found and found[1]
 
 
 def solved_once(
