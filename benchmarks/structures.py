@@ -48,13 +48,18 @@ def _solid(nodes, cells, gradients, masses):
     return Part(K, sp.kron(assembled(cells, _DENSITY * masses), sp.eye_array(3), "csr"), nodes)
 
 
-def bricks(cells, size, inside=None):
-    """Trilinear elements in a box. `inside` chooses them by their centres in the unit cube."""
-    cells = np.round(cells).astype(int)
-    h, corners = size / cells, np.argwhere(np.ones((2, 2, 2)))
+def voxel_mesh(cells, size, inside=None):
+    """The nodes and the bricks of a box. `inside` chooses them by their centres in the unit cube."""
+    cells, corners = np.round(cells).astype(int), np.argwhere(np.ones((2, 2, 2)))
     filled = np.argwhere(np.ones(cells))
     filled = filled[inside(*((filled + 0.5) / cells).T)] if inside else filled
     used, numbers = np.unique((filled[:, None] + corners).reshape(-1, 3), True, True, axis=0)[::2]
+    return used * (size / cells), numbers.reshape(-1, 8)
+
+
+def bricks(cells, size, inside=None):
+    """Trilinear elements on that mesh."""
+    h = size / np.round(cells)
 
     def integrals(left, right):
         """Of products of shape functions, differentiated along these axes or along none."""
@@ -66,7 +71,7 @@ def bricks(cells, size, inside=None):
 
     gradients = np.array([[integrals(i, j) for j in range(3)] for i in range(3)])
     gradients = gradients.transpose(2, 0, 3, 1)
-    return _solid(used * h, numbers.reshape(-1, 8), gradients, integrals(None, None))
+    return _solid(*voxel_mesh(cells, size, inside), gradients, integrals(None, None))
 
 
 def tetrahedra(cells, size, inside=None, seed=0):
@@ -92,7 +97,7 @@ def tetrahedra(cells, size, inside=None, seed=0):
     return _solid(nodes, numbers, gradients, volumes[:, None, None] * (1 + np.eye(4)) / 20)
 
 
-def _angle(x, y, z):
+def angle(x, y, z):
     rib, bore = (abs(y - 0.4) < 0.1) & (x + z < 1), np.hypot(2 * x - 1.6, y - 0.75) <= 0.15
     return ((x < 0.1) | (z < 0.15) | rib) & ~bore
 
@@ -104,7 +109,7 @@ def _casting(x, y, z):
 
 def bracket(scale=1.0, mesh=bricks):
     """An angle with a rib and a bore, bolted to a wall."""
-    part = mesh(np.multiply(scale, (60, 30, 40)), (0.3, 0.15, 0.2), _angle)
+    part = mesh(np.multiply(scale, (60, 30, 40)), (0.3, 0.15, 0.2), angle)
     return part.clamped(lambda x, y, z: (x == 0) & (z > 0.12))
 
 
@@ -123,13 +128,18 @@ def block(scale=1.0, mesh=bricks):
     return part.clamped(lambda x, y, z: z == 0)
 
 
+def plate(scale=1.0, inside=None):
+    """A thick plate, which is free."""
+    return bricks(np.multiply(scale, (80, 56, 3)), (0.8, 0.56, 0.03), inside)
+
+
 def mounted(scale=1.0):
-    """A thick plate on four springs."""
-    plate = bricks(np.multiply(scale, (80, 56, 3)), (0.8, 0.56, 0.03))
+    """That plate on four springs."""
+    part = plate(scale)
     feet = np.array([(0.05, 0.05, 0), (0.7, 0.03, 0), (0.1, 0.5, 0), (0.77, 0.52, 0)])
-    nearest = np.linalg.norm(plate.nodes - feet[:, None], axis=2).argmin(axis=1)
-    springs = 2e7 * np.isin(np.arange(len(plate.nodes)), nearest).repeat(3)
-    return plate._replace(K=sp.csr_array(plate.K + sp.diags_array(springs)))
+    nearest = np.linalg.norm(part.nodes - feet[:, None], axis=2).argmin(axis=1)
+    springs = 2e7 * np.isin(np.arange(len(part.nodes)), nearest).repeat(3)
+    return part._replace(K=sp.csr_array(part.K + sp.diags_array(springs)))
 
 
 def grillage(scale=1.0):

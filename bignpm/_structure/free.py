@@ -40,6 +40,7 @@ class RigidPart(NamedTuple):
     modes: Array
     momenta: Array
     structure: Structure
+    is_restored: bool  # whether M is semidefinite, and every other motion has a positive stiffness
 
 
 def rigid_part(motion: Motion, monitor: Monitor, low: float, tolerance: float) -> RigidPart | None:
@@ -74,7 +75,9 @@ def rigid_part(motion: Motion, monitor: Monitor, low: float, tolerance: float) -
     clear = lowest_judged(body.scatter, tolerance, squares[~body.rigid], top)
     if body.scatter <= body.rounding or 0 < clear <= (low or np.inf):
         rigid = rigid._replace(K=np.zeros(rigid.K.shape), D=_without_noise(rigid.D, body.scatter))
-    return RigidPart(space.vectors(basis @ rotation), combine(momenta, rotation), rigid)
+    is_restored = len(rotation) == body.rigid.sum() and bool((squares[~body.rigid] > 0).all())
+    modes = space.vectors(basis @ rotation)
+    return RigidPart(modes, combine(momenta, rotation), rigid, is_restored)
 
 
 def elastic_part(motion: Motion, rigid: RigidPart) -> Structure:

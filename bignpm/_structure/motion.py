@@ -105,6 +105,13 @@ class Motion:
         return any(not part.is_skew for part in self.parts)
 
     @property
+    def has_rayleigh_damping(self) -> bool:
+        """Whether D is ``αM + βK`` with factors that damp every mode, and there is nothing else."""
+        return [(p.power, p.matrix is None) for p in self.parts] == [
+            (1, True)
+        ] and self.is_dissipative
+
+    @property
     def gyroscopic(self) -> Matrix:
         """The skew part of D, or None."""
         return next((part.matrix for part in self.parts if part.power and part.is_skew), None)

@@ -17,7 +17,7 @@ from bignpm._structure.surrogate import (
     modal_coordinates,
     with_modal_damping,
 )
-from bignpm._structure.sweep import Sweep, resonances, zoomed
+from bignpm._structure.sweep import SHARP, Sweep, resonances, zoomed
 from bignpm._util.types import Array
 
 _ZEROING = 0.3  # of the allowed error: what it may cost to put the rigid-body modes back at zero
@@ -38,7 +38,7 @@ class Errors(NamedTuple):
     @property
     def pointwise(self) -> Array:
         """The most that the error may be, as a share of the gain at each frequency."""
-        most, least = self.error + self.uncertainty, (self.full - self.uncertainty).clip(0)
+        most, least = SHARP * self.error + self.uncertainty, (self.full - self.uncertainty).clip(0)
         return np.divide(most, least, out=np.where(self.full > 0, np.inf, 0.0), where=least > 0)
 
     def up_to(self, top: float) -> "Errors":
@@ -50,7 +50,7 @@ class Errors(NamedTuple):
         Where the gain itself is not known so well, an error within that uncertainty will do.
         """
         allowed = tolerance * (self.full - self.uncertainty) - self.uncertainty
-        allowed = np.maximum(allowed, self.uncertainty)
+        allowed = np.maximum(allowed / SHARP, self.uncertainty)
         peak = tolerance * self.elastic.max() + _ROUNDING * self.full
         return self.error <= np.minimum(allowed, peak)
 

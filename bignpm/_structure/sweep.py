@@ -17,7 +17,8 @@ _EVEN, _FOR_A_DECADE = 60, 6  # points of the linear grid, and of the logarithmi
 _BELOW_THE_POLES = 100  # the factor from the slowest pole down to where the response is static
 _AROUND = np.r_[0, 0.6, 1.5 * 4.0 ** np.arange(12)]  # half-widths from a resonance, on each side
 _NEAR = 0.06  # the share of its frequency up to which those points reach
-_ZOOMS, _SHARP = 12, 1.03  # halvings around each maximum that is so far above a neighbour
+SHARP = 1.03  # a sampled maximum is refined until it is no further above its neighbours
+_ZOOMS = 12  # the most halvings that this may take
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ def zoomed(
     scores = score(values)
     for _ in range(_ZOOMS):
         beside = np.array([scores[:-2], scores[2:]])
-        peaks = (scores[1:-1] >= beside.max(axis=0)) & (scores[1:-1] > _SHARP * beside.min(axis=0))
+        peaks = (scores[1:-1] >= beside.max(axis=0)) & (scores[1:-1] > SHARP * beside.min(axis=0))
         if not peaks.any():
             break
         halves = (omega[:-1] + omega[1:]) / 2

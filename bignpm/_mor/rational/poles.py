@@ -231,7 +231,7 @@ class PoleSearch:
 
     @functools.cached_property
     def _damped(self) -> bool:
-        return self._has("the structure is damped", is_damped_structure)
+        return self._context.is_damped or self._has("the structure is damped", is_damped_structure)
 
     @functools.cached_property
     def _passive(self) -> bool:

@@ -70,6 +70,7 @@ class FreeBodyReduction(Reduction):
             reduction_journal(elimination, request, context.options, elastic.layout)
         )
         (context := context.for_system(elastic)).choose_units()
+        context.is_damped = found.is_restored and motion.has_rayleigh_damping
         rigid = DenseModel(
             companion_matrix(M, D, K), np.vstack([0 * B, B]), np.hstack([C, velocity_C])
         )
