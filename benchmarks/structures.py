@@ -49,7 +49,7 @@ def _solid(nodes, cells, gradients, masses):
 
 
 def voxel_mesh(cells, size, inside=None):
-    """The nodes and the bricks of a box. `inside` chooses them by their centres in the unit cube."""
+    """The nodes and the bricks of a box. `inside` picks by their centres in the unit cube."""
     cells, corners = np.round(cells).astype(int), np.argwhere(np.ones((2, 2, 2)))
     filled = np.argwhere(np.ones(cells))
     filled = filled[inside(*((filled + 0.5) / cells).T)] if inside else filled

@@ -82,7 +82,7 @@ def grillage(scale=1.0):
 
 
 def coated(scale=1.0):
-    """The free plate with a lossy patch on a third of its length, and a probe far from the force."""
+    """The free plate with a lossy patch at one end, and a probe far from the force."""
     plate = structures.plate(scale)
     patch = structures.plate(scale, lambda x, y, z: x < 0.3).K
     patch.resize(plate.K.shape)  # its nodes are the plate's first ones

@@ -12,6 +12,7 @@ Examples
 ['full, n = 3', 'balanced, r = 2', 'error']
 """
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -46,7 +47,7 @@ _ROUNDING = 1e-15  # the relative uncertainty of a surrogate that is exact
 _BELOW = 30  # the factor by which curves are followed into the uncertainty
 
 
-def overview(result: ReducedSystem | Subspace) -> "Figure":
+def overview(result: ReducedSystem | Subspace, *, hertz: bool = False) -> "Figure":
     """All the plots that suit a reduced model or a subspace, but for `orders`, in one figure."""
     _check_result(result)
     panels: list[Any] = [poles, convergence]
@@ -54,7 +55,8 @@ def overview(result: ReducedSystem | Subspace) -> "Figure":
         if result.subspace is None or len(result.subspace.history) < 2:
             panels.remove(convergence)
         if np.isfinite(result.error().peak):
-            panels = [bode, *panels] if result.error().band else [bode, step, *panels]
+            gain = functools.partial(bode, hertz=hertz)
+            panels = [gain, *panels] if result.error().band else [gain, step, *panels]
     rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
     figure = _figure(rows, columns)
     for place, panel in enumerate(panels, 1):
@@ -97,24 +99,29 @@ def convergence(result: ReducedSystem | Subspace, *, ax: Any = None) -> "Figure"
     return ax.figure
 
 
-def bode(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
+def bode(rom: ReducedSystem, *, hertz: bool = False, ax: Any = None) -> "Figure":
     """The gains of the full model, the reduced one and their difference, over frequency.
 
     With several inputs or outputs, a gain is the largest singular value. Of a model that was
-    fitted to a band, only that band is shown.
+    fitted to a band, only that band is shown. Frequencies are in radians, or in `hertz`.
     """
     report = _finite_report(rom)
     subject = "Bode magnitude" if report.band is None else "Gain in the band"
     title = f"{subject}: peak error {_share(report.relative_peak)} of the peak gain"
-    ax = _axes(ax, title, "frequency (rad per unit of time)", _qualified("gain", rom))
+    if report.pointwise is not None:
+        title = f"{subject}: error up to {_share(report.pointwise)} of the gain there"
+    unit, omega = (
+        ("Hz", report.omega / math.tau) if hertz else ("rad per unit of time", report.omega)
+    )
+    ax = _axes(ax, title, f"frequency ({unit})", _qualified("gain", rom))
     # A complex model has a response of its own at negative frequencies.
     signed = report.omega[0] < 0
     shown = _frequencies_shown(rom, report)
     marker = "." if len(report.omega) < _FEW_SAMPLES else ""
     curves = report.full_gain, report.reduced_gain, report.error_gain
     for gain, style, label in zip(curves, (_FULL, _REDUCED, _ERROR), _labels(rom), strict=True):
-        ax.plot(report.omega[shown], gain[shown].clip(1e-300), marker=marker, label=label, **style)
-    low, high = abs(report.omega[shown]).min(), abs(report.omega[shown]).max()
+        ax.plot(omega[shown], gain[shown].clip(1e-300), marker=marker, label=label, **style)
+    low, high = abs(omega[shown]).min(), abs(omega[shown]).max()
     if report.band is None or high > _WIDE * low:
         if signed:
             _set_symlog(ax, "x", 10 * low, high)
@@ -123,7 +130,7 @@ def bode(rom: ReducedSystem, *, ax: Any = None) -> "Figure":
     top = max(report.full_gain.max(), report.reduced_gain.max()) or 1.0
     lowest = min(report.full_gain[shown].min(), report.error_gain[shown].min())
     bottom = max(lowest, 1e-3 * report.peak, 1e-16 * top)
-    ax.set(yscale="log", ylim=(bottom / 3, top * 3), xlim=report.omega[shown][[0, -1]])
+    ax.set(yscale="log", ylim=(bottom / 3, top * 3), xlim=omega[shown][[0, -1]])
     ax.legend(fontsize="small")
     return ax.figure
 

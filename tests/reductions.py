@@ -32,7 +32,7 @@ def complex_system():
 
 CASES = {
     "balanced": (lambda: models.heat(19, 17), {"r": 5}),
-    "band": (lambda: models.structure(13, 12), {"r": 6, "band": (0.3, 0.6)}),
+    "band": (lambda: models.structure(13, 12), {"r": 6, "band": (0.3, 0.6), "method": "balanced"}),
     "unstable": (lambda: with_poles(1.05, 0.9 + 0.3j), {"r": 6, "match_dc": True}),
     "operator": (stepper, {"r": 6}),
     "descriptor": (lambda: models.stokes(12), {"r": 5}),

@@ -110,7 +110,7 @@ def reduce(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
         if arguments.output is not None and not (sampled or is_punch(arguments.output)):
             _save_whole(arguments, job, model, order, with_report=error is not None)
         if arguments.plot is not None:
-            job.on_first(lambda: _plot(arguments.plot, model, with_error=error is not None))
+            job.on_first(lambda: _plot(arguments.plot, model, error is not None, arguments.hertz))
 
     poles = _sampled_poles(model.poles, result.dt) if sampled else model.poles
     time_base = f"dt = {system.dt:g}" if system.dt else "continuous time"
@@ -226,8 +226,9 @@ def _save_whole(
         job.on_first(lambda: _save_as_it_stands(arguments.output, model))
 
 
-def _plot(path: Path, result: Any, with_error: bool = True) -> None:
-    figure = (bignpm.plots.overview if with_error else bignpm.plots.poles)(result)
+def _plot(path: Path, result: Any, with_error: bool = True, hertz: bool = False) -> None:
+    plots = bignpm.plots
+    figure = plots.overview(result, hertz=hertz) if with_error else plots.poles(result)
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._io.formats.labels import LABELS
 from bignpm._io.read import Reader, matrices_among
 from bignpm._io.siblings import parts_under
 from bignpm._operators.validation import checked_matrix
@@ -82,6 +83,8 @@ class Contents:
             raise ValueError(
                 f"{self.path} is ambiguous: it holds several matrices, "
                 f"{self._listing(candidates)}; {_CHOOSE}"
+                + ", or read a structure with load_structure (--forces)"
+                * (LABELS in self.variables)
             )
         return candidates[0]
 

@@ -33,8 +33,8 @@ def build_system(
     path, K = contents.path, contents.stiffness_matrix(variable)
     if not (contents.find("B", K) if K else "B" in contents.model(variable)):
         raise ValueError(
-            f"{path} has no input matrix B, so it is no model; add one, "
-            "or read its matrix with load_matrix (bignpm subspace on the command line)"
+            f"{path} has no input matrix B, so it is no model; add one, or read its matrix with "
+            "load_matrix (bignpm subspace). If it is a stiffness, use load_structure (--forces)"
         )
     is_stated = dt is not None
     dt = stored_sample_time(contents, variable) if dt is None else checked_number(dt, "dt")

@@ -18,6 +18,7 @@ from bignpm._io.formats.npz import Stream, write_npz
 from bignpm._io.subspace import subspace_variables
 from bignpm._io.system import reduced_variables, system_variables
 from bignpm._lti.system import System
+from bignpm._model.dofs import are_distinct
 from bignpm._mor.reduced import ReducedSystem, completed, is_distributed, is_edited
 from bignpm._mor.reduction import Cut
 from bignpm._operators.distributed import DistributedMatrix
@@ -135,7 +136,8 @@ def _write_punch(path: Path, system: System) -> None:
         raise ValueError(f"cannot write {path}: DMIG cards have no feedthrough; use .npz or .mat")
     M, D, K, B, C, velocity_C = structure
     points = 1 + np.arange(len(B))
-    dofs = np.column_stack([points, 0 * points]) if system.dofs is None else system.dofs
+    if (dofs := system.dofs) is None or not are_distinct(dofs):
+        dofs = np.column_stack([points, 0 * points])
     if not (
         dofs[:, 0].min() > 0 and dofs[:, 0].max() < 10**8 and np.isin(dofs[:, 1], range(7)).all()
     ):

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._io.contents import Contents
+from bignpm._io.formats.assemble import of_undeclared_symmetry
 from bignpm._io.formats.labels import LABELS, ranked, read_calculix_dofs
 from bignpm._io.formats.text import decoded
 from bignpm._io.read import Reader, reading
 from bignpm._lti.system import System
-from bignpm._model.dofs import rows_of
+from bignpm._model.dofs import readings_of
 from bignpm._util.errors import ModelWarning, warn
 from bignpm._util.types import Array, Matrix
 from bignpm._util.validation import checked_number
@@ -59,9 +60,8 @@ class Matrices(NamedTuple):
             D = added if D is None else D + added
         if loss_factor := checked_number(loss_factor, "loss_factor"):
             K = K + 1j * loss_factor * K.real
-        identity = sp.eye_array(n := K.shape[0], format="csr")
-        B = identity[rows_of(inputs, n, dofs, "inputs")].T
-        C = None if outputs is None else identity[rows_of(outputs, n, dofs, "outputs")]
+        B = readings_of(inputs, K.shape[0], dofs, "inputs").T
+        C = None if outputs is None else readings_of(outputs, K.shape[0], dofs, "outputs")
         return System.second_order(M, D, K, B, C, solver=solver, dofs=dofs)
 
 
@@ -124,7 +124,14 @@ def _square(file: Contents, name: str) -> sp.csr_array:
         return sp.diags_array(matrix.toarray().ravel(), format="csr")
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} in {file.path} must be square, but its shape is {matrix.shape}")
-    return matrix
+    (options := file.reader.options).used.add("symmetric")
+    with reading(file.path):
+        is_half = 0 in (sp.tril(matrix, -1).count_nonzero(), sp.triu(matrix, 1).count_nonzero())
+        return (
+            sp.csr_array(of_undeclared_symmetry(matrix.tocoo(), options.symmetric))
+            if is_half
+            else matrix
+        )
 
 
 def _warn_of_others(file: Contents, shape: tuple[int, int], names: dict[str, str]) -> None:

@@ -116,7 +116,7 @@ def _ports(matrix: Matrix, name: str, n: int, axis: int) -> sp.csr_array:
         raise ValueError(
             f"{name} must have {n} {lines[axis]}, as M has, but its shape is {given}{remedy}"
         )
-    if 0 in matrix.shape:
+    if not matrix.shape[1 - axis]:
         raise ValueError(f"{name} has no {lines[1 - axis]}; give it at least one")
     return sp.csr_array(matrix)
 

@@ -24,6 +24,9 @@ from bignpm._structure.modes import TooManyModesError
 from bignpm._structure.motion import UnsuitableError
 
 _log = logging.getLogger("bignpm")
+# Multiply-adds of one factorisation, as of a solid with 10,000 degrees of freedom. Beyond so many,
+# a fit over all frequencies takes minutes, and the caller is asked for a band instead.
+_BULKY = 5e8
 _OF_STRUCTURES: dict[str, type[StructureReduction]] = {
     "galerkin": Galerkin,
     "modal": RealModes,
@@ -32,7 +35,7 @@ _OF_STRUCTURES: dict[str, type[StructureReduction]] = {
 
 
 def automatic_method(system: StateSpace, options: ReductionOptions) -> str:
-    """The method for ``"auto"``, as far as it can be told without a factorisation."""
+    """The method for ``"auto"``, as far as it can be told before any factorisation."""
     if options.interface is not None:
         return "craig-bampton"
     if options.damping_ratio is not None:
@@ -43,7 +46,13 @@ def automatic_method(system: StateSpace, options: ReductionOptions) -> str:
     over_all = options.band is None and (options.r is None or options.max_error is not None)
     D = own_rows(structure.D)
     damped = system.layout.any(D.data if is_hermitian(structure.D) else structure.D.diagonal())
-    return "balanced" if over_all and damped else "galerkin"
+    if not (over_all and damped):
+        return "galerkin"
+    assert system.structure is not None
+    ordering = system.structure.ordering
+    return (
+        "galerkin" if (ordering.quick_fill or ordering.predicted_fill).work > _BULKY else "balanced"
+    )
 
 
 def checked_interface(interface: Any, system: StateSpace) -> tuple[int, ...] | None:

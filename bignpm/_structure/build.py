@@ -48,8 +48,10 @@ from bignpm._util.types import Array
 _log = logging.getLogger("bignpm")
 SHARE = 1e-2  # a surrogate is made this much better than the error that it is to measure
 _KAPPA = MARGIN / (MARGIN - 1)  # the norm of Z⁻¹ beyond the modes that were found, at the top
-_ROUNDED = 1e-10  # a residual below this share of its state is not reduced any further
+_ROUNDED = 1e-8  # a residual below this share of its state is not reduced any further
 _ABOVE_ROUNDING = 10  # the least factor from the rounding of a rigid-body mode to the band
+_TYPICAL = 0.3  # the share of that rounding by which another solve moves such a mode
+_SMALL_SOLVES = 30 * EPS  # the backward error of the small dense solves
 _SAFETY = 3  # a factor on what is measured at a few frequencies, or between two steps
 _MAX_STEPS = 200  # after the modes; the report then has what was reached
 _DAMPING_SHARE = 10  # times the accuracy: what modal damping, which converges slowly, is held to
@@ -84,6 +86,7 @@ def build_surrogate(growth: Growth, request: Request) -> tuple[Surrogate, Array]
     space, motion = growth.space, growth.space.motion
     counts, ports = counted(motion, space.top), _ports(space)
     growth.start(_port_forces(motion, ports), counts[0][1])
+    ports = _as_measured(space, ports)
     find_modes(growth, counts, request.tol)
     squares, _, body = lowest_modes(space, counts[0][1])
     lowest = lowest_judged(body.rounding, request.accuracy / SHARE, squares[~body.rigid], space.top)
@@ -110,6 +113,7 @@ def build_surrogate(growth: Growth, request: Request) -> tuple[Surrogate, Array]
     sweep = fit.sweep
     rounding = np.exp(np.interp(np.log(sweep.omega), np.log(checked), np.log(measured)))
     uncertainty = fit.bound + drift + rounding * sweep.primal.norms * sweep.dual.norms
+    of_the_gain = MASSLESS + _TYPICAL * body.rounding / sweep.omega**2
     surrogate = Surrogate(
         structure=fit.modal,
         top=space.top,
@@ -119,7 +123,7 @@ def build_surrogate(growth: Growth, request: Request) -> tuple[Surrogate, Array]
         ports=ports,
         ratio=ratio,
         omega=sweep.omega,
-        uncertainty=uncertainty + MASSLESS * sweep.gain / (ports.scale + TINY),
+        uncertainty=uncertainty + of_the_gain * sweep.gain / (ports.scale + TINY),
         field=field,
         checks=len(checked),
     )
@@ -134,8 +138,17 @@ def _ports(space: Space) -> Ports:
     inputs, outputs, velocities = (
         motion.layout.sum(weights @ abs(X) ** 2) for X in (B, C.T, velocity_C.T)
     )
-    sizes = np.sqrt(inputs), np.sqrt(outputs + space.top**2 * velocities)
-    return Ports(*(np.where(each > 0, each, each.max() or 1.0) for each in sizes))
+    return Ports.of(np.sqrt(inputs), np.sqrt(outputs + space.top**2 * velocities))
+
+
+def _as_measured(space: Space, ports: Ports) -> Ports:
+    """Their sizes in the norm of P⁻¹ itself, as far as the space holds their responses."""
+    _, _, _, B, C, velocity_C = space.structure()
+    inputs, outputs = (
+        np.linalg.norm(B, axis=0),
+        np.hypot.reduce(abs(np.hstack([C, space.top * velocity_C])), 1),
+    )
+    return Ports.of(inputs, ports.outputs if ports.one_sided else outputs)
 
 
 def _port_forces(motion: Motion, ports: Ports) -> Array:
@@ -172,11 +185,11 @@ def _fit(space: Space, ports: Ports, lowest: float, ratio: float) -> Fit:
 def _misfits(fit: Fit, body: RigidBody, accuracy: float) -> tuple[Array, float]:
     """The residuals in units of what they are allowed, and the largest beside its elastic state."""
     sweep, misfits, shares = fit.sweep, [], []
-    elastic = np.flatnonzero(~np.pad(body.rigid, (0, len(fit.turn) - len(body.rigid))))
+    elastic = ~body.mask(len(fit.turn))
     excess = fit.bound * sweep.ports.scale / (accuracy * sweep.gain + TINY**0.5)
     sides = [sweep.primal] if sweep.ports.one_sided else [sweep.primal, sweep.dual]
     for side, residual in zip(sides, fit.residuals, strict=False):
-        lengths = np.linalg.norm(side.states[elastic], axis=0) + _ROUNDED * side.norms[:, None]
+        lengths = side.lengths(elastic)
         shares.append(float((np.linalg.norm(residual, axis=0) / lengths).max()))
         for_response = excess ** (1 / len(sides)) / frobenius(residual)
         weights = np.maximum(1 / (np.sqrt(FIELD * accuracy) * lengths), for_response[:, None])
@@ -196,7 +209,7 @@ def _with_settled_damping(
     assert ratios is not None
 
     def damped(modal: Structure, points: Array) -> Array:
-        rigid = np.pad(body.rigid, (0, len(modal.M) - len(body.rigid)))
+        rigid = body.mask(len(modal.M))
         return Response(with_modal_damping(modal, rigid, ratios), space.top).transfer(points)
 
     for _ in range(_MAX_STEPS):
@@ -241,5 +254,5 @@ def _confirmed(space: Space, fit: Fit) -> tuple[Array, Array]:
         extra = max(length - frobenius(fit.residuals[0])[place], 0) / sweep.primal.norms[place]
         dual = frobenius(fit.residuals[1])[place] / sweep.dual.norms[place]
         first_order = np.linalg.norm(sweep.dual.states[:, place].T @ inside) / sizes[place]
-        found.append(EPS + first_order + _KAPPA * extra * (extra + dual))
+        found.append(_SMALL_SOLVES + first_order + _KAPPA * extra * (extra + dual))
     return sweep.omega[places], _SAFETY * np.array(found)

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from bignpm._eigen.monitor import Monitor
+from bignpm._eigen.options import SolverOptions
 from bignpm._kernels.tall import combine
 from bignpm._model.structure import Structure
 from bignpm._operators.rows import (
@@ -22,6 +23,7 @@ from bignpm._operators.rows import (
 )
 from bignpm._structure.modes import Growth, counted, find_modes, frequency_above, lowest_modes
 from bignpm._structure.motion import Motion
+from bignpm._structure.rigid import at_zero
 from bignpm._structure.space import Space
 from bignpm._structure.surrogate import lowest_judged
 from bignpm._util.errors import LinearSolveError
@@ -43,7 +45,7 @@ class RigidPart(NamedTuple):
     is_restored: bool  # whether M is semidefinite, and every other motion has a positive stiffness
 
 
-def rigid_part(motion: Motion, monitor: Monitor, low: float, tolerance: float) -> RigidPart | None:
+def rigid_part(motion: Motion, low: float, tolerance: float) -> RigidPart | None:
     """The rigid-body modes that no damping ties to the others. None if there are none.
 
     Their stiffness is set to zero, unless that would show at the frequency `low`, or near the
@@ -56,6 +58,7 @@ def rigid_part(motion: Motion, monitor: Monitor, low: float, tolerance: float) -
             return None
     except LinearSolveError:
         count = _BEYOND
+    monitor = Monitor(layout, SolverOptions())  # which only polls, as none of this work is saved
     top = frequency_above(motion, count + _BEYOND, monitor)
     growth = Growth(space := Space(motion, top), monitor, np.random.default_rng(0))
     counts = counted(motion, top)[:1]
@@ -71,11 +74,13 @@ def rigid_part(motion: Motion, monitor: Monitor, low: float, tolerance: float) -
     probes = layout.random(np.random.default_rng(0), basis.shape[1], np.dtype(float))
     momenta = np.asfortranarray(product(motion.M, space.vectors(basis)))
     rotation = scipy.linalg.polar(layout.inner(momenta, probes))[0]
-    rigid = whole.projected(basis @ rotation)
+    elastic = np.eye(space.size, len(turn)) @ turn[:, ~body.rigid]
+    modal, count = whole.projected(np.hstack([basis @ rotation, elastic])), len(rotation)
     clear = lowest_judged(body.scatter, tolerance, squares[~body.rigid], top)
     if body.scatter <= body.rounding or 0 < clear <= (low or np.inf):
-        rigid = rigid._replace(K=np.zeros(rigid.K.shape), D=_without_noise(rigid.D, body.scatter))
-    is_restored = len(rotation) == body.rigid.sum() and bool((squares[~body.rigid] > 0).all())
+        modal = at_zero(modal, np.arange(len(modal.M)) < count, motion.is_dissipative)
+    rigid = modal.projected(np.eye(len(modal.M), count))
+    is_restored = count == body.rigid.sum() and bool((squares[~body.rigid] > 0).all())
     modes = space.vectors(basis @ rotation)
     return RigidPart(modes, combine(momenta, rotation), rigid, is_restored)
 
@@ -115,9 +120,3 @@ def _uncoupled(whole: Structure, basis: Array, top: float) -> Array:
             break
         basis = basis @ turn[sizes <= _COUPLED].T
     return basis
-
-
-def _without_noise(D: Array, scatter: float) -> Array:
-    """Without the negative damping that comes of Rayleigh's term for a rounded stiffness."""
-    values, vectors = np.linalg.eigh((D + D.T) / 2)
-    return D - (vectors * (values * (values < 0) * (-values <= np.sqrt(scatter)))) @ vectors.T

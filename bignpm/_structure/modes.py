@@ -23,7 +23,7 @@ MAX_MODES = 1000  # beyond so many, the dense work on the space takes many minut
 _LEAST_BLOCK, _MODES_FOR_A_COLUMN = 6, 8  # the width of the first block, and what widens it
 _SOLVED_AT_ONCE = 8  # columns that cost little more than one
 _WORTH_A_SOLVE = 0.3  # a direction of the residual below this share of its tolerance is left
-_WITH_THE_LARGEST = 0.03  # beyond one block, so is one below this share of the largest
+_OF_THE_FRONTIER = 0.5  # a step may take this share of a wide frontier, so that the steps are few
 _SETTLED = 0.1  # the residual, over its distance from the cut, of a mode that lies above it
 _PATIENCE = 5  # Lanczos steps that random vectors get before more are added
 _SPANNED = 1e-7  # a direction of the frontier that M reaches by less is no Lanczos vector
@@ -127,15 +127,15 @@ def leading_directions(residuals: Array) -> Array:
     flat = np.ascontiguousarray(residuals, complex).reshape(len(residuals), -1).view(float)
     squares, directions = np.linalg.eigh(flat @ flat.T)
     sizes, directions = np.sqrt(abs(squares[::-1])), directions[:, ::-1]
-    wanted = (np.arange(len(sizes)) < _SOLVED_AT_ONCE) | (sizes > _WITH_THE_LARGEST * sizes[0])
-    return directions[:, wanted & (sizes >= min(_WORTH_A_SOLVE, sizes[0]))]
+    count = np.count_nonzero(sizes >= min(_WORTH_A_SOLVE, sizes[0]))
+    return directions[:, : min(count, max(_SOLVED_AT_ONCE, int(_OF_THE_FRONTIER * len(sizes))))]
 
 
 def lowest_modes(space: Space, count: int) -> tuple[Array, Array, RigidBody]:
-    """The ω² of so many Ritz vectors, their coordinates, and which are rigid-body modes."""
+    """The ω² of so many Ritz vectors and one more, their coordinates, and which are rigid."""
     motion, k = space.motion, space.expanded
     masses, turn = np.linalg.eigh(space.structure().M[:k, :k])
-    masses, turn = masses[::-1][:count], turn[:, ::-1][:, :count]
+    masses, turn = masses[::-1][: count + 1], turn[:, ::-1][:, : count + 1]
     finite = masses > MASSLESS / space.top**2
     masses, turn = masses[finite], turn[:, finite]
     modes, squares = space.vectors(turn), 1 / masses - space.shift**2
@@ -148,9 +148,7 @@ def frequency_above(motion: Motion, count: int, monitor: Monitor) -> float:
 
     def estimate() -> float:
         motion.require_mass()
-        massive = (motion.masses > 0) & (motion.stiffnesses > 0)
-        rates = motion.layout.sample(motion.stiffnesses[massive] / motion.masses[massive])
-        top = _PILOT_SHIFT * math.sqrt(np.median(rates) if len(rates) else 1.0)
+        top = _PILOT_SHIFT * (motion.typical_frequency or 1.0)
         for _ in range(_PILOTS):
             rng = np.random.default_rng(0)
             growth = Growth(Space(motion, top), monitor, rng, f"{name}: pilot")

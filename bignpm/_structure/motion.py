@@ -26,13 +26,14 @@ from bignpm._operators.rows import (
     is_hermitian,
     layout_of,
     own_rows,
+    row_sums,
     scaled,
 )
 from bignpm._ordering.distributed import ordering_for
 from bignpm._run.phases import phase
 from bignpm._run.steps import once
 from bignpm._structure.rigid import precision_of
-from bignpm._util.errors import LinearSolveError
+from bignpm._util.errors import LinearSolveError, ModelWarning, warn
 from bignpm._util.types import Array, Matrix
 
 _log = logging.getLogger("bignpm")
@@ -80,10 +81,13 @@ class Motion:
         if not JIT and sp.issparse(structure.M) and self.layout.n > _DENSE_COUNT:
             raise UnsuitableError("its modes cannot be counted while NUMBA_DISABLE_JIT is set")
         if structure.M.dtype.kind == "c" or not is_hermitian(structure.M):
+            _warn_of_one_triangle(structure.M, "M")
             raise UnsuitableError("its mass is not real and symmetric")
         if structure.D.dtype.kind == "c":
             raise UnsuitableError("its damping is complex")
         self.M, (self.K, circulatory) = structure.M, _halves(_part(structure.K, np.real))
+        if circulatory is not None:
+            _warn_of_one_triangle(structure.K, "K")
         hysteretic, skew = _halves(_part(structure.K, np.imag))
         if self.K is None or skew is not None:
             raise UnsuitableError("its stiffness has no real symmetric part, or a complex skew one")
@@ -98,6 +102,13 @@ class Motion:
         self.parts = [self._simplified(Part(*kind, X)) for kind, X in given if X is not None]
         matrices = [part.matrix for part in self.parts if part.matrix is not None]
         self.ordering = ordering_for(self.K, self.M, *matrices, factorisations=_FACTORISATIONS)
+
+    @functools.cached_property
+    def typical_frequency(self) -> float:
+        """That of a typical degree of freedom while all others are held. Zero if none has one."""
+        both = (self.masses > 0) & (self.stiffnesses > 0)
+        rates = self.layout.sample(self.stiffnesses[both] / self.masses[both])
+        return float(np.sqrt(np.median(rates))) if len(rates) else 0.0
 
     @property
     def is_damped(self) -> bool:
@@ -183,7 +194,17 @@ class Motion:
         return at, found
 
     def _require_forces(self) -> None:
-        _, _, _, B, C, velocity_C = self.given
+        _, D, K, B, C, velocity_C = self.given
+        if self.layout.any(empty := ~self.moving):
+            empty &= (row_sums(abs(K)) == 0) & (row_sums(abs(D)) == 0)
+        if count := self.layout.count(empty):
+            first = self.layout.min(
+                self.layout.first_row + np.flatnonzero(empty).min(initial=self.layout.n)
+            )
+            raise ValueError(
+                f"row {first:.0f} of the structure has no mass, damping or stiffness ({count} in "
+                "all); remove such rows, or fix them with a 1 on the diagonal of K"
+            )
         if self.layout.any([X[self.multipliers].any() for X in (B, C.T, velocity_C.T)]):
             raise UnsuitableError(
                 "an input or an output belongs to a Lagrange multiplier, or to another row with no "
@@ -239,6 +260,18 @@ def _halves(matrix: Matrix) -> tuple[Matrix, Matrix]:
         return matrix, None
     transposed = conjugate_transpose(matrix)
     return unless_zero(0.5 * (matrix + transposed)), 0.5 * (matrix - transposed)
+
+
+def _warn_of_one_triangle(matrix: Matrix, name: str) -> None:
+    """For a matrix that is not symmetric."""
+    layout, entries = layout_of(matrix), own_rows(matrix).tocoo()
+    sides = np.sign(entries.col - entries.row - layout.first_row)[entries.data != 0]
+    if layout.any(sides > 0) != layout.any(sides < 0):
+        warn(
+            f"{name} is triangular, and is taken as it is; if it holds one half of a symmetric "
+            "matrix, add the other",
+            ModelWarning,
+        )
 
 
 def _negative(matrix: Array) -> int:

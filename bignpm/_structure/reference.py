@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bignpm._linalg.floating import EPS, TINY
+from bignpm._linalg.floating import TINY
 from bignpm._lti.dense import gains
 from bignpm._model.structure import Structure
 from bignpm._structure.response import Response, times
+from bignpm._structure.rigid import at_zero
 from bignpm._structure.surrogate import (
     FIELD,
     LEAST_RATIO,
     Surrogate,
-    lowest_judged,
     modal_coordinates,
     with_modal_damping,
 )
@@ -21,7 +21,7 @@ from bignpm._structure.sweep import SHARP, Sweep, resonances, zoomed
 from bignpm._util.types import Array
 
 _ZEROING = 0.3  # of the allowed error: what it may cost to put the rigid-body modes back at zero
-_ROUNDING = 1e3 * EPS  # of a response that is found twice
+_DWARFED = 1e4  # times the elastic peak gain: beyond it, errors are those of rounding
 
 
 class Errors(NamedTuple):
@@ -29,7 +29,7 @@ class Errors(NamedTuple):
 
     omega: Array
     full: Array
-    reduced: Array
+    reduced: Array  # NaN unless the look was thorough
     error: Array
     uncertainty: Array
     elastic: Array  # the gain of the full model without its rigid-body modes
@@ -41,6 +41,11 @@ class Errors(NamedTuple):
         most, least = SHARP * self.error + self.uncertainty, (self.full - self.uncertainty).clip(0)
         return np.divide(most, least, out=np.where(self.full > 0, np.inf, 0.0), where=least > 0)
 
+    @property
+    def peak(self) -> int:
+        """The place of the largest error, but for frequencies at which a rigid body dwarfs all."""
+        return int(np.argmax(self.error * ~self._dwarfed))
+
     def up_to(self, top: float) -> "Errors":
         return Errors(*(each[self.omega <= max(top, self.omega[0])] for each in self))
 
@@ -51,12 +56,16 @@ class Errors(NamedTuple):
         """
         allowed = tolerance * (self.full - self.uncertainty) - self.uncertainty
         allowed = np.maximum(allowed / SHARP, self.uncertainty)
-        peak = tolerance * self.elastic.max() + _ROUNDING * self.full
+        peak = np.where(self._dwarfed, np.inf, tolerance * self.elastic.max() + self.uncertainty)
         return self.error <= np.minimum(allowed, peak)
 
     def meet(self, tolerance: float) -> bool:
         """Whether the response is `within` the tolerance, and the displacements are in step."""
         return bool(self.within(tolerance).all() and self.field.max() ** 2 <= FIELD * tolerance)
+
+    @property
+    def _dwarfed(self) -> Array:
+        return self.full > _DWARFED * self.elastic.max()
 
 
 class Reference:
@@ -80,16 +89,17 @@ class Reference:
         if damping_ratio is not None:
             given, self.ratio = with_modal_damping(given, rigid, damping_ratio), LEAST_RATIO
         if rigid.any():
-            squares, scatter = surrogate.squares[~rigid], surrogate.body.scatter
-            low = max(low or lowest_judged(scatter, tolerance, squares, high), surrogate.omega[0])
+            low = (
+                max(low, surrogate.omega[0]) if low else surrogate.lowest_from_rest(tolerance, high)
+            )
         self.band = low, high
-        self.sweep = sweep = self._swept(_at_zero(given, rigid, surrogate.unstable is None))
-        self._moved, self.at_zero = np.zeros(len(sweep.omega)), True
+        self.sweep = sweep = self._swept(at_zero(given, rigid, surrogate.unstable is None))
+        self._moved, self.is_at_zero = np.zeros(len(sweep.omega)), True
         if rigid.any():
             moved = gains(sweep.values - Response(given, surrogate.top).transfer(sweep.points))
             allowed = _ZEROING * tolerance * sweep.gain
-            self.at_zero = like.at_zero if like else bool((moved <= allowed).all())
-            if self.at_zero:
+            self.is_at_zero = like.is_at_zero if like else bool((moved <= allowed).all())
+            if self.is_at_zero:
                 self._moved = moved
             else:
                 self.sweep = self._swept(given)
@@ -120,20 +130,18 @@ class Reference:
         lost = (sweep.primal.states - times(basis @ turn, states))[~self.surrogate.rigid]
         field = (np.linalg.norm(lost, axis=0) / self._lengths).max(axis=1)
 
-        def compared(omega: Array, full: Array | None = None) -> Array:
-            points = (1j + self.ratio) * omega
-            full = sweep.response.transfer(points) if full is None else full
-            values = response.transfer(points)
+        def compared(omega: Array) -> Array:
+            full, values = (each.transfer((1j + self.ratio) * omega) for each in responses)
             sizes = gains(full), gains(values), gains(full - values), self._uncertainty(omega)
             return np.column_stack(sizes)
 
+        responses, omega = (sweep.response, response), sweep.omega
         if thorough:
-            omega = resonances(
-                response.poles, (sweep.omega[0], self.band[1]), self.ratio, sweep.omega
-            )
+            omega = resonances(response.poles, (omega[0], self.band[1]), self.ratio, omega)
             omega, sizes = zoomed(omega, compared, lambda x: (x[:, 2] + x[:, 3]) / (x[:, 0] + TINY))
         else:
-            omega, sizes = sweep.omega, compared(sweep.omega, sweep.values)
+            error = gains(sweep.values - response.transfer(sweep.points))
+            sizes = np.column_stack([sweep.gain, np.nan * error, error, self._uncertainty(omega)])
         smooth = (np.interp(omega, sweep.omega, each) for each in (self._elastic, field))
         return Errors(omega, *sizes.T, *smooth)
 
@@ -147,11 +155,7 @@ class Reference:
     @functools.cached_property
     def _lengths(self) -> Array:
         """Of the elastic part of each state, in the energy norm."""
-        states = self.sweep.primal.states
-        whole = np.linalg.norm(states, axis=0)
-        return (
-            np.linalg.norm(states[~self.surrogate.rigid], axis=0) + np.sqrt(EPS) * whole + TINY**0.5
-        )
+        return self.sweep.primal.lengths(~self.surrogate.rigid)
 
     @functools.cached_property
     def _elastic(self) -> Array:
@@ -165,14 +169,3 @@ class Reference:
     def _swept(self, structure: Structure) -> Sweep:
         surrogate = self.surrogate
         return Sweep(Response(structure, surrogate.top), surrogate.ports, self.band, self.ratio)
-
-
-def _at_zero(structure: Structure, rigid: Array, dissipates: bool) -> Structure:
-    """With no stiffness in the rigid-body modes, and no negative damping from its rounding."""
-    if not rigid.any():
-        return structure
-    D, K = structure.D, structure.K * np.outer(~rigid, ~rigid)
-    if dissipates:
-        values, vectors = np.linalg.eigh((D + D.T) / 2)
-        D = D - (vectors * values.clip(max=0)) @ vectors.T
-    return structure._replace(D=D, K=K)

@@ -12,7 +12,8 @@ from bignpm._run.phases import in_background, poll
 from bignpm._util.types import Array
 
 _DIAGONAL = 1e-12  # what a change to modal coordinates leaves off the diagonal, as a share of it
-_SOLVED = 1e-13  # the backward error of a state that needs no direct solve
+# A state needs no direct solve if its residual is this share of its load, or of rounding size.
+_SOLVED, _ROUNDED = 1e-11, 2e-15
 _BATCH = 2**21  # entries of the states that are held at a time
 
 
@@ -79,7 +80,8 @@ class Response:
             residual = loads[:, chosen] - sum(
                 s[chosen] ** k * times(X, x) for k, X in enumerate(terms)
             )
-            allowed = _SOLVED * sizes[chosen] * abs(x).max(axis=0)
+            allowed = _SOLVED * abs(loads[:, chosen]).max(axis=0)
+            allowed += _ROUNDED * sizes[chosen] * abs(x).max(axis=0)
             poor = ~(abs(residual).max(axis=0) <= allowed).all(axis=1)
             chosen = chosen[poor]
             if not is_last:
@@ -97,7 +99,9 @@ class Response:
         step = max(1, _BATCH // B.size)
         for s in (points[first : first + step] for first in range(0, len(points), step)):
             X = self.states(s, np.broadcast_to(B[:, None], (len(B), len(s), B.shape[1])))[seen]
-            found = times(C[:, seen], X) + s[:, None] * times(velocity_C[:, seen], X)
+            found = times(C[:, seen], X)
+            if velocity_C.any():
+                found += s[:, None] * times(velocity_C[:, seen], X)
             values.append(found.swapaxes(0, 1))
         return np.concatenate(values)
 

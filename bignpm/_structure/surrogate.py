@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from bignpm._lti.dense import gains
 from bignpm._model.structure import Structure
-from bignpm._structure.response import diagonal_if_nearly
+from bignpm._structure.response import Response, diagonal_if_nearly
 from bignpm._structure.rigid import RigidBody
 from bignpm._structure.sweep import Ports
 from bignpm._util.record import Record
@@ -66,7 +67,7 @@ class Surrogate(Record):
     @property
     def rigid(self) -> Array:
         """A mask of the coordinates that are rigid-body modes."""
-        return np.pad(self.body.rigid, (0, len(self.structure.M) - len(self.body.rigid)))
+        return self.body.mask(len(self.structure.M))
 
     @property
     def lasting(self) -> Array:
@@ -77,6 +78,15 @@ class Surrogate(Record):
         """In the units of the caller's ports."""
         logs = np.interp(np.log(omega), np.log(self.omega), np.log(self.uncertainty))
         return self.ports.scale * np.exp(logs)
+
+    def lowest_from_rest(self, tolerance: float, top: float) -> float:
+        """Where a band from 0 begins for a free body: above what its rounding errors spoil."""
+        squares = self.squares[~self.rigid]
+        omega = self.omega[_CLEAR * self.omega <= np.sqrt(abs(squares).min(initial=top**2))]
+        gain = gains(Response(self.structure, self.top).transfer((1j + self.ratio) * omega))
+        spoilt = np.flatnonzero(self.uncertainty_at(omega) > _RIGID_SHARE * tolerance * gain)
+        known = self.omega[spoilt.max(initial=-1) + 1]
+        return max(float(known), lowest_judged(self.body.scatter, tolerance, squares, top))
 
     def channel(self, outputs: list[int], inputs: list[int]) -> Self:
         """The surrogate of some of the ports."""

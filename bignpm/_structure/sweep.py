@@ -17,6 +17,7 @@ _EVEN, _FOR_A_DECADE = 60, 6  # points of the linear grid, and of the logarithmi
 _BELOW_THE_POLES = 100  # the factor from the slowest pole down to where the response is static
 _AROUND = np.r_[0, 0.6, 1.5 * 4.0 ** np.arange(12)]  # half-widths from a resonance, on each side
 _NEAR = 0.06  # the share of its frequency up to which those points reach
+_LEAST_ELASTIC = 1e-5  # of a state: the least against which an error of its strains is measured
 SHARP = 1.03  # a sampled maximum is refined until it is no further above its neighbours
 _ZOOMS = 12  # the most halvings that this may take
 
@@ -27,6 +28,11 @@ class Ports(Record):
 
     inputs: Array
     outputs: Array
+
+    @classmethod
+    def of(cls, *sizes: Array) -> "Ports":
+        """A port of zeros gets the size of the largest."""
+        return cls(*(np.where(each > 0, each, each.max() or 1.0) for each in sizes))
 
     @property
     def scale(self) -> float:
@@ -56,6 +62,11 @@ class Side(NamedTuple):
     def norms(self) -> Array:
         """The Frobenius norm at each point."""
         return frobenius(self.states)
+
+    def lengths(self, elastic: Array) -> Array:
+        """Of the `elastic` part of each state, unless that is lost beside the rigid motion."""
+        part, whole = (np.linalg.norm(X, axis=0) for X in (self.states[elastic], self.states))
+        return np.maximum(part, _LEAST_ELASTIC * whole) + TINY**0.5
 
 
 class Sweep:

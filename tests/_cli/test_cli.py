@@ -421,7 +421,7 @@ MISTAKES = [
     ("reduce small -r 2 --band 1", 2, "2 arguments"),
     ("reduce small -r 2 --band -1 1", 2, "0 or a positive"),
     ("reduce small -r 2 --band 1 1", 2, "LOW below HIGH"),
-    ("reduce small -r 2 --band 0 1 --method modal", 2, "balanced"),
+    ("reduce small -r 2 --band 0 1 --method modal", 1, "pass a shift"),
     ("reduce small -r 2 -o rom.txt", 1, ".npz or .mat"),
     ("reduce small -r 2 --plot rom.gif", 1, ".png"),
     ("subspace heat3d -r 2000 -o basis.mat", 1, "use .npz"),

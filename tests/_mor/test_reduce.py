@@ -196,7 +196,7 @@ def test_the_full_order_gives_the_system_back(method):
     [
         ({"r": 0}, "r must be from 1 to 400"),
         ({"r": 2.0}, "r must be an integer"),
-        ({"r": 2, "method": "krylov"}, "'modal' or 'balanced'"),
+        ({"r": 2, "method": "krylov"}, "'galerkin' or 'craig-bampton'"),
         ({"max_error": 0}, "above 0"),
         ({"r": 2, "candidates": 8}, "only with select"),
         ({"r": 2, "method": "balanced", "select": "contribution"}, "belong to"),

@@ -57,7 +57,7 @@ def mpiexec(ranks, *arguments, **options):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *arguments]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
     env = options.pop("env", os.environ)
-    paths = os.pathsep.join(filter(None, [str(ROOT / "tests"), env.get("PYTHONPATH")]))
+    paths = os.pathsep.join(filter(None, [str(ROOT / "tests"), str(ROOT), env.get("PYTHONPATH")]))
     return subprocess.Popen(
         command, text=True, env={**env, "PYTHONPATH": paths}, **pipes, **options
     )

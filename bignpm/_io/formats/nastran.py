@@ -52,11 +52,7 @@ def read_op4(stream: BinaryIO) -> dict[str, Matrix]:
 
 def read_dmig(text: TextIO) -> dict[str, Any]:
     """Each matrix under its name, with a row for every degree of freedom that any of them has."""
-    if (
-        not (content := text.read()).endswith("\n")
-        and DMIG_CARD.match(content)
-        and _is_cut(content)
-    ):
+    if not (content := text.read()).endswith("\n") and _is_cut(content):
         raise ValueError("it ends in the middle of a card, so it is truncated")
     cards = _pyyeti("bulk").rdcards(
         io.StringIO(content),

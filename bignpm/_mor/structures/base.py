@@ -20,7 +20,13 @@ from bignpm._mor.full import FullModel, not_at_hand
 from bignpm._mor.options import DEFAULT_MAX_ERROR, ReductionOptions
 from bignpm._mor.reduction import Bases, Cut, Reduction
 from bignpm._mor.report import ErrorReport
-from bignpm._mor.structures.report import count_unstable, growing, report_of, warn_of_doubts
+from bignpm._mor.structures.report import (
+    TOO_UNSURE,
+    count_unstable,
+    growing,
+    report_of,
+    warn_of_doubts,
+)
 from bignpm._mor.structures.source import Source
 from bignpm._structure.bases import completed
 from bignpm._structure.build import SHARE
@@ -48,6 +54,11 @@ class StructureReduction(Reduction):
             options = replace(options, band=earlier.reach(earlier.options.r))
         if earlier is not None and (full is None or earlier.serves(options)):
             reduction = replace(earlier, options=options)
+            if (
+                not earlier.serves(options)
+                and reduction.reference.doubt[0] > TOO_UNSURE * reduction.tolerance
+            ):
+                raise ValueError(not_at_hand(f"an error of {reduction.tolerance:g}"))
         else:
             assert full is not None
             source = Source(full, options)
@@ -190,7 +201,7 @@ class StructureReduction(Reduction):
 
     def peak_errors(self, orders: list[int]) -> tuple[list[float], float]:
         found = [self.reference.errors(self.basis(order // 2, self.band[1])) for order in orders]
-        return [float(each.error.max()) for each in found], float(found[0].elastic.max())
+        return [float(each.error[each.peak]) for each in found], float(found[0].elastic.max())
 
     def projection(self, cut: Cut) -> Bases:
         layout = self.state_map.free.layout
@@ -204,22 +215,26 @@ class StructureReduction(Reduction):
         """The fewest leading vectors that meet `max_error`, as far as the error is monotonic."""
 
         def meets(size: int, thorough: bool = False) -> bool:
+            if size == len(basis):  # the surrogate itself
+                return True
             errors = self.reference.errors(basis[:, :size], thorough)
-            good = (
-                errors.within(self.tolerance).all() if size == most else errors.meet(self.tolerance)
+            return errors.meet(self.tolerance) or (
+                size == most and errors.within(self.tolerance).all()
             )
-            return bool(good) and self._keeps_stability(basis[:, :size])
 
         failed, size = least - 1, least
         while size < most and not meets(size):
             failed, size = size, min(2 * size - least + 1, most)
         first = bisect.bisect_left(range(size), True, lo=failed + 1, key=meets)
-        if found := next((size for size in range(first, most + 1) if meets(size, True)), None):
+        stable = [size for size in range(first, most + 1) if self._keeps_stability(basis[:, :size])]
+        if found := next((size for size in stable if meets(size, thorough=True)), None):
             return found
-        remedy = "raise r or max_error" if 2 * most < self.orders[-1] else "raise max_error"
+        remedy = "raise r or max_error"
+        if len(stable) <= most - first:
+            remedy = 'some have unstable poles that the full model lacks, so use method="balanced"'
         raise ValueError(
             f"no model of up to {2 * most} states meets max_error={self.tolerance:g} at each "
-            f"frequency of the band; {remedy if self.full else not_at_hand('a finer surrogate')}"
+            f"frequency of the band; {remedy}"
         )
 
     def _keeps_stability(self, basis: Array) -> bool:

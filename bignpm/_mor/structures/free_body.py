@@ -52,12 +52,8 @@ class FreeBodyReduction(Reduction):
             return None
         low, tolerance = (options.band or (0.0,))[0], options.max_error or DEFAULT_MAX_ERROR
         try:
-            with (
-                phase("looking for rigid-body modes"),
-                context.monitored(1e-5, None, "no result") as monitor,
-            ):
-                motion = FullModel(context).motion
-                found = rigid_part(motion, monitor, low, tolerance)
+            with phase("looking for rigid-body modes"):
+                found = rigid_part(motion := FullModel(context).motion, low, tolerance)
         except UnsuitableError:
             return None
         if found is None or len(found.structure.M) == motion.layout.count(motion.masses):

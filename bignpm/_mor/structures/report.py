@@ -11,7 +11,7 @@ from bignpm._structure.surrogate import UNDAMPED
 from bignpm._util.errors import AccuracyWarning, ModelWarning, warn
 from bignpm._util.types import Array
 
-_TOO_UNSURE = 0.5  # of the allowed error: an uncertainty that leaves no room to meet it
+TOO_UNSURE = 0.5  # of the allowed error: an uncertainty that leaves no room to meet it
 _GROWS = 1e-8  # the least real part of an unstable pole, over its modulus
 _AT_REST = 1e-7  # a pole below this share of the largest is a rigid-body mode's, but for rounding
 
@@ -33,10 +33,10 @@ def report_of(reference: Reference, errors: Errors, poles: Array, upwards: bool)
     surrogate, (low, high) = reference.surrogate, reference.band
     squares = surrogate.squares
     if upwards and not (good := errors.within(reference.tolerance)).all():
-        first = math.sqrt(squares[~surrogate.lasting].min(initial=0))
+        first = math.sqrt(squares[~surrogate.lasting].min(initial=high**2))
         reach = errors.omega[max(int(np.argmin(good)) - 1, 0)]
         errors = errors.up_to(high := reach if reach > first else min(MARGIN * first, high))
-    peak, worst = errors.error.argmax(), errors.pointwise.argmax()
+    peak, worst = errors.peak, errors.pointwise.argmax()
     none, shape = np.zeros(0), (0, len(surrogate.structure.C), surrogate.structure.B.shape[1])
     return ErrorReport(
         peak=float(errors.error[peak]),
@@ -68,7 +68,7 @@ def report_of(reference: Reference, errors: Errors, poles: Array, upwards: bool)
 def warn_of_doubts(reference: Reference, poles: Array) -> None:
     """Warn of an error that could not be confirmed, and of poles that the full model lacks."""
     doubt, omega = reference.doubt
-    if doubt > _TOO_UNSURE * reference.tolerance:
+    if doubt > TOO_UNSURE * reference.tolerance:
         warn(
             f"an error of {reference.tolerance:g} cannot be confirmed near omega = {omega:.3g}, "
             f"where rounding errors leave the full model's own response in doubt by {doubt:.1e} of "

@@ -9,6 +9,7 @@ import numpy as np
 
 from bignpm._eigen.monitor import Monitor
 from bignpm._kernels.tall import in_order
+from bignpm._model.dofs import are_distinct
 from bignpm._mor.full import FullModel
 from bignpm._mor.options import DEFAULT_MAX_ERROR, ReductionOptions
 from bignpm._mor.rational.build import RationalRoute
@@ -45,7 +46,8 @@ class Source:
         if self.options.r is None and motion.layout.n > _ALL_MODES:
             raise ValueError(
                 "a structure has resonances at all frequencies, so say which matter: pass "
-                "band=(low, high) in radians per unit of time, or the order r"
+                "band=(low, high) in radians per unit of time, or the order r. To fit all frequencies "
+                'of a damped one, which is slow in 3-D, pass method="balanced"'
             )
         if modes > MAX_MODES:
             raise ValueError(f"a reduced structure has at most {MAX_MODES:,} modes; lower r")
@@ -127,10 +129,11 @@ class Source:
         return rows - np.cumsum(fixed)[rows]
 
     def labels(self) -> Array | None:
-        """The nodes and directions of the interface, if the system has them."""
+        """The nodes and directions of the interface, if each row has its own."""
         whole = self._context.elimination.whole
         rows = list(self.options.interface or ())
-        return None if whole.dofs is None else whole.layout.whole(whole.dofs)[rows]
+        labels = None if whole.dofs is None else whole.layout.whole(whole.dofs)[rows]
+        return labels if labels is not None and are_distinct(labels) else None
 
     def _monitored(self) -> contextlib.AbstractContextManager[Monitor]:
         return self._context.monitored(self.tol, None, "the structure was not resolved")

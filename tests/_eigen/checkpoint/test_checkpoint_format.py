@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from assembled import Plate
 from promises import FORMATS, ROOT, behind_slow_poles, bidiagonal
 from scipy.sparse.linalg import aslinearoperator
+from vibrating import bar
 
 from benchmarks.reducible import bow_tie
 from benchmarks.structures import laplacian
@@ -55,15 +56,14 @@ def keys_of_reductions(folder, monkeypatch):
     found, plate = set(), System(aslinearoperator(gallery.heat((20, 16))), *models.ports(320))
     flow = models.beside(models.convection(18), models.pair(0.1 + 3j))
 
-    def run(name, system):
+    def run(name, system, r=4, method="balanced", **options):
         def look(_):
             if (folder / name).exists():
                 found.update(keys(read(folder / name)[1]))
 
         with contextlib.suppress(ConvergenceError):
-            reduce(
-                system, 4, "balanced", checkpoint=folder / name, checkpoint_every=0, callback=look
-            )
+            options |= {"checkpoint": folder / name, "checkpoint_every": 0, "callback": look}
+            reduce(system, r, method, **options)
         look(None)
 
     def stall(*_, **__):
@@ -73,6 +73,10 @@ def keys_of_reductions(folder, monkeypatch):
     monkeypatch.setattr("bignpm._mor.confirm._FEW_SOLVES", 2)
     run("flow", flow)
     run("plate", plate)
+    (K, M, *_), B = bar((4, 1, 1))
+    run("free", System.second_order(M, 1e-6 * K, K, B), r=16)
+    options = {"interface": range(12), "damping_ratio": 0.02, "method": "craig-bampton"}
+    run("superelement", System.second_order(M, None, K, B), r=30, **options)
     monkeypatch.setattr("bignpm._mor.parts.context.find_subspace", stall)
     run("stalled", plate)
     return found
