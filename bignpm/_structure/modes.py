@@ -148,7 +148,7 @@ def frequency_above(motion: Motion, count: int, monitor: Monitor) -> float:
 
     def estimate() -> float:
         motion.require_mass()
-        top = _PILOT_SHIFT * (motion.typical_frequency or 1.0)
+        top = _PILOT_SHIFT * (motion.own_frequency() or 1.0)
         for _ in range(_PILOTS):
             rng = np.random.default_rng(0)
             growth = Growth(Space(motion, top), monitor, rng, f"{name}: pilot")

@@ -103,12 +103,11 @@ class Motion:
         matrices = [part.matrix for part in self.parts if part.matrix is not None]
         self.ordering = ordering_for(self.K, self.M, *matrices, factorisations=_FACTORISATIONS)
 
-    @functools.cached_property
-    def typical_frequency(self) -> float:
-        """That of a typical degree of freedom while all others are held. Zero if none has one."""
+    def own_frequency(self, quantile: float = 0.5) -> float:
+        """A quantile of those that each degree of freedom has alone. Zero if none has one."""
         both = (self.masses > 0) & (self.stiffnesses > 0)
         rates = self.layout.sample(self.stiffnesses[both] / self.masses[both])
-        return float(np.sqrt(np.median(rates))) if len(rates) else 0.0
+        return float(np.sqrt(np.quantile(rates, quantile))) if len(rates) else 0.0
 
     @property
     def is_damped(self) -> bool:
@@ -117,10 +116,8 @@ class Motion:
 
     @property
     def has_rayleigh_damping(self) -> bool:
-        """Whether D is ``αM + βK`` with factors that damp every mode, and there is nothing else."""
-        return [(p.power, p.matrix is None) for p in self.parts] == [
-            (1, True)
-        ] and self.is_dissipative
+        """Whether D is ``αM + βK``, and there is nothing else beside M and K."""
+        return [(part.power, part.matrix is None) for part in self.parts] == [(1, True)]
 
     @property
     def gyroscopic(self) -> Matrix:

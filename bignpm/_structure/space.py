@@ -41,7 +41,7 @@ class Space:
 
     def __init__(self, motion: Motion, top: float) -> None:
         self.motion, self.layout, self.top = motion, motion.layout, top
-        self.shift = _SHIFT * min(top, motion.typical_frequency or top)
+        self.shift = _SHIFT * min(top, motion.own_frequency() or top)
         self._P = motion.K + self.shift**2 * motion.M
         self._metric = wrap(motion.restricted(self._P), "K + σ²M")
         self._parts = [part for part in motion.parts if part.matrix is not None]

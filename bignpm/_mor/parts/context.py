@@ -45,8 +45,8 @@ class ReductionContext:
         The system of the free states, in the units that `choose_units` has chosen.
     skipping : bool
         Whether the present run has been stopped, and leaves out its `optional` steps.
-    is_damped : bool
-        Whether it has been proved that all poles decay, so that any other finding is rounding.
+    is_passive, is_damped : bool
+        Whether it is known from elsewhere that no pole grows, or that all decay.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class ReductionContext:
     ) -> None:
         self.elimination, self.system = elimination, ScaledStateSpace(elimination.system, None)
         self.max_order, self.band, self.options = max_order, band, options
-        self.skipping = self.is_damped = False
+        self.skipping = self.is_passive = self.is_damped = False
         self._has_advanced = False  # whether the present run has made an optional step
         self._start = options.start  # which serves the first eigensolve alone
         self._run: Run | None = None  # the latest

@@ -235,7 +235,8 @@ class PoleSearch:
 
     @functools.cached_property
     def _passive(self) -> bool:
-        return self._damped or self._has("the system is dissipative", is_passive)
+        known = self._damped or self._context.is_passive
+        return known or self._has("the system is dissipative", is_passive)
 
     def _has(self, quality: str, test: Callable[[StateSpace], bool]) -> bool:
         with phase("testing for definiteness"):

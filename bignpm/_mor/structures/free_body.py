@@ -2,6 +2,10 @@
 
 The double poles of a rigid body would dwarf every other gain, and rounding scatters them widely.
 So the first-order methods never see them. All figures refer to the elastic part.
+
+That part is the same system with two changes. Its ports lack the slow poles, which is known as
+inertia relief. And a feedback of low rank moves those poles far to the left, and no others. The
+feedback is dense, so it is written with one algebraic state for each pole.
 """
 
 import contextlib
@@ -12,9 +16,10 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from bignpm._lti.dense import DenseModel
-from bignpm._lti.second_order import first_order_form
+from bignpm._lti.state_space import StateSpace
 from bignpm._mor.estimated import EstimatedReduction
 from bignpm._mor.full import FullModel
 from bignpm._mor.options import DEFAULT_MAX_ERROR, ReductionOptions
@@ -22,13 +27,21 @@ from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import reduction_journal
 from bignpm._mor.reduction import Bases, Cut, Reduction
 from bignpm._mor.report import ErrorReport
+from bignpm._operators.rows import (
+    conjugate_transpose,
+    diagonal_matrix,
+    from_rows,
+    own_rows,
+    product,
+)
 from bignpm._run.phases import phase
-from bignpm._structure.free import elastic_part, rigid_part
-from bignpm._structure.motion import UnsuitableError
-from bignpm._structure.response import companion_matrix
-from bignpm._util.types import Array
+from bignpm._structure.free import SlowPoles, slow_poles
+from bignpm._structure.motion import Motion, UnsuitableError
+from bignpm._util.types import Array, Matrix
 
 _log = logging.getLogger("bignpm")
+_FAR, _HIGH = 10, 0.9  # the moved poles lie so far above the frequency of a stiff degree of freedom
+_DIGITS = 10  # times the precision of the entries: the most that rounding moves an eigenvalue
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,30 +59,29 @@ class FreeBodyReduction(Reduction):
         options: ReductionOptions,
         request: dict[str, Any],
     ) -> Cut | None:
-        """The model by this kind of method; None if the system is no free structure."""
+        """The model by this kind of method; None if there is no rigid body to split off."""
         elimination, system = context.elimination, context.system.unscaled
         if system.second_order is None or context.options.start is not None:
             return None
         low, tolerance = (options.band or (0.0,))[0], options.max_error or DEFAULT_MAX_ERROR
         try:
             with phase("looking for rigid-body modes"):
-                found = rigid_part(motion := FullModel(context).motion, low, tolerance)
+                found = slow_poles(motion := FullModel(context).motion, low, tolerance)
         except UnsuitableError:
             return None
-        if found is None or len(found.structure.M) == motion.layout.count(motion.masses):
+        if found is None:
             return None
-        M, D, K, B, C, velocity_C = found.structure
-        _log.info("splitting off %d rigid-body modes", len(M))
-        elastic = first_order_form(*elastic_part(motion, found), system.solver)
-        elastic.D, request = system.D, request | {"rigid": len(M)}
-        context.open_checkpoint(
-            reduction_journal(elimination, request, context.options, elastic.layout)
-        )
+        r, order = options.r or system.n, found.model.order
+        if not options.shift and (r == order or (r < order and options.method == "modal")):
+            return None  # the caller wants no elastic part
+        rigid, elastic = found.model, _elastic_part(system, motion, found)
+        _log.info("splitting off %d poles of the rigid body", rigid.order)
+        request = request | {"rigid": rigid.order}
+        journal = reduction_journal(elimination, request, context.options, elastic.layout)
+        context.open_checkpoint(journal)
         (context := context.for_system(elastic)).choose_units()
-        context.is_damped = found.is_restored and motion.has_rayleigh_damping
-        rigid = DenseModel(
-            companion_matrix(M, D, K), np.vstack([0 * B, B]), np.hstack([C, velocity_C])
-        )
+        context.is_passive = found.is_restored and motion.is_dissipative
+        context.is_damped = context.is_passive and motion.has_rayleigh_damping
         with (full := FullModel(context)).running():
             cut = kind.fit(full, _for_the_elastic_part(options, rigid.order), None)
         assert isinstance(cut.reduction, EstimatedReduction)
@@ -79,7 +91,7 @@ class FreeBodyReduction(Reduction):
             full_order=elimination.whole.n,
             n_unstable=rigid.order + cut.reduction.n_unstable,
             states=elimination.states,
-            bases=Bases(*(scipy.linalg.block_diag(X, X) for X in found[:2])),
+            bases=Bases(found.right, found.left),
             rigid=rigid,
             elastic=cut.reduction,
         )
@@ -158,24 +170,39 @@ class FreeBodyReduction(Reduction):
         return replace(super().without_bases(), elastic=self.elastic.without_bases())
 
     def _parent_bases(self, count: int) -> Bases:
-        """The bases of at least so many first states, without the rows of the multipliers."""
-        half, own = self.state_map.free.layout.rows // 2, self.rigid.order
+        """The bases of at least so many first states, without the rows of the feedback."""
+        rows, own = self.state_map.free.layout.rows, self.rigid.order
         assert self.bases is not None
         if self.bases.right.shape[1] < count:
             pairs = zip(self.bases, self.elastic.parent_bases(count - own), strict=True)
-            self.bases = Bases(
-                *(
-                    np.hstack(
-                        [rigid[:, :own], np.vstack([X[:half] for X in np.vsplit(elastic, 2)])]
-                    )
-                    for rigid, elastic in pairs
-                )
-            )
+            self.bases = Bases(*(np.hstack([X[:, :own], more[:rows]]) for X, more in pairs))
         return self.bases
 
     def _elastic(self, cut: Cut) -> Cut:
         (A, B, C), own = cut.model, self.rigid.order
         return Cut(self.elastic, DenseModel(A[own:, own:], B[own:], C[:, own:]), cut.D, cut.report)
+
+
+def _elastic_part(system: StateSpace, motion: Motion, slow: SlowPoles) -> StateSpace:
+    """The system without the `slow` poles. The last rank has the new states."""
+    layout, (A0, B0, C0) = system.layout, slow.model
+    extra = len(A0) * (layout.rank == layout.size - 1)
+    wider = layout.with_rows(layout.rows + extra)
+
+    def bordered(matrix: Matrix, columns: Array) -> Matrix:
+        rows = sp.hstack([own_rows(matrix), sp.csr_array(columns)])
+        return from_rows(wider, sp.vstack([rows, sp.csr_array((extra, wider.n))]))
+
+    along, far = product(system.mass, slow.right), _FAR * motion.own_frequency(_HIGH)
+    reading = conjugate_transpose(bordered(sp.csr_array((layout.rows, layout.n)), slow.left))
+    corner = diagonal_matrix(wider, 1.0 * (np.arange(wider.rows) >= layout.rows))
+    A = bordered(system.A, -along @ (A0 + far * np.eye(len(A0)))) + reading - corner
+    # A singular mass with few digits is slightly indefinite, which would be a fast unstable pole.
+    lift = _DIGITS * motion.precision * np.r_[0 * motion.masses, motion.masses]
+    E = bordered(system.mass + diagonal_matrix(layout, lift), np.zeros(along.shape))
+    B = np.pad(system.B - along @ B0, [(0, extra), (0, 0)])
+    C = np.pad(system.C - C0 @ slow.left.conj().T, [(0, 0), (0, extra)])
+    return StateSpace.checked(A, B, C, system.D, E, 0.0, system.solver)
 
 
 def _for_the_elastic_part(options: ReductionOptions, rigid: int) -> ReductionOptions:

@@ -46,8 +46,8 @@ class Source:
         if self.options.r is None and motion.layout.n > _ALL_MODES:
             raise ValueError(
                 "a structure has resonances at all frequencies, so say which matter: pass "
-                "band=(low, high) in radians per unit of time, or the order r. To fit all frequencies "
-                'of a damped one, which is slow in 3-D, pass method="balanced"'
+                "band=(low, high) in radians per unit of time, or the order r. To fit all "
+                'frequencies of a damped one, which is slow in 3-D, pass method="balanced"'
             )
         if modes > MAX_MODES:
             raise ValueError(f"a reduced structure has at most {MAX_MODES:,} modes; lower r")

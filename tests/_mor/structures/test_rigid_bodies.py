@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from vibrating import assert_fits, bar, beam, dashpots, reduced, squares, states, with_digits
+from vibrating import assert_fits, bar, beam, chain, dashpots, reduced, squares, states, with_digits
 
 from benchmarks.vibration import gains
+from bignpm import System, reduce
 
 BAND = 0, 4e4
 (K, M, NODES, _), B = bar((8, 2, 1))
@@ -72,8 +73,9 @@ def test_balanced_truncation(kind, damping):
     assert (rom.n, rom.method, rom.structure) == (50, "balanced", None)
     assert errors.max() <= 1.1 * rom.error().peak + 1e-6 * gains(B.T @ X).max()
     assert rom.error().relative_peak < 1e-3
-    # The motions that a dashpot ties to the others keep the scatter that the full model has.
-    assert rom.poles.real.max() < (0.1 if (damping, kind) == ("dashpot", "ten digits") else 1e-6)
+    assert rom.poles.real.max() < 1e-6
+    lost = reduced(*model).frequency_response(omega) - B.T @ X
+    assert gains(lost).max() < 1e-3 * rom.error().full_gain.max() < 1e-8
     assert rom.lower(30).error().peak > rom.error().peak > rom.truncate(60).error().peak
     field = rom.to_full(np.linalg.solve(2e3j * np.eye(50) - rom.A, rom.B).T)[:, :N].T
     assert np.linalg.norm(field - X[0]) < 1e-2 * np.linalg.norm(X[0])
@@ -111,3 +113,32 @@ def test_a_free_beam_on_one_dashpot_from_rest(elements, size):
     assert_fits(rom := reduced(*model, band=(0, 5e3)), *model)
     assert rom.n <= 24
     assert rom.error().relative_peak < 1e-3
+
+
+@pytest.mark.parametrize("friction", [0, 0.3, 1e3])
+@pytest.mark.parametrize("n", [2, 5, 40])
+def test_a_drive_train_of_any_length(n, friction):
+    stiffness = chain(n) - dashpots(n, [0, n - 1], 1e4)
+    model = sp.eye_array(n).tocsr(), 1e-3 * stiffness + dashpots(n, [0], friction), stiffness
+    system, omega = System.second_order(*model, np.eye(n, 1)), np.geomspace(1, 1e3, 50)
+    true = states(*model, np.eye(n, 1), 1j * omega)[:, :1]
+    rom = reduce(system, method="balanced", max_error=1e-6)
+    assert (
+        gains(true - rom.frequency_response(omega)).max()
+        <= rom.error_bound + 1e-9 * abs(true).max()
+    )
+    poles = np.linalg.eigvals(system.A.toarray())
+    found = reduce(system, min(2 * n, 10), "modal").poles
+    assert abs(np.subtract.outer(found, poles)).min(axis=1).max() < 1e-4
+    assert reduce(system, 2, "modal").n <= 3
+
+
+def test_a_spinning_free_body():
+    spin = sp.csr_array(
+        M @ sp.kron(sp.eye_array(len(NODES)), [[0, 0, 0], [0, 0, 200], [0, -200, 0]])
+    )
+    model, omega = (M, 2e-6 * K + spin, K, B), np.geomspace(10, 4e4, 50)
+    assert_fits(reduced(*model, band=BAND), *model)
+    rom = reduced(*model, method="balanced")
+    errors = gains(B.T @ states(*model, 1j * omega) - rom.frequency_response(omega))
+    assert errors.max() < 1e-9
