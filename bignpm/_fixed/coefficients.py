@@ -1,10 +1,9 @@
 """The equations ``Σ sᵏ Xₖ x = 0`` of a pencil ``sE − A``, of the first or the second order."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._fixed.halves import Halves
 from bignpm._operators.distributed import DistributedMatrix
 from bignpm._operators.rows import (
     from_rows,
@@ -16,37 +15,7 @@ from bignpm._operators.rows import (
     scaled,
     transposed_product,
 )
-from bignpm._parallel.layout import RowLayout
-from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._util.types import Array, Matrix
-
-
-class Halves(NamedTuple):
-    """Where the displacements and the velocities of a structure lie among its states.
-
-    This rank's rows begin with `upper` displacements, each `offset` before its velocity.
-    """
-
-    positions: slice | Array
-    velocities: slice | Array
-    upper: int
-    offset: int
-
-    @classmethod
-    def of_all(cls, layout: RowLayout) -> "Halves":
-        """All displacements come first."""
-        half = layout.n // 2
-        count = min(max(half - layout.first_row, 0), layout.rows)
-        return cls(slice(0, half), slice(half, layout.n), count, half)
-
-    @classmethod
-    def of_each_rank(cls, layout: RowLayout) -> "Halves":
-        """Each rank has its displacements and then their velocities, which shares out the work."""
-        if not isinstance(layout, MPIRowLayout):
-            return cls.of_all(layout)
-        counts = np.diff(layout.bounds) // 2
-        positions = np.arange(layout.n // 2) + (layout.bounds[:-1] // 2).repeat(counts)
-        return cls(positions, positions + counts.repeat(counts), *[layout.rows // 2] * 2)
 
 
 class Coefficients:
@@ -69,14 +38,15 @@ class Coefficients:
         self.order, self.equations, self._terms = 1, np.ones(layout.rows, bool), [A, self._E]
         if (found := companion_blocks(A, self._E, diagonal=True)) is not None:
             self._halves, blocks = found
-            _, velocities, count, offset = self._halves
+            _, count, offset = self._halves
             self.order, self.equations = 2, np.arange(layout.rows) >= count
             # This takes each velocity to the row of its position.
-            upper, first = sp.eye_array(layout.rows, count, format="csr"), layout.first_row + offset
-            self._pairing = from_rows(layout, placed(upper, layout.n, slice(first, None)))
+            places = np.arange(count), layout.first_row + offset + np.arange(count)
+            pairs = sp.csr_array((np.ones(count), places), (layout.rows, layout.n))
+            self._pairing = from_rows(layout, pairs)
             above = sp.csr_array((count, layout.n // 2))
             rows = (sp.vstack([above, block], format="csr") for block in blocks)
-            self._terms = [from_rows(layout, placed(each, layout.n, velocities)) for each in rows]
+            self._terms = [from_rows(layout, self._halves.placed(each, True)) for each in rows]
         self._signs = [-1.0] * self.order + [1.0]
 
     def term(self, power: int) -> Matrix:
@@ -113,9 +83,9 @@ class Coefficients:
         """A and E for other coefficients."""
         if self.order == 1:
             return -terms[0], terms[1]
-        layout, (positions, velocities, *_) = self.layout, self._halves
+        layout, halves = self.layout, self._halves
         upper_A, upper_E = (_with_rows(X, ~self.equations) for X in (self._A, self._E))
-        stiffness = placed(own_rows(terms[0])[:, velocities], layout.n, positions)
+        stiffness = halves.placed(halves.taken(own_rows(terms[0]), velocities=True), False)
         return upper_A - from_rows(layout, stiffness) - terms[1], upper_E + terms[2]
 
 
@@ -140,14 +110,14 @@ def companion_blocks(
 
 
 def _blocks(A: Matrix, E: Matrix, halves: Halves, diagonal: bool) -> list[sp.csr_array] | None:
-    layout, (*sides, count, offset) = layout_of(A), halves
+    layout, (_, count, offset) = layout_of(A), halves
     # Most pencils fail at the diagonal of N, which is quick to look at.
     rows = A.own_rows() if isinstance(A, DistributedMatrix) else A
     units = rows.diagonal(layout.first_row + offset)[:count] if count else np.zeros(0)
     if layout.any((units == 0) | (units != E.diagonal()[:count])):
         return None
     (A11, A12, A21, A22), (E11, E12, E21, E22) = (
-        [X[part, side] for part in np.s_[:count, count:] for side in sides]
+        [halves.taken(part, side) for part in (X[:count], X[count:]) for side in (False, True)]
         for X in (own_rows(A), own_rows(E))
     )
     nonzeros = [block.count_nonzero() for block in (A11, A12 - E11, E12, E21)]
@@ -160,11 +130,3 @@ def _with_rows(matrix: Matrix, rows: Array) -> Matrix:
     """A sparse matrix with these rows of the given one, and zeros in the others."""
     matrix = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
     return scaled(matrix, 1.0 * rows, np.ones(len(rows)))
-
-
-def placed(block: sp.csr_array, width: int, columns: slice | Array) -> sp.csr_array:
-    """A matrix of this width that holds the block in these columns, which rise."""
-    block = block.sorted_indices()
-    block.eliminate_zeros()
-    moved = block.indices + columns.start if isinstance(columns, slice) else columns[block.indices]
-    return sp.csr_array((block.data, moved, block.indptr), (block.shape[0], width))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._eigen.result import Subspace, solver_data
-from bignpm._fixed.coefficients import Halves
+from bignpm._fixed.halves import Halves
 from bignpm._io.contents import FORMAT_VERSION
 from bignpm._io.distributed import gathered
 from bignpm._io.formats.nastran import write_dmig
@@ -114,10 +114,15 @@ def save_reduced(
 
 def _unpaired(layout: MPIRowLayout, order: Array | None) -> Array:
     """The order that puts all displacements first, for this order of the degrees of freedom."""
-    positions, velocities, *_ = Halves.of_each_rank(layout)
-    rows = np.empty(layout.n, int)
-    rows[positions] = np.arange(layout.n // 2) if order is None else order
-    rows[velocities] = rows[positions] + layout.n // 2
+    halves, dofs, rows = (
+        Halves.of_each_rank(layout),
+        np.arange(layout.n // 2),
+        np.empty(layout.n, int),
+    )
+    for velocities in False, True:
+        rows[halves.states(dofs, velocities)] = (
+            dofs if order is None else order
+        ) + velocities * len(dofs)
     return rows
 
 

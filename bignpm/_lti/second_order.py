@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._fixed.coefficients import Halves, placed
+from bignpm._fixed.halves import Halves
 from bignpm._linsolve.build import checked_state_matrix
 from bignpm._lti.state_space import StateSpace
 from bignpm._model.dofs import checked_dofs
 from bignpm._operators.base import Operator
 from bignpm._operators.distributed import DistributedMatrix
-from bignpm._operators.rows import from_rows, layout_of, own_rows
+from bignpm._operators.rows import from_rows, identity, layout_of, own_rows
 from bignpm._operators.validation import checked_matrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
@@ -45,14 +45,13 @@ def first_order_form(
         C = _outputs(B.T if C is None and velocity_C is None else C, velocity_C, rows)
         dofs = None if dofs is None else checked_dofs(dofs, rows)
     states = layout.with_rows(2 * rows)
-    positions, velocities, *_ = Halves.of_each_rank(states)
-    identity = sp.eye_array(rows, layout.n, k=layout.first_row, format="csr")
+    ones = identity(layout)
 
-    def block(matrix: Matrix, columns: Any) -> sp.csr_array:
-        return placed(own_rows(matrix), states.n, columns)
+    def block(matrix: Matrix, velocities: bool) -> sp.csr_array:
+        return Halves.of_each_rank(states).placed(own_rows(matrix), velocities)
 
-    A = sp.vstack([block(identity, velocities), -(block(K, positions) + block(D, velocities))])
-    E = sp.vstack([block(identity, positions), block(M, velocities)])
+    A = sp.vstack([block(ones, True), -(block(K, False) + block(D, True))])
+    E = sp.vstack([block(ones, False), block(M, True)])
     B = sp.vstack([sp.csr_array(B.shape), B], format="csr")
     system = StateSpace.checked(from_rows(states, A), B, C, None, from_rows(states, E), 0, solver)
     system.is_second_order, system.dofs = True, dofs

@@ -139,7 +139,9 @@ class System:
     def structure(self) -> Structure | None:
         """The named tuple ``(M, D, K, B, C, velocity_C)``, or None for a first-order model.
 
-        The matrices are copies. Those of a reduced model are dense.
+        The state is ``[x; x']`` in its coordinates, and the matrices are copies. Those of a reduced
+        model are dense. Its coordinates are modes of unit mass by rising frequency, which for
+        ``"craig-bampton"`` follow the interface.
         """
         system = state_space(self)
         if not system.is_second_order or (found := system.second_order) is None:
@@ -148,7 +150,10 @@ class System:
 
     @property
     def dofs(self) -> Array | None:
-        """The node and the direction of each row of the `structure`, if they are known."""
+        """The node and the direction of each row of the `structure`, if they are known.
+
+        Any other coordinate of a reduced model is a scalar point, with the direction 0.
+        """
         return self._state_space.dofs
 
     def _in_time(self) -> StateSpace:

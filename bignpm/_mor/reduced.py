@@ -73,20 +73,11 @@ class ReducedSystem(System):
 
     @property
     def structure(self) -> Structure | None:
-        """The named tuple ``(M, D, K, B, C, velocity_C)``, or None for a first-order model.
-
-        The state is ``[x; x']`` in these coordinates. They are modes of unit mass by rising
-        frequency, which for ``"craig-bampton"`` follow the interface. A model whose own matrices
-        have been changed has none.
-        """
+        """None also once the model's own matrices have been changed."""
         return None if is_edited(self) else self._cut.reduction.structure(self._cut)
 
     @property
     def dofs(self) -> Array | None:
-        """The node and the direction of each coordinate of the `structure`, or None.
-
-        A coordinate that is no labelled degree of freedom is a scalar point, with the direction 0.
-        """
         return None if is_edited(self) else self._cut.reduction.dofs(self._cut)
 
     @property

@@ -24,7 +24,7 @@ def modes_in_the_response(reference: Reference, top: float) -> Array:
     states, found = _snapshots(reference, top), []
     for cluster in np.split(inside, 1 + np.flatnonzero(distinct)):
         sizes, turn = np.linalg.eigh(states[cluster] @ states[cluster].T)
-        found.append(modes := np.zeros((len(squares), np.sum(sizes > _FELT**2))))
+        found.append(modes := np.zeros((len(squares), int(np.sum(sizes > _FELT**2)))))
         modes[cluster] = turn[:, sizes > _FELT**2]
     return np.hstack(found)
 

@@ -40,6 +40,7 @@ _log = logging.getLogger("bignpm")
 _DENSE_COUNT = 1000  # rows up to which LAPACK counts pivots in less time than our kernels load
 _FACTORISATIONS = 3  # for the solves, for the count of the modes, and for the proof of the mass
 _PROPORTIONAL = 30  # times the precision of K: what is left of a row of Rayleigh damping
+_PROBES = 3  # motions that test for it: more than its two factors, even in a single row
 _MOVES, _MOVE = 3, 1.0137  # of a frequency that is a natural one; not round, as those often are
 
 
@@ -214,15 +215,16 @@ class Motion:
         return is_semidefinite(part.matrix, self.ordering, _PROPORTIONAL * self.precision)
 
     def _simplified(self, part: Part) -> Part:
-        """With its factors in the place of its matrix, if a random motion shows it to have them."""
+        """With its factors in the place of its matrix, if random motions show it to have them."""
         layout, part = self.layout, part._replace(matrix=self.restricted(part.matrix))
         if part.is_skew:
             return part
         diagonals = abs(np.column_stack([self.masses, self.stiffnesses]))
         units = self.moving / np.sqrt(np.where(diagonals[:, 1] > 0, diagonals[:, 1], np.inf))
         units = np.where(self.moving & (units == 0), largest_entry(layout, units), units)
-        x = units * layout.random(np.random.default_rng(0), 1, np.dtype(float))[:, 0]
-        images = units[:, None] * np.column_stack([X.dot(x) for X in (self.M, self.K, part.matrix)])
+        probes = units[:, None] * layout.random(np.random.default_rng(0), _PROBES, np.dtype(float))
+        products = [units[:, None] * X.dot(probes) for X in (self.M, self.K, part.matrix)]
+        images = np.column_stack([each.ravel() for each in products])
         lengths = layout.norms(images) + TINY
         for used in [1], [0], [0, 1]:
             weights, basis = np.zeros(2), images[:, used] / lengths[used]
@@ -231,7 +233,9 @@ class Motion:
                 step = np.linalg.lstsq(layout.inner(basis, basis), layout.inner(basis, left))[0]
                 weights[used] += step[:, 0] / lengths[used]
             allowed = _PROPORTIONAL * self.precision * units**2 * (diagonals @ abs(weights))
-            if not layout.any(abs(images[:, 2] - images[:, :2] @ weights) > allowed):
+            if not layout.any(
+                abs(images[:, 2] - images[:, :2] @ weights) > allowed.repeat(_PROBES)
+            ):
                 return Part(*part[:3], None, *weights.tolist())
         return part
 

@@ -75,7 +75,7 @@ class Api(SphinxDirective):
 
 def members(cls):
     for name, member in vars(cls).items():
-        if name.startswith("_"):
+        if name.startswith("_") or (cls.__base__ is bignpm.System and hasattr(bignpm.System, name)):
             continue
         if isinstance(member, property | cached_property):
             yield directive("attribute", name, "\n" + docstring(member))

@@ -219,7 +219,7 @@ class StructureReduction(Reduction):
                 return True
             errors = self.reference.errors(basis[:, :size], thorough)
             return errors.meet(self.tolerance) or (
-                size == most and errors.within(self.tolerance).all()
+                size == most and bool(errors.within(self.tolerance).all())
             )
 
         failed, size = least - 1, least
