@@ -64,7 +64,7 @@ def reduce(
         unstable and marginal poles exactly. Modal truncation keeps the dominant poles exactly: the
         largest, or in continuous time the rightmost. It need not fit the response.
 
-        Three methods reduce a second-order model to a `ReducedSystem.structure`. ``"galerkin"``
+        Three methods reduce a second-order model to a `System.structure`. ``"galerkin"``
         fits each frequency of the band, or with `r` alone as far up as it can. ``"modal"`` with a
         band keeps the real modes up to its top, and adds static correction. ``"craig-bampton"``
         keeps the `interface`, and the modes of the band with the interface fixed.

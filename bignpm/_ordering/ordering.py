@@ -28,6 +28,7 @@ _QUICKLY_ORDERED = 10**6  # links that take METIS about a second
 _MOST_SAVED = 4  # the factor by which METIS may beat the better of level sets and the prediction
 _WEAK = 1e-3  # a diagonal entry so small beside its column costs three digits as a pivot
 _MOSTLY = 0.25  # the share of weak pivots that ruins an order; saddle points have fewer
+_THIN = 0.75  # the share of all entries below which a matrix repays a pattern of its own
 # Measured times, in multiply-adds of an elimination.
 _METIS = 25_000  # for each link of the graph
 _FOR_AN_ENTRY = 400  # of the factors: its share of one factorisation and of the solves with it
@@ -102,6 +103,15 @@ class Ordering:
             all(_links(each) <= links for each in self._matrices) and _links(self.pattern) <= links
         )
 
+    def thinned(self, matrix: Matrix) -> "Ordering":
+        """The same order for one of the matrices that has far fewer links, with its own fill.
+
+        A mass links no two directions, and so takes a ninth of the work of the stiffness.
+        """
+        if not sp.issparse(matrix) or self.order is None or matrix.nnz > _THIN * self.pattern.nnz:
+            return self
+        return _InOrder(matrix, self.order)
+
     def with_strong_diagonal(
         self, moduli: sp.csr_array, scale: Array
     ) -> "tuple[Array | None, Ordering]":
@@ -164,6 +174,20 @@ class Ordering:
     def _patiently(self, function: Callable[..., T], *arguments: Any) -> T:
         with phase(_ORDERING):
             return in_background(lambda: function(*arguments), self.pattern.shape[0])
+
+
+class _InOrder(Ordering):
+    """For a matrix whose states are to be eliminated in a given order."""
+
+    def __init__(self, matrix: Matrix, states: Array) -> None:
+        super().__init__(matrix)
+        self._states = states
+
+    @functools.cached_property
+    def _tree(self) -> Tree:
+        vertices = self._graph.vertex[self._states]
+        order = vertices[np.sort(np.unique(vertices, return_index=True)[1])].astype(np.int64)
+        return self._patiently(tree_of, self._graph, order)
 
 
 def _pattern(matrix: Matrix) -> sp.csr_array:

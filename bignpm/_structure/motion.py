@@ -143,7 +143,10 @@ class Motion:
 
     def require_mass(self) -> None:
         """Refuse a mass that is negative for some motion, as no count of the modes holds then."""
-        prove = functools.partial(is_semidefinite, self.M, self.ordering, self.precision)
+
+        def prove() -> bool:
+            return is_semidefinite(self.M, self.ordering.thinned(self.M), self.precision)
+
         with phase("testing for definiteness"):
             if not self.layout.any(self.masses) or not once("whether M is semidefinite", prove):
                 raise UnsuitableError("its mass is zero, or is not positive semidefinite")

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, splu
 
+from benchmarks import structures
 from bignpm import LinearSolveError
 from bignpm._kernels import threads
 from bignpm._kernels.factor import dissection
@@ -381,3 +382,13 @@ def test_few_solves_do_not_repay_a_copy_of_superlus_factors(monkeypatch, solves,
     matrix = laplacian(44, 40, drift=0.2)  # so small that it is left to SuperLU
     assert backward_error(linear_solver(matrix, refined=True, solves=solves), matrix) < 1e-14
     assert bool(calls) == copied
+
+
+def test_a_mass_is_factored_in_the_order_of_the_stiffness_with_its_own_fill():
+    K, M, *_ = structures.block(0.4)
+    ordering = Ordering(K, M)
+    thinned = ordering.thinned(M)
+    assert ordering.thinned(K) is ordering
+    assert thinned.fill.work < 0.2 * ordering.fill.work
+    b = np.ones((M.shape[0], 1))
+    np.testing.assert_allclose(M @ lu.SupernodalLU(M, thinned).solve(b), b)
