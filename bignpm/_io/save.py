@@ -114,15 +114,10 @@ def save_reduced(
 
 def _unpaired(layout: MPIRowLayout, order: Array | None) -> Array:
     """The order that puts all displacements first, for this order of the degrees of freedom."""
-    halves, dofs, rows = (
-        Halves.of_each_rank(layout),
-        np.arange(layout.n // 2),
-        np.empty(layout.n, int),
-    )
-    for velocities in False, True:
-        rows[halves.states(dofs, velocities)] = (
-            dofs if order is None else order
-        ) + velocities * len(dofs)
+    halves, dofs = Halves.of_each_rank(layout), np.arange(layout.n // 2)
+    rows, original = np.empty(layout.n, int), dofs if order is None else order
+    rows[halves.states(dofs, False)] = original
+    rows[halves.states(dofs, True)] = original + len(dofs)
     return rows
 
 

@@ -30,6 +30,11 @@ class ReductionOptions:
     damping_ratio: tuple[float, ...] | None = None
 
     @property
+    def tolerance(self) -> float:
+        """`max_error`, or its default where a method needs a scale for its errors."""
+        return self.max_error or DEFAULT_MAX_ERROR
+
+    @property
     def keeps_real_modes(self) -> bool:
         """Whether the model is made of the undamped modes that a structure has in a band."""
         of_structure = self.band is not None or self.damping_ratio is not None

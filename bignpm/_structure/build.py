@@ -39,7 +39,6 @@ from bignpm._structure.surrogate import (
     UNDAMPED,
     Surrogate,
     lowest_judged,
-    modal_coordinates,
     with_modal_damping,
 )
 from bignpm._structure.sweep import Ports, Side, Sweep, frobenius
@@ -164,7 +163,7 @@ def _port_forces(motion: Motion, ports: Ports) -> Array:
 
 def _fit(space: Space, ports: Ports, lowest: float, ratio: float) -> Fit:
     whole, k = space.structure(), space.expanded
-    modal, turn = modal_coordinates(whole.projected(np.eye(space.size, k)), space.top)
+    modal, turn = space.in_modes(k)
     sweep = Sweep(Response(modal, space.top), ports, (lowest, space.top), ratio)
 
     def residual(side: Side, loads: Array, coefficients: list[Array]) -> Array:
@@ -214,9 +213,7 @@ def _with_settled_damping(
 
     for _ in range(_MAX_STEPS):
         points, size = fit.sweep.points, int(space.expanded / _LONGER)
-        earlier = modal_coordinates(
-            space.structure().projected(np.eye(space.size, size)), space.top
-        )[0]
+        earlier = space.in_modes(size)[0]
         values = damped(fit.modal, points)
         change = _SAFETY * gains(values - damped(earlier, points)) * (space.size > space.expanded)
         excess = (change / (_DAMPING_SHARE * request.accuracy * gains(values) + TINY)).max()

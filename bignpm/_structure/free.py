@@ -24,7 +24,7 @@ from bignpm._structure.modes import (
 from bignpm._structure.motion import Motion
 from bignpm._structure.rigid import at_zero
 from bignpm._structure.space import Space
-from bignpm._structure.surrogate import lowest_judged, modal_coordinates
+from bignpm._structure.surrogate import lowest_judged
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array
 
@@ -70,7 +70,7 @@ def slow_poles(motion: Motion, low: float, tolerance: float) -> SlowPoles | None
     is_zeroed = body.scatter <= body.rounding or 0 < clear <= (low or math.inf)
     for _ in range(_MAX_STEPS):
         whole, k = space.structure(), space.expanded
-        modal, turn = modal_coordinates(whole.projected(np.eye(space.size, k)), top)
+        modal, turn = space.in_modes(k)
         modal = at_zero(modal, body.mask(k) & is_zeroed, motion.is_dissipative)
         A, U, W = _slowest(modal, body.mask(k), _SLOW * math.sqrt(abs(elastic).min()), is_zeroed)
         residuals = np.hstack(

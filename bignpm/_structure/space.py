@@ -23,7 +23,7 @@ from bignpm._model.structure import Structure
 from bignpm._operators.matrices import wrap
 from bignpm._run.document import Block, Document
 from bignpm._structure.motion import Motion, UnsuitableError
-from bignpm._structure.surrogate import MASSLESS
+from bignpm._structure.surrogate import MASSLESS, modal_coordinates
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.memory import require_memory
 from bignpm._util.types import Array
@@ -94,6 +94,10 @@ class Space:
             sums[part.power] = sums[part.power] + part.factor * X
         B, C, velocity_C = self._loads
         return Structure(M, sums[1], sums[0], B, C.T, velocity_C.T)
+
+    def in_modes(self, count: int) -> tuple[Structure, Array]:
+        """The projection on so many first vectors in its modes, and the coordinates of those."""
+        return modal_coordinates(self.structure().projected(np.eye(self.size, count)), self.top)
 
     def add_responses(self, forces: Array) -> None:
         """Put the responses to real forces on the frontier."""

@@ -127,19 +127,20 @@ def of_undeclared_symmetry(stored: sp.coo_array, symmetric: bool | None) -> sp.c
     """The matrix of a file that does not say whether it stores only one triangle."""
     if symmetric is None and stored.shape[0] == stored.shape[1]:
         off = (stored.row != stored.col) & (stored.data != 0)
-        if off.any() and _is_triangular(stored):
+        if off.any() and is_triangular(stored):
             raise ambiguous("it stores one triangle, perhaps of a symmetric matrix", "symmetric")
     return symmetric_matrix(stored) if symmetric else stored
 
 
 def is_half(stored: sp.coo_array) -> bool:
     """Whether no entry off the diagonal of a square matrix is stored in both triangles."""
-    if _is_triangular(stored):
+    if is_triangular(stored):
         return True
     pattern = stored.tocsr() != 0
     both = pattern.multiply(pattern.T)
     return both.count_nonzero() == np.count_nonzero(both.diagonal())
 
 
-def _is_triangular(stored: sp.coo_array) -> bool:
+def is_triangular(stored: sp.coo_array) -> bool:
+    """Whether all stored entries lie in one triangle."""
     return bool((stored.row >= stored.col).all() or (stored.row <= stored.col).all())

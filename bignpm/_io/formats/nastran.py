@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, TextIO
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._io.formats.assemble import check_size, from_entries, mirrored
+from bignpm._io.formats.assemble import check_size, from_entries, is_triangular, mirrored
 from bignpm._io.formats.labels import LABELS, Labels, ranked
 from bignpm._util.errors import import_extra
 from bignpm._util.types import Array, Matrix
@@ -45,7 +45,7 @@ def read_op4(stream: BinaryIO) -> dict[str, Matrix]:
         check_size(matrix.shape, matrix.nnz)
         suffix = f"_{copies}" if (copies := names[: place + 1].count(name)) > 1 else ""
         stored = from_entries(matrix.shape, matrix.row, matrix.col, matrix.data)
-        is_half = form == _SYMMETRIC and 0 in (sp.tril(stored, -1).nnz, sp.triu(stored, 1).nnz)
+        is_half = form == _SYMMETRIC and is_triangular(stored)
         variables[name.upper() + suffix] = mirrored(stored, "symmetric") if is_half else stored
     return variables
 

@@ -17,7 +17,7 @@ import scipy.linalg
 from bignpm._lti.dense import DenseModel
 from bignpm._model.structure import Structure
 from bignpm._mor.full import FullModel, not_at_hand
-from bignpm._mor.options import DEFAULT_MAX_ERROR, ReductionOptions
+from bignpm._mor.options import ReductionOptions
 from bignpm._mor.reduction import Bases, Cut, Reduction
 from bignpm._mor.report import ErrorReport
 from bignpm._mor.structures.report import (
@@ -56,9 +56,9 @@ class StructureReduction(Reduction):
             reduction = replace(earlier, options=options)
             if (
                 not earlier.serves(options)
-                and reduction.reference.doubt[0] > TOO_UNSURE * reduction.tolerance
+                and reduction.reference.doubt[0] > TOO_UNSURE * options.tolerance
             ):
-                raise ValueError(not_at_hand(f"an error of {reduction.tolerance:g}"))
+                raise ValueError(not_at_hand(f"an error of {options.tolerance:g}"))
         else:
             assert full is not None
             source = Source(full, options)
@@ -89,17 +89,15 @@ class StructureReduction(Reduction):
         """The orthonormal vectors that a model of this size begins with, for a band up to `top`."""
 
     @property
-    def tolerance(self) -> float:
-        return self.options.max_error or DEFAULT_MAX_ERROR
-
-    @property
     def band(self) -> tuple[float, float]:
         """The band that was asked for, or else that of the surrogate."""
         return self.options.band or (0.0, self.surrogate.top)
 
     @functools.cached_property
     def reference(self) -> Reference:
-        return Reference(self.surrogate, self.band, self.tolerance, self.options.damping_ratio)
+        return Reference(
+            self.surrogate, self.band, self.options.tolerance, self.options.damping_ratio
+        )
 
     @property
     def fewest(self) -> int:
@@ -191,7 +189,7 @@ class StructureReduction(Reduction):
         assert cut.report.band is not None
         surrogate, band = self.surrogate.channel(outputs, inputs), cut.report.band
         reference = Reference(
-            surrogate, band, self.tolerance, self.options.damping_ratio, self.reference
+            surrogate, band, self.options.tolerance, self.options.damping_ratio, self.reference
         )
         return self._report(reference, cut, upwards=False)
 
@@ -218,8 +216,8 @@ class StructureReduction(Reduction):
             if size == len(basis):  # the surrogate itself
                 return True
             errors = self.reference.errors(basis[:, :size], thorough)
-            return errors.meet(self.tolerance) or (
-                size == most and bool(errors.within(self.tolerance).all())
+            return errors.meet(self.options.tolerance) or (
+                size == most and bool(errors.within(self.options.tolerance).all())
             )
 
         failed, size = least - 1, least
@@ -233,8 +231,8 @@ class StructureReduction(Reduction):
         if len(stable) <= most - first:
             remedy = 'some have unstable poles that the full model lacks, so use method="balanced"'
         raise ValueError(
-            f"no model of up to {2 * most} states meets max_error={self.tolerance:g} at each "
-            f"frequency of the band; {remedy}"
+            f"no model of up to {2 * most} states meets max_error={self.options.tolerance:g} at "
+            f"each frequency of the band; {remedy}"
         )
 
     def _keeps_stability(self, basis: Array) -> bool:

@@ -22,7 +22,7 @@ from bignpm._lti.dense import DenseModel
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.estimated import EstimatedReduction
 from bignpm._mor.full import FullModel
-from bignpm._mor.options import DEFAULT_MAX_ERROR, ReductionOptions
+from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import reduction_journal
 from bignpm._mor.reduction import Bases, Cut, Reduction
@@ -63,7 +63,7 @@ class FreeBodyReduction(Reduction):
         elimination, system = context.elimination, context.system.unscaled
         if system.second_order is None or context.options.start is not None:
             return None
-        low, tolerance = (options.band or (0.0,))[0], options.max_error or DEFAULT_MAX_ERROR
+        low, tolerance = (options.band or (0.0,))[0], options.tolerance
         try:
             with phase("looking for rigid-body modes"):
                 found = slow_poles(motion := FullModel(context).motion, low, tolerance)

@@ -44,7 +44,7 @@ class Galerkin(StructureReduction):
 
         def fails(top: float) -> bool:
             errors = self.reference.errors(self.basis(size, top)).up_to(top)
-            return not errors.within(self.tolerance).all()
+            return not errors.within(self.options.tolerance).all()
 
         return self.cut_from(
             self.basis(size, tops[max(bisect.bisect(tops, False, key=fails) - 1, 0)])

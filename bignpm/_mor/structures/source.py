@@ -34,7 +34,7 @@ class Source:
 
     def __init__(self, full: FullModel, options: ReductionOptions) -> None:
         self.full, self.options, self._context = full, options, full.context
-        self._accuracy = SHARE * min(options.max_error or 1.0, DEFAULT_MAX_ERROR)
+        self._accuracy = SHARE * min(options.tolerance, DEFAULT_MAX_ERROR)
         # The error of a frequency is the square of the residual of its mode.
         self.tol = max(math.sqrt(min(self._context.options.tol, self._accuracy**2)), _FINEST_MODES)
 
