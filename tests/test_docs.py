@@ -92,7 +92,7 @@ def public_names():
 
     system = bignpm.System(np.diag([0.9, 0.5, 0.1]), np.ones(3), np.ones(3))
     rom, controller = bignpm.reduce(system, 2, "modal"), bignpm.Controller(system, 1)
-    things = [system, rom, rom.error(), rom.subspace, bignpm.Progress(0, 0.0, 0)]
+    things = [system, rom, rom.error(), rom.subspace, bignpm.Progress(0, 0.0, 0), rom.passivity()]
     things += [bignpm.split(system, 1), bignpm.fast_modes(system, 1), bignpm.ConvergenceError("")]
     things += [controller, controller.tracker, bignpm.closed_loop(system, controller, [1] * 3, 1)]
     for thing in things:

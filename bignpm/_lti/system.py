@@ -7,6 +7,7 @@ import numpy as np
 
 from bignpm._lti import handover
 from bignpm._lti.discretize import discretized
+from bignpm._lti.passive.check import Passivity, system_passivity
 from bignpm._lti.second_order import first_order_form, require_causal
 from bignpm._lti.simulate import simulated, unit_response
 from bignpm._lti.state_space import StateSpace
@@ -278,6 +279,37 @@ class System:
         points = np.exp(1j * omega * self.dt) if self.dt else 1j * omega
         values = list(map(state_space(self).transfer, points.ravel()))
         return np.array(values, complex).reshape(*omega.shape, *self.D.shape)
+
+    def passivity(self) -> Passivity:
+        """Whether the model is passive (positive real), and at which frequencies it is not.
+
+        A passive model is square and has no unstable pole. Its poles on the stability boundary are
+        simple, with positive semidefinite residues, and ``G + Gᴴ`` is positive semidefinite at
+        every frequency. Violations are found from the eigenvalues of an even pencil, so a narrow
+        one is not missed. One below 1e-10 of the peak gain may count as rounding.
+
+        Returns
+        -------
+        Passivity
+            True if the model is passive.
+
+        Raises
+        ------
+        ValueError
+            For more than 2,000 states: `reduce` the model first. For a singular E, unless E and
+            the Hermitian part of ``[-A -B; C D]`` are positive semidefinite, which proves a
+            continuous model passive.
+
+        Examples
+        --------
+        >>> from bignpm import System
+        >>> bool(System([[-1.0]], B=[1.0], C=[1.0], dt=0).passivity())
+        True
+        >>> System([[-1.0]], B=[1.0], C=[-2.0], D=1.0, dt=0).passivity()  # (s − 1) / (s + 1)
+        not passive: (G + Gᴴ)/2 has the eigenvalue -1 at the frequency 0
+        violated from 0 to 1 rad per unit of time
+        """
+        return system_passivity(state_space(self))
 
     def discretize(self, dt: float, method: str = "auto") -> "System":
         """The discrete-time model with sample time `dt`.

@@ -1,0 +1,1 @@
+"""Passivity of small models."""
