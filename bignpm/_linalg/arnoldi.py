@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bignpm._kernels.tall import combine
+from bignpm._kernels.tall import combine, in_order
 from bignpm._linalg.floating import scale_of
 from bignpm._linalg.norms import norms
+from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._parallel.layout import RowLayout
 from bignpm._run.phases import poll
 from bignpm._util.types import Array
@@ -20,6 +21,7 @@ from bignpm._util.types import Array
 _BREAKDOWN = 1e-14  # a smaller part of a unit vector outside the basis is rounding error
 # After a residual below this share of the norm, further Ritz values are rounding.
 _CONVERGED = 1e-13
+_WIDE, _TALL = 40, 20  # columns, and rows for each, from which pivoting on a block itself is slow
 
 
 class Arnoldi(NamedTuple):
@@ -76,5 +78,14 @@ def arnoldi(
 
 
 def pivoted_qr(block: Array) -> tuple[Array, Array, Array]:
-    """The economic QR factors with column pivoting, and the pivots. It overwrites the block."""
+    """The economic QR factors with column pivoting, and the pivots. It overwrites the block.
+
+    LAPACK reads a tall block once for each column. So a wide one is first made orthonormal by
+    products, and only its coordinates are pivoted.
+    """
+    rows, width = block.shape
+    if width > _WIDE and rows > _TALL * width:
+        basis = in_order(block, "F")
+        turn, R, order = pivoted_qr(orthonormalise(RowLayout(rows), basis, 0, None))
+        return combine(basis, turn, out=basis), R, order
     return scipy.linalg.qr(block, True, mode="economic", pivoting=True, check_finite=False)

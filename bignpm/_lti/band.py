@@ -24,7 +24,7 @@ _INSIDE = 1e-9  # how far from the circle a pole is put that lay on it
 def band_balancing(model: DenseModel, low: float, high: float) -> tuple[Array, Array, Array]:
     """`balancing_bases` for the frequency-limited Gramians, by quadrature, for any poles."""
     real, response = not any(map(np.iscomplexobj, model)), FrequencyResponse(model)
-    angles = sample_angles(response.poles, real, low, high)
+    angles = sample_angles(response.poles, real, low, high, model.thinning)
     weights = np.sqrt(_weights(angles, low) / (np.pi if real else 2 * np.pi))
 
     def factor(side: FrequencyResponse, angles: Array, ports: int) -> Array:

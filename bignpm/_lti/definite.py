@@ -9,14 +9,20 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
+from bignpm._linsolve.definite import is_definite
 from bignpm._linsolve.solvers import DIRECT_SOLVERS
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import TimeDomain, time_domain
 from bignpm._model.polynomial import MatrixPolynomial, Term
 from bignpm._operators.rows import (
+    conjugate_transpose,
+    from_rows,
     own_rows,
+    row_sums,
+    transposed_product,
 )
 
+_SERIES = 3  # elements in series through which a loss is followed
 _UNDAMPED = 1e-12  # a decay that rounding could account for, as a share of a block's largest pole
 
 
@@ -36,7 +42,7 @@ def is_damped_structure(system: StateSpace) -> bool:
     return structure is not None and structure.is_definite()
 
 
-def is_passive(system: StateSpace) -> bool:
+def is_dissipative(system: StateSpace) -> bool:
     """No pole lies beyond the boundary, as the energy of a circuit or a structure cannot grow.
 
     An implicit step keeps that.
@@ -48,6 +54,26 @@ def is_passive(system: StateSpace) -> bool:
     may_factor = system.builtin_solver in DIRECT_SOLVERS
     forms = system.structure, system.pencil
     return any(form is not None and form.is_semidefinite(may_factor) for form in forms)
+
+
+def cannot_ring(system: StateSpace) -> bool:
+    """For a dissipative circuit: whether all oscillations decay, and the index is at most 1.
+
+    A lasting oscillation needs the skew links between inductors and capacitors, and is zero in each
+    state that has a loss of its own. Where the equation of such a state has only one other, that is
+    zero too. So it is enough that each skew link ends in one of those.
+    """
+    A, E, layout = system.A, system.mass, system.layout
+    losses, skew = -(A + conjugate_transpose(A)), abs(A - conjugate_transpose(A))
+    own = losses.diagonal().real
+    free = 1.0 * ((own <= 0) | (row_sums(abs(losses)) > own))
+    links = from_rows(layout, 1.0 * (own_rows(abs(A) + abs(E)) > 0))
+    for _ in range(_SERIES):
+        forcing = 1.0 * ((free == 0) & (links.dot(free) == 1))
+        free *= transposed_product(links, forcing) == 0
+    if layout.any(free * skew.dot(free)):
+        return False
+    return is_definite(losses + system.rates[0] * E, system.ordering)
 
 
 def is_diffusive(system: StateSpace) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
+from bignpm._linalg.diagonal import Eigenbasis, eigenbasis
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.lapack import schur_form
 from bignpm._linalg.schur import decouple
@@ -19,6 +20,8 @@ from bignpm._run.phases import in_background, phase, poll
 from bignpm._run.steps import once
 from bignpm._util.types import Array
 
+MANY_PORTS = 10  # inputs or outputs, beyond which a model is worked on in whole blocks
+_MAX_THINNING = 8  # that leaves five samples for a decade, which real poles cannot hide between
 _BATCH = 2**21  # numbers held at once by a frequency response
 _AROUND_A_POLE = np.array([-7, -3, -1, -0.4, 0, 0.4, 1, 3, 7])  # in half-widths of its resonance
 _PANEL = 16  # rows of a back substitution that are updated by one product
@@ -41,6 +44,14 @@ class DenseModel(NamedTuple):
     @property
     def order(self) -> int:
         return len(self.A)
+
+    @property
+    def has_many_ports(self) -> bool:
+        return max(self.B.shape[1], len(self.C)) > MANY_PORTS
+
+    @property
+    def thinning(self) -> float:
+        return thinning_for(self.B.shape[1], len(self.C))
 
     def project(self, right: Array, left: Array) -> "DenseModel":
         """The model on the span of `right`, where ``leftᴴ right = I``."""
@@ -85,6 +96,11 @@ class DenseModel(NamedTuple):
         return (rows @ np.array(columns)).reshape(shape)[:count]
 
 
+def thinning_for(inputs: int, outputs: int) -> float:
+    """How much more sparsely a response is sampled, as each value of many ports is costly."""
+    return float(np.clip(np.sqrt(inputs * outputs) / MANY_PORTS, 1, _MAX_THINNING))
+
+
 def dense_step(name: str, compute: Callable[[], Any], matrices: Sequence[Array]) -> Any:
     """A phase of dense algebra on a small model's A and other `matrices`. A long one is saved.
 
@@ -114,30 +130,59 @@ def decouple_blocks(schur: Array, keep: Array) -> tuple[Array, Array]:
 
 
 class FrequencyResponse:
-    """The values of a small model on the unit circle, from one Schur form."""
+    """The values of a small model on the unit circle, from one Schur form.
+
+    With many ports it takes the `eigenbasis` instead, if there is one. A value then costs the order
+    times the ports, and not the square of the order.
+    """
 
     def __init__(self, model: DenseModel) -> None:
-        T, Z = schur_form(np.asarray_chkfinite(model.A))
-        if np.isrealobj(T):
-            T, Z = in_background(functools.partial(scipy.linalg.rsf2csf, T, Z), len(T))
-        self._T, self._Z = T, Z
-        self._B, self._C = self._Z.conj().T @ model.B, model.C @ self._Z
-        self.poles = np.diag(self._T)
+        A = np.asarray_chkfinite(model.A)
+        self.eigenbasis = eigenbasis(A) if model.has_many_ports else None
+        if self.eigenbasis is not None:
+            self.poles, self._Z, inverse = self.eigenbasis
+            self.poles, self._T = self.poles + 0j, None
+        else:
+            T, Z = schur_form(A)
+            if np.isrealobj(T):
+                T, Z = in_background(functools.partial(scipy.linalg.rsf2csf, T, Z), len(T))
+            self.poles, self._T, self._Z, inverse = np.diag(T), T, Z, Z.conj().T
+        self._B, self._C = inverse @ model.B, model.C @ self._Z
 
     def __call__(self, angles: Array) -> Array:
         return self.at(np.exp(1j * angles))
 
     def at(self, points: Array) -> Array:
         """The values at any points of the plane."""
+        if self._T is None:
+            return self.weighted(1 / np.subtract.outer(points, self.poles))
         return np.concatenate([self._C @ X for X in _states(self._T, self._B, points)])
+
+    def weighted(self, weights: Array) -> Array:
+        """The sum of the residues, for each row of weights. It needs the `eigenbasis`."""
+        sums = np.empty((len(weights), len(self._C), self._B.shape[1]), complex)
+        for total, row in zip(sums, weights, strict=True):
+            poll()
+            if np.isrealobj(self._B) and np.isrealobj(self._C):
+                total.real, total.imag = (self._C * x @ self._B for x in (row.real, row.imag))
+            else:
+                total[...] = self._C * row @ self._B
+        return sums
 
     def states(self, angles: Array) -> Array:
         """``(z − A)⁻¹B`` at each angle."""
-        batches = _states(self._T, self._B, np.exp(1j * angles))
+        points = np.exp(1j * angles)
+        if self._T is None:
+            return np.array([self._Z @ (self._B / (z - self.poles)[:, None]) for z in points])
+        batches = _states(self._T, self._B, points)
         return np.concatenate([np.tensordot(self._Z, X, (1, 1)).swapaxes(0, 1) for X in batches])
 
     def sensitivity(self, points: Array) -> Array:
         """``‖C (z − A)⁻¹‖ ‖(z − A)⁻¹B‖``: how far an error of 1 in A moves the gain."""
+        if self._T is None:
+            weights = abs(np.subtract.outer(points, self.poles)) ** -2.0
+            right, left = (np.sqrt(weights @ (abs(X) ** 2).sum(1)) for X in (self._B, self._C.T))
+            return right * left
         sides = (self._T, self._B), (self._T.T[::-1, ::-1].copy(), self._C.T[::-1])
         right, left = (
             np.concatenate([np.linalg.norm(X, axis=(1, 2)) for X in _states(*side, points)])
@@ -161,17 +206,19 @@ def _states(T: Array, B: Array, points: Array) -> Iterator[Array]:
         yield states.reshape(order, len(batch), inputs).swapaxes(0, 1)
 
 
-def sample_angles(poles: Array, real: bool, low: float = 0.0, high: float = np.pi) -> Array:
+def sample_angles(
+    poles: Array, real: bool, low: float = 0.0, high: float = np.pi, thinning: float = 1.0
+) -> Array:
     """Logarithmic grids from beyond the poles nearest 1 and −1, an even one, and each resonance."""
-    grids = [np.linspace(low, high, _EVEN)]
+    grids = [np.linspace(low, high, round(_EVEN / thinning))]
     for end, nearest in (0, max(low, high * 1e-16)), (np.pi, max(np.pi - high, 1e-15)):
         distance = abs(np.cos(end) - poles).min(initial=1.0)
         if not end or distance < 0.3:
             first = min(max(0.03 * min(distance, 0.3), nearest), high)
-            count = int(_FOR_A_DECADE * np.log10(np.pi / first))
+            count = int(_FOR_A_DECADE / thinning * np.log10(np.pi / first))
             grids.append(abs(end - np.geomspace(first, np.pi, count)))
     grid = np.concatenate(grids)
-    return within(with_resonances(np.r_[grid, -grid], poles, real), low, high)
+    return within(with_resonances(np.r_[grid, -grid], poles, real, thinning), low, high)
 
 
 def within(angles: Array, low: float, high: float) -> Array:
@@ -179,20 +226,31 @@ def within(angles: Array, low: float, high: float) -> Array:
     return angles[(low <= abs(angles)) & (abs(angles) <= high)]
 
 
-def with_resonances(angles: Array, poles: Array, real: bool) -> Array:
-    """These angles and those around each sharp resonance, rising. A `real` model needs half."""
+def with_resonances(angles: Array, poles: Array, real: bool, thinning: float = 1.0) -> Array:
+    """These angles and those around each sharp resonance, rising. A `real` model needs half.
+
+    With any `thinning`, a resonance gets three, and none where another has one within its width.
+    """
     centres, widths = np.angle(poles), abs(1 - abs(poles))
-    sharp = widths < np.minimum(0.3 * abs(centres), 0.1)
-    around = centres[sharp, None] + widths[sharp, None] * _AROUND_A_POLE
-    angles = np.r_[angles, around.ravel()].clip(-np.pi, np.pi)
+    sharp = widths < 0.3 * np.minimum(abs(centres), np.pi - abs(centres) if thinning > 1 else 1 / 3)
+    centres, widths = abs(centres[sharp]) if real else centres[sharp], widths[sharp]
+    if thinning == 1:
+        around = (centres[:, None] + widths[:, None] * _AROUND_A_POLE).ravel()
+    else:
+        around = np.zeros(0)
+        for width, centre in sorted(zip(widths, centres, strict=True)):
+            near = centre + width * np.array([0, -1.5, 1.5])
+            gaps = abs(np.subtract.outer(near, around)).min(axis=1, initial=np.inf)
+            around = np.r_[around, near[gaps > width * np.array([0.5, 1, 1])]]
+    angles = np.r_[angles, around].clip(-np.pi, np.pi)
     return np.unique(abs(angles) if real else angles)
 
 
-def local_maxima(values: Array) -> Array:
+def local_maxima(values: Array, thinning: float = 1.0) -> Array:
     """The places of the highest local maxima, the highest first."""
     padded = np.pad(values, 1)
     maxima = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-    return maxima[np.argsort(-values[maxima])[:_MAX_MAXIMA]]
+    return maxima[np.argsort(-values[maxima])[: round(_MAX_MAXIMA / thinning)]]
 
 
 def gains(responses: Array) -> Array:
@@ -200,15 +258,21 @@ def gains(responses: Array) -> Array:
     return np.linalg.norm(responses, 2, axis=(-2, -1))
 
 
-def balancing_bases(model: DenseModel) -> tuple[Array, Array, Array]:
+def balancing_bases(
+    model: DenseModel, response: FrequencyResponse | None = None
+) -> tuple[Array, Array, Array]:
     """Hankel singular values, and the right and left bases that balance a stable model.
 
-    States whose singular value is lost in rounding are left out.
+    States whose singular value is lost in rounding are left out. The model's `response`
+    spares most of the work if it has an eigenbasis.
     """
-    return in_background(
-        lambda: square_root_bases(_gramian_factor(model), _gramian_factor(model.dual())),
-        model.order,
-    )
+    basis = response and response.eigenbasis
+
+    def bases() -> tuple[Array, Array, Array]:
+        sides = (model, basis), (model.dual(), basis and basis.adjoint())
+        return square_root_bases(*(_gramian_factor(*side) for side in sides))
+
+    return in_background(bases, model.order)
 
 
 def square_root_bases(controllability: Array, observability: Array) -> tuple[Array, Array, Array]:
@@ -222,9 +286,14 @@ def square_root_bases(controllability: Array, observability: Array) -> tuple[Arr
     return values[:count], right * weights, left * weights
 
 
-def _gramian_factor(model: DenseModel) -> Array:
+def _gramian_factor(model: DenseModel, basis: Eigenbasis | None) -> Array:
     """Z with ``Z Zᴴ = Σ Aʲ B Bᴴ Aᴴʲ``, by doubling. Never squaring Z keeps small values exact."""
     factor, power = model.B, model.A
+    if basis is not None:
+        factor = basis.gramian_factor(model.B)
+        if np.iscomplexobj(factor) and not any(map(np.iscomplexobj, model)):
+            factor = np.transpose(np.linalg.qr(np.vstack([factor.T.real, factor.T.imag]), mode="r"))
+        return factor
     for _ in range(_MAX_DOUBLINGS):
         if np.linalg.norm(power) < EPS:
             break

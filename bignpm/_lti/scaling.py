@@ -38,6 +38,7 @@ _ARRIVED = 100  # their overlap grows by less in the second half, if they have m
 _LEEWAY = 0.1  # in the power with which the responses grow beside a simple pole
 _EXCESS = 1e3  # of ‖X‖ ‖Y‖ over its least possible value, up to which the units will do
 _RESPONSES = "responses of the states"  # how their names begin, in a journal
+_EVEN = 1e8  # the spread of a diagonal that costs the states up to four digits
 _WORTHWHILE = 30  # the least fall of ‖X‖ ‖Y‖
 
 
@@ -63,6 +64,19 @@ def choose_scaling(system: StateSpace) -> Array | None:
     scaling = _scaling(system) if system.has_steps else _scaling_of_a_step(system)
     forget(_RESPONSES)
     return scaling
+
+
+def has_even_diagonal(system: StateSpace) -> bool:
+    """Whether a sparse pencil with an energy needs no other units.
+
+    Scaling its diagonal to 1 is nearly the best that can be done, so an even one leaves no gain.
+    """
+    if not system.is_sparse:
+        return False
+    rate = 1.0 if system.dt else system.rates[0]
+    sizes, layout = abs(system.A.diagonal()) + rate * abs(system.mass.diagonal()), system.layout
+    least = layout.min(sizes[sizes > 0].min(initial=np.inf))
+    return layout.max(sizes.max(initial=0)) <= _EVEN * least
 
 
 def _scaling(system: StateSpace) -> Array | None:

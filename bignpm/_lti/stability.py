@@ -15,7 +15,7 @@ from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions
 from bignpm._linsolve.build import as_operator
 from bignpm._linsolve.pencil import weighted_sum
-from bignpm._lti.definite import is_passive
+from bignpm._lti.definite import is_dissipative
 from bignpm._lti.state_space import StateSpace
 from bignpm._run.phases import phase
 from bignpm._util.errors import BignpmWarning, ConvergenceError, LinearSolveError, silenced
@@ -29,7 +29,7 @@ _COUNTS = 1, 4, 16, 64  # the rightmost poles that are sought, until one of them
 def hidden_instability(system: StateSpace, dt: float) -> str | None:
     """What to tell of an unstable pole that a backward Euler step of `dt` makes stable, if any."""
     with phase("testing for definiteness"):
-        if is_passive(system):
+        if is_dissipative(system):
             return None
     for poles, doubt in _unstable_poles(system, _SLOW / dt):
         if (hidden := poles[abs(1 - dt * poles) > 1]).size:
@@ -46,7 +46,7 @@ def hidden_instability(system: StateSpace, dt: float) -> str | None:
 
 def fastest_growing_pole(system: StateSpace, duration: float) -> complex:
     """The largest in modulus of the poles found to grow e-fold within `duration`, or 0."""
-    if is_passive(system):
+    if is_dissipative(system):
         return 0.0
     rate = 1 / duration
     slowed = replace(system, A=weighted_sum(-rate, system.E, 1.0, system.A, "a simulation"))

@@ -104,11 +104,23 @@ class MatrixPolynomial:
 
     def is_definite(self) -> bool:
         """Whether the energy always falls, so that all poles lie left of the imaginary axis."""
-        forms = self._energy_forms()
-        return forms is not None and self._all_definite(forms)
+        if "definite" not in self._proved:
+            forms = self._energy_forms()
+            self._proved["definite"] = forms is not None and self._all_definite(forms)
+        return self._proved["definite"]
 
     def is_semidefinite(self, may_factor: bool) -> bool:
         """Whether the energy never grows: by Gershgorin's theorem, or by the signs of pivots."""
+        if (claim := f"semidefinite, {may_factor}") not in self._proved:
+            self._proved[claim] = self._proved.get("definite") or self._is_semidefinite(may_factor)
+        return self._proved[claim]
+
+    @functools.cached_property
+    def _proved(self) -> dict[str, bool]:
+        """The answers so far, each of which may have cost a factorisation for each coefficient."""
+        return {}
+
+    def _is_semidefinite(self, may_factor: bool) -> bool:
         if (forms := self._energy_forms()) is None:
             return False
         layout, lifted = self.layout, []

@@ -4,6 +4,7 @@ See Moore, "Principal component analysis in linear systems: Controllability, obs
 model reduction".
 """
 
+import bisect
 import functools
 import math
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from bignpm._lti.band import band_balancing, stable_fit
-from bignpm._lti.dense import DenseModel, dense_step
+from bignpm._lti.dense import DenseModel, dense_step, gains
 from bignpm._mor.error import MATTERS
 from bignpm._mor.estimated import EstimatedReduction
 from bignpm._mor.full import FullModel
@@ -82,6 +83,8 @@ class BalancedReduction(EstimatedReduction):
             raise ValueError(
                 "no input reaches any output but through D: there is nothing to balance"
             )
+        if reduction.passivity is None and reduction.refined().seems_passive():
+            reduction.passivity = "its response is, to within the uncertainty"
         return reduction
 
     def serves(self, options: ReductionOptions) -> bool:
@@ -135,6 +138,25 @@ class BalancedReduction(EstimatedReduction):
             count -= 1
         return self._kept + count
 
+    def promising(self, orders: list[int], allowed: float) -> list[int]:
+        """No error is below the first dropped Hankel singular value.
+
+        With many ports each state gains little, and the error at the latest peak is bisected.
+        """
+        estimator, kept = self.refined(), self._kept
+        if self.options.band is None:
+            orders = orders[bisect.bisect(orders, kept + np.sum(self.balancing[0] > allowed) - 1) :]
+        if self.surrogate.stable_part.thinning == 1:
+            return orders
+
+        def may_do(order: int) -> bool:
+            model, D = self._stable(order - kept)
+            if self.options.match_dc:
+                D = D + self.missing_gain(model, D)
+            return estimator.at_latest_peak(model, D) <= allowed
+
+        return orders[bisect.bisect(orders, False, hi=max(len(orders) - 1, 0), key=may_do) :]
+
     def truncated(self, order: int) -> tuple[DenseModel, Array]:
         stable, D = self._stable(order - self._kept)
         return self.surrogate.unstable.model.plus(stable), D
@@ -156,7 +178,10 @@ class BalancedReduction(EstimatedReduction):
         if self.options.band is not None:
             return SAMPLING * estimator.peak(model, cut.D) + estimator.uncertainty
         bound = 2 * self.balancing[0][model.order - self._kept :].sum() + estimator.uncertainty
-        return float(2 * bound if self.options.match_dc else bound)
+        if cut.passivity is not None and self.options.match_dc:  # C may have been changed
+            return max(2 * bound, SAMPLING * estimator.peak(model, cut.D) + estimator.uncertainty)
+        added = gains(cut.D - self.surrogate.feedthrough) if cut.passivity else 0.0
+        return float(2 * bound if self.options.match_dc else bound + added)
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
         """A model of a surrogate that the full model plainly contradicts is no result."""

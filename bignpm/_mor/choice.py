@@ -94,7 +94,7 @@ def first_cut(
         return cut
     context.open_checkpoint(reduction_journal(context.elimination, request, context.options))
     context.choose_units()
-    with (full := FullModel(context)).running():
+    with (full := FullModel(context, kind is ModalReduction)).running():
         return kind.fit(full, options, None)
 
 

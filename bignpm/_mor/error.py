@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from bignpm._lti.dense import (
     with_resonances,
     within,
 )
+from bignpm._lti.passive.check import passivity_of
 from bignpm._mor.confirm import Confirmation, Evidence
 from bignpm._mor.continuous import continuous_error
 from bignpm._mor.full import not_at_hand
@@ -44,6 +45,18 @@ _LOW = 0.1  # the quantile of its gains by which an unstable part is sized, far 
 _CLEAR = 1e-3  # a solve counts if the rounding of unstable poles is below this share of the error
 
 
+class _Sweep(NamedTuple):
+    """A stable model beside the surrogate, at angles that hold the peak of their difference."""
+
+    given: tuple[Array, ...]  # its A, B, C and D
+    on_circle: tuple[DenseModel, Array]
+    response: FrequencyResponse
+    angles: Array
+    full: Array
+    values: Array
+    errors: Array
+
+
 @dataclass(eq=False)
 class ErrorEstimator(Record):
     """Measures reduced models against a surrogate, and against the `evidence` of the full model.
@@ -58,6 +71,7 @@ class ErrorEstimator(Record):
     evidence: Evidence
     confirmation: Confirmation | None = field(default=None, init=False)
     _worst: float | None = field(default=None, init=False)  # the angle of the latest peak
+    _latest: _Sweep | None = field(default=None, init=False)
 
     @classmethod
     def confirmed(cls, context: ReductionContext, approximation: Approximation) -> Self:
@@ -92,7 +106,8 @@ class ErrorEstimator(Record):
     def angles(self) -> Array:
         """Angles that resolve the surrogate's response."""
         with phase(_SAMPLING):
-            return sample_angles(self.surrogate.response.poles, self._real, *self._limits)
+            poles = self.surrogate.response.poles
+            return sample_angles(poles, self._real, *self._limits, self._thinning)
 
     @functools.cached_property
     def values(self) -> Array:
@@ -127,6 +142,18 @@ class ErrorEstimator(Record):
         """Whether the full model was seen to differ from the surrogate by more than rounding."""
         return self.evidence.mismatch > _ROUNDING * self.gain
 
+    def seems_passive(self) -> bool:
+        """Whether the full model is passive at all frequencies, as far as the surrogate can tell."""
+        values, lossless = self.values, self.surrogate.unstable.model
+        if self.band is not None or values.shape[1] != values.shape[2]:
+            return False
+        allowed = self.uncertainty + _ROUNDING * self.gain
+        if self.dt and lossless.order:  # the constant Hermitian part of poles on the circle
+            values = values - lossless.C @ np.linalg.solve(lossless.A, lossless.B) / 2
+        if any(np.linalg.eigvalsh(G + G.conj().T)[0] < -2 * allowed for G in values[::-1]):
+            return False
+        return math.isfinite(passivity_of(lossless, 0 * values[0].real, self.dt).least)
+
     def stable_part_of(self, model: DenseModel) -> DenseModel | None:
         """A reduced model less the full one's unstable poles; None if it has other such poles."""
         unstable, growth = self.surrogate.unstable.poles, self.surrogate.domain.growth
@@ -148,37 +175,39 @@ class ErrorEstimator(Record):
         allowed = max_error * self.gain - self.uncertainty
         if (peak := self.peak(model, D, allowed)) > allowed:
             return False
-        stable = self.stable_part_of(model)
-        assert stable is not None
-        part, D = self.surrogate.domain.to_circle(stable, D)
-        self._confirmed_sample(FrequencyResponse(part), D)
+        assert self._latest is not None
+        self._confirmed(self._latest)
         return peak <= max_error * self.gain - self.uncertainty
+
+    def at_latest_peak(self, model: DenseModel, D: Array) -> float:
+        """The error of a stable model where the last one had its peak. Most others fail there too."""
+        worst = self.angles[:1] if self._worst is None else np.array([self._worst])
+        shifted = self.surrogate.domain.boundary(worst) * np.eye(model.order) - model.A
+        return float(
+            gains(self._response(worst)[0] - D - model.C @ np.linalg.solve(shifted, model.B))
+        )
 
     def peak(self, model: DenseModel, D: Array, enough: float = math.inf) -> float:
         """The peak error against the surrogate, or any error that is more than `enough`."""
-        if (part := self.stable_part_of(model)) is None:
+        if (stable := self.stable_part_of(model)) is None:
             return math.inf
-        part, D = self.surrogate.domain.to_circle(part, D)
-        reduced = FrequencyResponse(part)
-        # Most candidates fail where the last one did, which saves sampling them.
-        worst = self.angles[:1] if self._worst is None else np.array([self._worst])
-        if (error := gains(self._response(worst) - reduced(worst) - D)[0]) > enough:
-            return float(error)
-        angles, full, values = self._sample(reduced, D)
-        errors = gains(full - values)
-        self._worst = angles[errors.argmax()]
-        return float(errors.max())
+        if (error := self.at_latest_peak(stable, D)) > enough:
+            return error
+        sweep = self._sweep(stable, D)
+        self._worst = sweep.angles[sweep.errors.argmax()]
+        return float(sweep.errors.max())
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
         """The figures for a reduced model, but for its bound."""
         if (stable := self.stable_part_of(model)) is None:
             return UNBOUNDED
         surrogate, evidence, band = self.surrogate, self.evidence, self.band
-        part = surrogate.domain.to_circle(stable, D)
-        reduced = FrequencyResponse(part[0])
-        angles, full, values = self._confirmed_sample(reduced, part[1])
+        sweep = self._sweep(stable, D)
+        part, reduced = sweep.on_circle, sweep.response
+        angles, full, values = self._confirmed(sweep)
         errors, omega = gains(full - values), surrogate.domain.frequencies(angles)
-        gain, peak = max(self.gain, float(gains(full).max())), float(errors.max())
+        full_gain = gains(full)
+        gain, peak = max(self.gain, float(full_gain.max())), float(errors.max())
         if not evidence.measured:  # a simulation shows how large a fault is, and not where
             peak = max(peak, evidence.mismatch - peak)
         continuous = None
@@ -187,11 +216,10 @@ class ErrorEstimator(Record):
             continuous = continuous_error(*known, model, D, self.angles, angles[errors.argmax()])
         times, step, (full_step, reduced_step) = np.zeros(0), math.nan, np.zeros((2, 0, *D.shape))
         if band is None:
-            poles = np.r_[surrogate.response.poles, reduced.poles]
-            whole = surrogate.stable_part, surrogate.D
+            whole = surrogate.stable_part, surrogate.D, surrogate.response
             times, (full_step, reduced_step) = dense_step(
                 "finding the step responses",
-                lambda: step_responses(surrogate.domain, poles, whole, part),
+                lambda: step_responses(surrogate.domain, whole, (*part, reduced)),
                 [*whole[0], whole[1], *part[0], part[1]],
             )
             step = float(abs(full_step - reduced_step).max())
@@ -204,7 +232,7 @@ class ErrorEstimator(Record):
             uncertainty=self.uncertainty,
             bound=None,
             omega=omega,
-            full_gain=gains(full),
+            full_gain=full_gain,
             reduced_gain=gains(values),
             error_gain=errors,
             times=times,
@@ -243,13 +271,12 @@ class ErrorEstimator(Record):
             off = f"may be off by up to {self.uncertainty:.1e} in gain"
             warn(f"{subject} {off}: {cause}", AccuracyWarning)
 
-    def _confirmed_sample(self, reduced: FrequencyResponse, D: Array) -> tuple[Array, Array, Array]:
-        """`_sample`, with what direct solves have measured in the place of the surrogate's values.
+    def _confirmed(self, sweep: _Sweep) -> tuple[Array, Array, Array]:
+        """Angles and both responses, with direct solves in the place of the surrogate's values.
 
         If those contradict the surrogate beyond rounding, more are made, and they alone count.
         """
-        evidence, (angles, full, values) = self.evidence, self._sample(reduced, D)
-        errors = gains(full - values)
+        evidence, (_, (_, D), reduced, angles, full, values, errors) = self.evidence, sweep
         if self.confirmation is not None:
             informative = np.isin(angles, self.surrogate.informative(angles))
             self.confirmation.measure(angles[[np.argmax(errors * informative)]])
@@ -259,13 +286,13 @@ class ErrorEstimator(Record):
         if evidence.mismatch > allowed and self.beyond_rounding:
             self._measure_the_error(reduced, D, angles)
             angles, full, _ = self._measured()
-        else:
-            solved, responses, slacks = self._measured()
-            # Beside a pole on the circle, a solve shows mostly the rounding of that pole.
-            clear = slacks <= _CLEAR * errors.max()
-            angles, first = np.unique(np.r_[solved[clear], angles], return_index=True)
-            full = np.r_[responses[clear], full][first]
-        return angles, full, reduced(angles) + D
+            return angles, full, reduced(angles) + D
+        solved, responses, slacks = self._measured()
+        # Beside a pole on the circle, a solve shows mostly the rounding of that pole.
+        clear = slacks <= _CLEAR * errors.max()
+        angles, first = np.unique(np.r_[solved[clear], angles], return_index=True)
+        full, values = np.r_[responses[clear], full], np.r_[(reduced(solved) + D)[clear], values]
+        return angles, full[first], values[first]
 
     def _measure_the_error(self, reduced: FrequencyResponse, D: Array, angles: Array) -> None:
         """Seek the peak of the error by direct solves alone, if any can still be made."""
@@ -275,7 +302,7 @@ class ErrorEstimator(Record):
         for _ in range(_ZOOMS):
             angles, full, _ = self._measured()
             errors = gains(full - reduced(angles) - D)
-            confirmation.measure(within(_around_maxima(angles, errors, 1), *self._limits))
+            confirmation.measure(within(_around(angles, local_maxima(errors)[:1]), *self._limits))
 
     def _measured(self) -> list[Array]:
         """The angles, the values and the slacks of the direct solves."""
@@ -283,6 +310,10 @@ class ErrorEstimator(Record):
 
     def _response(self, angles: Array) -> Array:
         return self.surrogate.response(angles) + self.surrogate.D
+
+    @property
+    def _thinning(self) -> float:
+        return self.surrogate.stable_part.thinning
 
     @property
     def _real(self) -> bool:
@@ -299,24 +330,29 @@ class ErrorEstimator(Record):
         nearest = abs(1 + self.surrogate.response.poles).min(initial=0.1)
         return 0.0, math.pi - _BEYOND_THE_POLES * nearest
 
-    def _sample(self, reduced: FrequencyResponse, D: Array) -> tuple[Array, Array, Array]:
-        """Angles that hold the error's peak, and both transfer functions there."""
-        angles, full = self.angles, self.values
+    def _sweep(self, stable: DenseModel, D: Array) -> _Sweep:
+        """The error of a stable model. That of the latest is kept, as its report is to follow."""
+        given = *stable, D
+        if self._latest is not None and all(map(np.array_equal, self._latest.given, given)):
+            return self._latest
+        part, D = self.surrogate.domain.to_circle(stable, D)
+        reduced, angles, full = FrequencyResponse(part), self.angles, self.values
         values = reduced(angles) + D
         errors = gains(full - values)
-        fresh = within(with_resonances(angles[:1], reduced.poles, self._real), *self._limits)
+        fresh = with_resonances(angles[:1], reduced.poles, self._real, self._thinning)
+        fresh = within(fresh, *self._limits)
         for _ in range(1 + _ZOOMS):
             more_full, more = self._response(fresh), reduced(fresh) + D
             angles, order = np.unique(np.r_[angles, fresh], return_index=True)
             full, values = np.r_[full, more_full][order], np.r_[values, more][order]
             errors = np.r_[errors, gains(more_full - more)][order]
-            fresh = within(_around_maxima(angles, errors), *self._limits)
-        return angles, full, values
+            fresh = within(_around(angles, local_maxima(errors, self._thinning)), *self._limits)
+        self._latest = _Sweep(given, (part, D), reduced, angles, full, values, errors)
+        return self._latest
 
 
-def _around_maxima(angles: Array, errors: Array, most: int | None = None) -> Array:
-    """New angles on both sides of the highest local maxima."""
-    maxima = local_maxima(errors)[:most]
+def _around(angles: Array, maxima: Array) -> Array:
+    """New angles on both sides of these places."""
     # Two neighbours a side, since one may be a near twin from the other model's poles.
     neighbours = np.add.outer([-2, -1, 1, 2], maxima).clip(0, len(angles) - 1)
     return (0.6 * angles[maxima] + 0.4 * angles[neighbours]).ravel()

@@ -11,6 +11,7 @@ import numpy as np
 
 from bignpm._eigen.api.fixed import padded_subspace
 from bignpm._lti.dense import DenseModel
+from bignpm._lti.passive.enforce import made_passive
 from bignpm._lti.time import time_domain
 from bignpm._mor.continuous import warn_of_a_long_step
 from bignpm._mor.error import ErrorEstimator
@@ -23,6 +24,7 @@ from bignpm._mor.report import ErrorReport
 from bignpm._run.phases import phase
 from bignpm._util.types import Array
 
+_TRIES = 3  # orders that fail for their passivity, before one more is skipped each time
 _STEADY_ACCURACY = 1e-8  # of the steady-state gain: a worse match is worth a warning
 
 
@@ -32,9 +34,11 @@ class EstimatedReduction(Reduction):
 
     estimator: ErrorEstimator | None = None
     steady_gain: Array | None = None  # of the full model less its unstable poles, for `match_dc`
+    passivity: str | None = None  # why the full model is passive, if it is known to be
 
     modes: Modes | None = field(default=None, init=False)  # those that the method began with
     approximation: Approximation | None = field(default=None, init=False)  # behind the estimator
+    _latest: tuple[DenseModel, Array, str | None] | None = field(default=None, init=False)  # cut
 
     @classmethod
     def of(cls, full: FullModel, modes: Modes, options: ReductionOptions, **own: Any) -> Self:
@@ -47,6 +51,7 @@ class EstimatedReduction(Reduction):
             n_unstable=modes.n_unstable,
             subspace=modes.subspace and padded_subspace(modes.subspace, elimination.states.free),
             states=elimination.states,
+            passivity=full.passivity,
             **own,
         )
         reduction.full, reduction.modes = full, modes
@@ -69,9 +74,19 @@ class EstimatedReduction(Reduction):
         """The error of one of these models."""
 
     def cut(self, order: int) -> Cut:
-        """With the steady state matched, if that was asked for."""
-        model, D = self.truncated(order)
-        return Cut(self, model, D + self._missing_gain(model, D) if self.options.match_dc else D)
+        """The model of an order on offer, which is passive if the full one is."""
+        if self._latest is not None and self._latest[0].order == order:
+            model, D, passivity = self._latest
+            return Cut(self, model, D, passivity=passivity)
+        (model, D), options, passivity = self._matched(order), self.options, None
+        if self.passivity is not None:
+            lossless = min(self.n_unstable, order)
+            model, D, how = made_passive(
+                model, D, self.dt, lossless, options.band, options.match_dc
+            )
+            passivity = how and f"passive {how}. So is the full model: {self.passivity}"
+        self._latest = model, D, passivity
+        return Cut(self, model, D, passivity=passivity)
 
     def report_on(self, cut: Cut) -> ErrorReport:
         return self.report(cut.model, cut.D)
@@ -93,7 +108,7 @@ class EstimatedReduction(Reduction):
         bound = self.error_bound(cut)  # the solve at the peak may have raised it
         if bound is not None and bound < report.peak:  # rounding has won
             bound = report.peak + report.uncertainty
-        return cut._replace(report=replace(report, bound=bound))
+        return cut._replace(report=replace(report, bound=bound, passivity=cut.passivity))
 
     def peak_errors(self, orders: list[int]) -> tuple[list[float], float]:
         estimator = self.refined()
@@ -109,8 +124,35 @@ class EstimatedReduction(Reduction):
                 f"{estimator.gain:.3g} is known only to {estimator.uncertainty:.1e}: "
                 f"{cause if self.full else not_at_hand('a finer surrogate')}"
             )
-        cuts = (self.cut(order) for order in self.orders if order <= most)
-        return next((c.model.order for c in cuts if estimator.meets(c.model, c.D, max_error)), None)
+        orders = [order for order in self.orders if order <= most]
+        failures = 0
+        while orders := self.promising(orders, max_error * estimator.gain - estimator.uncertainty):
+            order = orders.pop(0)
+            if self.passivity is None or self._plainly_meets(order, max_error):
+                cut = self.cut(order)
+                if estimator.meets(cut.model, cut.D, max_error):
+                    return order
+                if self.passivity is not None:  # each try is costly, so they are spaced ever wider
+                    failures += 1
+                    del orders[: min(failures // _TRIES, len(orders) - 1)]
+        return None
+
+    def _plainly_meets(self, order: int, max_error: float) -> bool:
+        """Whether the model meets `max_error` before it is made passive, which seldom helps it."""
+        estimator = self.refined()
+        allowed = max_error * estimator.gain - estimator.uncertainty
+        return estimator.peak(*self._matched(order), allowed) <= allowed
+
+    def _matched(self, order: int) -> tuple[DenseModel, Array]:
+        """The truncated model, with the steady state matched if that was asked for."""
+        model, D = self.truncated(order)
+        if self.options.match_dc:
+            D = D + self.missing_gain(self._stable_part(model), D)
+        return model, D
+
+    def promising(self, orders: list[int], allowed: float) -> list[int]:
+        """These orders, without the first ones that are plainly too low for this error."""
+        return orders
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -161,18 +203,21 @@ class EstimatedReduction(Reduction):
                 self.bases = Bases(right, left)
         return self.bases
 
-    def _missing_gain(self, model: DenseModel, D: Array) -> Array:
-        """The steady-state gain of all that the model lacks."""
+    def missing_gain(self, stable: DenseModel, D: Array) -> Array:
+        """The steady-state gain of all that the stable part of a model lacks."""
         if self.steady_gain is None:
             self.steady_gain = self._find_steady_gain()
+        at_rest = (1.0 if self.dt else 0.0) * np.eye(stable.order) - stable.A
+        return self.steady_gain - D - stable.C @ np.linalg.solve(at_rest, stable.B)
+
+    def _stable_part(self, model: DenseModel) -> DenseModel:
         part = self.refined().stable_part_of(model) if self.n_unstable else model
         if part is None:
             raise ValueError(
                 f"match_dc needs all poles {time_domain(self.dt).unstable_region} kept, and "
                 f"{model.order} states are too few; raise r"
             )
-        at_rest = (1.0 if self.dt else 0.0) * np.eye(part.order) - part.A
-        return self.steady_gain - D - part.C @ np.linalg.solve(at_rest, part.B)
+        return part
 
     def _find_steady_gain(self) -> Array:
         assert self.full is not None

@@ -7,6 +7,7 @@ from typing import Any
 
 from bignpm._eigen.checkpoint.fingerprint import block_fingerprint, changed_matrix
 from bignpm._linsolve.solvers import DIRECT_SOLVERS
+from bignpm._lti.passive.proof import why_passive
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import system_fingerprints
@@ -21,8 +22,8 @@ from bignpm._util.types import Array
 class FullModel:
     """The caller's system, with the fingerprints that its matrices had in `reduce`."""
 
-    def __init__(self, context: ReductionContext) -> None:
-        self.context, self.route = context, Route(context)
+    def __init__(self, context: ReductionContext, needs_poles: bool = True) -> None:
+        self.context, self.route = context, Route(context, needs_poles)
         whole = context.elimination.whole
         # A checksum is quicker, but it sees only entries that one process holds.
         self._checksum = whole.checksum() if whole.layout.size == 1 and whole.has_entries else None
@@ -62,6 +63,13 @@ class FullModel:
             )
         with phase("looking at the structure"):
             return Motion(structure)
+
+    @functools.cached_property
+    def passivity(self) -> str | None:
+        """What in its matrices shows the model to be passive, if anything does."""
+        system = self.context.system.unscaled
+        with phase("testing for definiteness"):
+            return self.context.passivity or once("why it is passive", lambda: why_passive(system))
 
     @functools.cached_property
     def steady_gain(self) -> Array:

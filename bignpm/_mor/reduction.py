@@ -42,6 +42,7 @@ class Cut(NamedTuple):
     D: Array
     report: ErrorReport | None = None
     basis: Array | None = None  # of a reduced structure, in the coordinates of its surrogate
+    passivity: str | None = None  # why the model is passive, if the full one is
 
 
 @dataclass(eq=False, kw_only=True)

@@ -65,6 +65,8 @@ class ErrorReport:
         The damping ratio at which both models were judged, if the structure has no damping.
     stability : str or None
         For a reduced structure, whether it is stable, and why.
+    passivity : str or None
+        If the full model was found to be passive: why, and how the reduced one is kept so.
     """
 
     peak: float
@@ -93,6 +95,7 @@ class ErrorReport:
     rigid_modes: int | None = None
     judged_at: float | None = None
     stability: str | None = None
+    passivity: str | None = None
 
     def __str__(self) -> str:
         return as_text(self)
@@ -140,6 +143,8 @@ def rows_of(report: ErrorReport, hertz: bool = False) -> list[tuple[str, str]]:
         rigid = f" ({report.rigid_modes} rigid)" * bool(report.rigid_modes)
         rows.append(("modes up to its top", f"{report.modes}{rigid}, all found, by inertia"))
         rows.append(("stability", str(report.stability)))
+    if report.passivity is not None:
+        rows.append(("passivity", report.passivity))
     if report.continuous_peak is not None:
         continuous = (
             f"{report.continuous_peak:.3g}, or {report.continuous_relative_peak:.2e} of the peak "

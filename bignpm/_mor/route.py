@@ -9,6 +9,7 @@ import logging
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linsolve.solvers import DIRECT_SOLVERS, prefers_lu
+from bignpm._lti.dense import MANY_PORTS
 from bignpm._mor.impulse.build import approximate_by_impulse_response, slow_poles
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, find_modes, project
@@ -23,14 +24,16 @@ _log = logging.getLogger("bignpm")
 # The work of one factorisation, in products. A dozen of them then take as long as the 30,000
 # products of a slow remainder, since elimination is at least four times as fast as a product.
 _MAX_FACTOR_WORK = 10_000
+# The share of the error to which a surrogate of many ports is made. Each digit costs a block.
+_BLOCK_MARGIN = 0.09
 _NEAR = 0.8  # the gap gives the next pole's modulus from below, so above this it is solved for
 
 
 class Route:
-    """The source of one system's modes and surrogates."""
+    """The source of one system's modes and surrogates. Only modal truncation `needs_poles`."""
 
-    def __init__(self, context: ReductionContext) -> None:
-        self.context = context
+    def __init__(self, context: ReductionContext, needs_poles: bool) -> None:
+        self.context, self._needs_poles = context, needs_poles
 
     def modes(self, count: int, needs_gap: bool) -> Modes:
         """So many dominant modes, or those nearest the caller's shift."""
@@ -66,7 +69,8 @@ class Route:
     def accuracy_for(self, max_error: float | None) -> float:
         """What to ask of a surrogate. An impulse response is cheap to follow to `tol`."""
         if max_error is not None and self._rational is not None:
-            return max(FINEST, MARGIN * max_error)
+            many = min(self.context.system.D.shape) > MANY_PORTS
+            return max(FINEST, (_BLOCK_MARGIN if many else MARGIN) * max_error)
         return max(FINEST, min(self.context.options.tol, MARGIN * (max_error or 1)))
 
     def approximation(
@@ -103,7 +107,7 @@ class Route:
             if steps and not once("whether shifted solves pay", self._solves_pay):
                 return None
         _log.info("approximating the remainder by shifted solves")
-        return RationalRoute(self.context)
+        return RationalRoute(self.context, self._needs_poles)
 
     @functools.cached_property
     def _slow_poles(self) -> int:

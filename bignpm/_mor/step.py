@@ -5,12 +5,12 @@ import math
 import numpy as np
 import scipy.linalg
 
-from bignpm._lti.dense import DenseModel
+from bignpm._lti.dense import DenseModel, FrequencyResponse
 from bignpm._lti.time import Continuous, TimeDomain
 from bignpm._run.phases import in_background
 from bignpm._util.types import Array
 
-_WINDOW = 4096  # samples at each stride
+_WINDOW, _LEAST_WINDOW = 4096, 16  # samples at each stride: for few ports, and for very many
 _STRIDE_GROWTH = 8
 _SETTLED = 20  # time constants
 _FIRST_STRIDE = 0.05  # of the time scale of the fastest pole, in continuous time
@@ -18,38 +18,59 @@ _MAX_STIFFNESS = 1e12  # a pole that is faster than the slowest by more counts a
 
 
 def step_responses(
-    domain: TimeDomain, poles: Array, *models: tuple[DenseModel, Array]
+    domain: TimeDomain, *models: tuple[DenseModel, Array, FrequencyResponse]
 ) -> tuple[Array, list[Array]]:
-    """Times, ever further apart until these poles have settled, and each model's response then.
+    """Times, ever further apart until all poles have settled, and each model's response then.
 
-    The poles, and the models with their D, are on the circle.
+    The models, each with its D and its frequency response, are on the circle.
     """
+    poles = np.concatenate([response.poles for *_, response in models])
     if isinstance(domain, Continuous):
-        rates = domain.alpha * (poles - 1) / np.where(poles == -1, 1e-16, poles + 1)
+        rates = _rates(domain, poles)
         decay = abs(rates.real).min(initial=np.inf) if len(rates) else 1.0
         first = _FIRST_STRIDE / np.clip(abs(rates).max(initial=0), decay, _MAX_STIFFNESS * decay)
     else:
         decay, first = (1 - abs(poles).max(initial=0)) / domain.step, domain.step
-    windows = math.ceil(math.log(_SETTLED / (first * _WINDOW * decay), _STRIDE_GROWTH))
-    strides = float(_STRIDE_GROWTH) ** np.arange(1 + max(windows, 0))
-    later = np.arange(_WINDOW // _STRIDE_GROWTH, _WINDOW)
+    window = max(_WINDOW >> round(3 * math.log2(models[0][0].thinning)), _LEAST_WINDOW)
+    windows = 1 + max(math.ceil(math.log(_SETTLED / (first * window * decay), _STRIDE_GROWTH)), 0)
+    strides = float(_STRIDE_GROWTH) ** np.arange(windows)
+    later = np.arange(window // _STRIDE_GROWTH, window)
     times = first * np.r_[np.arange(later[0]), np.outer(strides, later).ravel()]
-    return times, in_background(
-        lambda: [_response(domain, *model, first, len(strides)) for model in models], len(poles)
-    )
+
+    def response(model: DenseModel, D: Array, modal: FrequencyResponse) -> Array:
+        final = D + model.C @ model.steady_states()
+        if modal.eigenbasis is None:
+            return final - _transient(domain, model, first, window, windows)
+        transient = modal.weighted(_decays(domain, modal.poles, times))
+        return final - (transient if any(map(np.iscomplexobj, model)) else transient.real)
+
+    return times, in_background(lambda: [response(*model) for model in models], len(poles))
 
 
-def _response(domain: TimeDomain, model: DenseModel, D: Array, first: float, windows: int) -> Array:
-    final = D + model.C @ model.steady_states()
-    (A, B, C), _ = domain.from_circle(model, D)
+def _rates(domain: Continuous, poles: Array) -> Array:
+    return domain.alpha * (poles - 1) / np.where(poles == -1, 1e-16, poles + 1)
+
+
+def _decays(domain: TimeDomain, poles: Array, times: Array) -> Array:
+    """What each pole with a unit residue lacks of its final value, at each time."""
+    if isinstance(domain, Continuous):
+        return np.exp(np.outer(times, _rates(domain, poles))) * 2 / ((1 - poles) * (1 + poles))
+    return poles ** np.round(times / domain.step)[:, None] / (1 - poles)
+
+
+def _transient(
+    domain: TimeDomain, model: DenseModel, first: float, window: int, windows: int
+) -> Array:
+    """What the response lacks of its final value, by powers of the matrix of one stride."""
+    (A, B, C), _ = domain.from_circle(model, np.zeros(()))
     continuous = isinstance(domain, Continuous)
     states = np.linalg.solve(-A, B) if continuous else model.steady_states()
     transients, power = [], A
-    for window in range(windows):
+    for index in range(windows):
         if continuous:  # afresh, as the powers of a short step have lost the slow poles
-            power = scipy.linalg.expm(first * _STRIDE_GROWTH**window * A)
-        elif window:
+            power = scipy.linalg.expm(first * _STRIDE_GROWTH**index * A)
+        elif index:
             power = np.linalg.matrix_power(power, _STRIDE_GROWTH)
-        skipped = _WINDOW // _STRIDE_GROWTH if window else 0
-        transients.append(DenseModel(power, states, C).markov(_WINDOW)[skipped:])
-    return final - np.concatenate(transients)
+        skipped = window // _STRIDE_GROWTH if index else 0
+        transients.append(DenseModel(power, states, C).markov(window)[skipped:])
+    return np.concatenate(transients)

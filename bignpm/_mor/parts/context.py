@@ -7,14 +7,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+
 from bignpm._eigen.api.dominant import find_subspace
 from bignpm._eigen.monitor import Monitor, PartOptions
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Subspace
 from bignpm._fixed.free import FreeStates
 from bignpm._fixed.state_map import StateMap
+from bignpm._lti.definite import is_definite_pencil
+from bignpm._lti.dense import MANY_PORTS
 from bignpm._lti.fixed import Elimination
-from bignpm._lti.scaling import ScaledStateSpace, choose_scaling
+from bignpm._lti.passive.proof import dissipative_signs
+from bignpm._lti.scaling import ScaledStateSpace, choose_scaling, has_even_diagonal
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.saving import solved_once
 from bignpm._operators.base import Operator
@@ -30,6 +35,7 @@ from bignpm._util.errors import (
     silenced,
     warn,
 )
+from bignpm._util.types import Array
 
 T = TypeVar("T")
 SIDE_SOLVE = "poles nearest"  # how the names of those solves begin, in the journal
@@ -45,8 +51,10 @@ class ReductionContext:
         The system of the free states, in the units that `choose_units` has chosen.
     skipping : bool
         Whether the present run has been stopped, and leaves out its `optional` steps.
-    is_passive, is_damped : bool
+    is_dissipative, is_damped : bool
         Whether it is known from elsewhere that no pole grows, or that all decay.
+    passivity : str or None
+        Likewise, why the system is passive.
     """
 
     def __init__(
@@ -58,7 +66,8 @@ class ReductionContext:
     ) -> None:
         self.elimination, self.system = elimination, ScaledStateSpace(elimination.system, None)
         self.max_order, self.band, self.options = max_order, band, options
-        self.skipping = self.is_passive = self.is_damped = False
+        self.skipping = self.is_dissipative = self.is_damped = False
+        self.passivity: str | None = None
         self._has_advanced = False  # whether the present run has made an optional step
         self._start = options.start  # which serves the first eigensolve alone
         self._run: Run | None = None  # the latest
@@ -88,6 +97,8 @@ class ReductionContext:
         """The context of another system, in the same run."""
         whole = Elimination(system, system, StateMap(FreeStates(system.layout)))
         other = copy.copy(self)
+        for name in "is_definite", "galerkin_signs":
+            vars(other).pop(name, None)
         other.elimination, other.system = whole, ScaledStateSpace(system, None)
         return other
 
@@ -102,15 +113,53 @@ class ReductionContext:
                 run.journal = journal
 
     def choose_units(self) -> None:
-        """Choose the units of the states, as the first-order methods need them."""
+        """Choose the units of the states, as the first-order methods need them.
+
+        A Galerkin projection needs the caller's own, in which the pencil has its symmetry.
+        """
         system = self.system.unscaled
         with phase("choosing the units"):
-            system.regular = once("whether E is regular", lambda: system.regular)
+            system.regular = once("whether E is regular", self._is_regular)
             if not system.has_steps:  # the equations' units depend on them
                 typical, top = once("rates", lambda: system.rates)
                 system.rates = typical, top
-            scaling = once("units", lambda: choose_scaling(system), optional_block)
+            scaling = once("units", self._scaling, optional_block)
         self.system = ScaledStateSpace(system, scaling)
+
+    @functools.cached_property
+    def is_definite(self) -> bool:
+        """Whether the pencil is Hermitian and definite, so that all poles are real and stable."""
+        with phase("testing for definiteness"):
+            test = functools.partial(is_definite_pencil, self.system.unscaled)
+            return once("whether the pencil is definite", test)
+
+    @functools.cached_property
+    def galerkin_signs(self) -> Array | None:
+        """The signs of the equations, if many ports are to be projected on one basis.
+
+        The projection of a dissipative pencil is stable, and so has no spurious resonances, each
+        of which would cost a block of vectors. With few ports, two bases give a smaller surrogate.
+        """
+        system = self.system.unscaled
+        if min(system.D.shape) <= MANY_PORTS or not has_even_diagonal(system):
+            return None
+
+        def signs() -> Array | None:
+            found = np.ones(system.layout.rows) if self.is_definite else dissipative_signs(system)
+            return None if found is None else found[:, None]
+
+        with phase("testing for definiteness"):
+            return once("signs of a dissipative pencil", signs, optional_block)
+
+    def _is_regular(self) -> bool:
+        system = self.system.unscaled
+        return (not system.dt and self.is_definite) or system.regular
+
+    def _scaling(self) -> Array | None:
+        system = self.system.unscaled
+        if not system.has_steps and has_even_diagonal(system) and self.is_definite:
+            return None
+        return choose_scaling(system) if self.galerkin_signs is None else None
 
     def optional(self, name: str, compute: Callable[[], T]) -> T | None:
         """A step that a result can do without, and before which the run may stop.

@@ -46,7 +46,7 @@ class Surrogate(Record):
     @functools.cached_property
     def balancing(self) -> tuple[Array, Array, Array]:
         """The Hankel singular values of the stable part, and the bases that balance it."""
-        return balancing_bases(self.stable_part)
+        return balancing_bases(self.stable_part, self.response)
 
     @functools.cached_property
     def response(self) -> FrequencyResponse:

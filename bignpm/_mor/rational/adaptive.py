@@ -13,8 +13,9 @@ import numpy as np
 
 from bignpm._eigen.ends.adi import Sample
 from bignpm._eigen.monitor import Monitor
+from bignpm._kernels.tall import combine
 from bignpm._linsolve.shifted import Factors
-from bignpm._lti.dense import gains
+from bignpm._lti.dense import MANY_PORTS, gains, thinning_for
 from bignpm._mor.rational.interpolant import Interpolant, centre_for
 from bignpm._mor.rational.krylov import RationalKrylov
 from bignpm._mor.rational.projection import Remainder
@@ -26,9 +27,11 @@ _Pair: TypeAlias = tuple[Array, Array]
 _log = logging.getLogger("bignpm")
 _ENTRY = "interpolation"  # the name of this step in the journal
 MAX_ORDER = 900  # the largest interpolant; its dense algebra then takes some seconds
+_FOR_A_PORT = 20  # more states that it may have for each of many ports
 _MAX_SHIFTS = 80
-_MAX_DIRECTIONS = 10  # tangential directions at one shift, for a system with more ports
+_MINOR = 1e-2  # of the allowed error: a direction of many ports with less error gets no moments
 _MOMENTS = 3, 16  # the fewest and most of one shift
+_BLOCK_MOMENTS = 2  # the fewest for a block of many ports, which costs more than another shift
 _COLUMNS = 16  # the fewest columns that a shift adds to the basis
 _GROWTH = 0.2  # a shift also adds this share of the basis, so that few dense problems are large
 _FOR_A_DECADE, _EVENLY = 12, 32  # points of the logarithmic grid, and of the linear one
@@ -118,6 +121,7 @@ class Interpolation:
         self._remainder, self._system = remainder, remainder.system
         self._samples, self._slowest, self._limit = samples, slowest, limit
         self.krylov, self._shifts = RationalKrylov(remainder), list[complex]()
+        self._ports = remainder.B.shape[1], len(remainder.C)
         self._earlier = 0.0  # the estimate before the latest shift
         self._matched: list[_Pair] = []  # at each shift, inputs and their outputs
         self._search = _Search("")
@@ -130,14 +134,15 @@ class Interpolation:
         """Add shifts until the target is met, or there are `most` states."""
         system = self._system
         bytes_each = 3 * system.n * system.dtype.itemsize
-        most = min(most, MAX_ORDER, self.krylov.size + system.layout.memory() / 2 / bytes_each)
+        largest = MAX_ORDER + _FOR_A_PORT * max(min(self._ports) - MANY_PORTS, 0)
+        most = min(most, largest, self.krylov.size + system.layout.memory() / 2 / bytes_each)
         if self._search.target != str(target):
             first = None if self._shifts else self._first_shift(target.band)
             self._search = _Search(str(target), shift=first)
         search = self._search
         while True:
             if search.shift is not None:
-                self._add(search.shift, search.model, monitor)
+                self._add(search.shift, search.model, self._allowed(target, search.best), monitor)
                 search.shift = search.model = None
                 self._keep()
             fit, shift = self._examine(target.band)
@@ -161,7 +166,7 @@ class Interpolation:
             values = fit.interpolant.singular_values(self._system.domain, target.band)
             dropped = values[target.order :].max(initial=0)
             search.dropped = dropped - fit.error, dropped + fit.error
-        if fit.error <= max(_SHARE * search.dropped[0], target.accuracy * fit.gain):
+        if fit.error <= self._allowed(target, fit):
             return fit
         stalled = search.stalled >= _STALLED
         if stalled and best.error <= _NOISE_FACTOR * self._noise(fit.interpolant):
@@ -173,6 +178,10 @@ class Interpolation:
         if self.krylov.size >= most or stuck or len(self._shifts) >= _MAX_SHIFTS:
             return best._replace(limit=self._how_far(best, shift))
         return None
+
+    def _allowed(self, target: Target, fit: Fit | None) -> float:
+        """The error that will do, as far as this fit shows it."""
+        return max(_SHARE * self._search.dropped[0], target.accuracy * (fit.gain if fit else 0))
 
     def _keep(self) -> None:
         state = {
@@ -196,31 +205,40 @@ class Interpolation:
         pairs = zip(values, self._matched, strict=True)
         return max(float(gains(value @ inputs - outputs)) for value, (inputs, outputs) in pairs)
 
-    def _add(self, shift: complex, model: Interpolant | None, monitor: Monitor) -> None:
+    def _add(
+        self, shift: complex, model: Interpolant | None, allowed: float, monitor: Monitor
+    ) -> None:
         system = self._system
         shift, factors = system.hold_near(shift)
-        starts, matched = self._starts(factors, model)
+        starts, matched = self._starts(factors, model, allowed)
         width = starts[0].shape[1] * (2 if system.real and np.iscomplexobj(starts[0]) else 1)
         columns = max(_COLUMNS, _GROWTH * self.krylov.size)
-        count = int(np.clip(round(columns / width), *_MOMENTS))
+        fewest = _BLOCK_MOMENTS if starts[0].shape[1] > MANY_PORTS else _MOMENTS[0]
+        count = int(np.clip(round(columns / width), fewest, _MOMENTS[1]))
         _log.info("interpolating %d moments at %s", 2 * count, factors.sigma)
-        monitor.spend(2 * count * starts[0].shape[1])
+        monitor.spend(len(starts) * count * starts[0].shape[1])
         self.krylov.extend(factors, starts, count)
         self._shifts.append(shift)
         self._matched.append(matched)
 
-    def _starts(self, factors: Factors, model: Interpolant | None) -> tuple[_Pair, _Pair]:
+    def _starts(
+        self, factors: Factors, model: Interpolant | None, allowed: float
+    ) -> tuple[list[Array], _Pair]:
         """The solutions in the present model's worst directions, and those inputs and outputs."""
         B, C = self._remainder.B, self._remainder.C
         states = self._remainder.deflated(
             factors.solve(B.astype(np.result_type(B, factors.sigma))), False
         )
-        response = self._system.layout.sum(C @ states)
+        response = self._system.layout.inner(C.conj().T, states)
         error = response - (model.at(np.array([factors.sigma]))[0] if model else 0)
-        outputs, _, inputs = np.linalg.svd(error if np.iscomplexobj(states) else error.real)
-        width = min(*error.shape, _MAX_DIRECTIONS)
+        outputs, sizes, inputs = np.linalg.svd(
+            error if np.iscomplexobj(states) else error.real, False
+        )
+        width = max(min(len(sizes), MANY_PORTS), int(np.sum(sizes > _MINOR * allowed)))
         inputs = inputs[:width].conj().T
-        starts = states @ inputs, factors.solve(C.conj().T @ outputs[:, :width], True)
+        starts = [combine(states, inputs)]
+        if not self._system.is_self_dual:
+            starts.append(factors.solve(combine(C.conj().T, outputs[:, :width]), True))
         return starts, (inputs, response @ inputs)
 
     def _examine(self, band: tuple[float, float] | None) -> tuple[Fit, complex]:
@@ -255,8 +273,10 @@ class Interpolation:
         system, moduli = self._system, np.r_[abs(rates), np.abs(self._shifts)]
         low, high = band or (0.0, min(system.domain.nyquist, self._limit, _OVERHANG * moduli.max()))
         lowest = max(low, min(self._slowest, high) / _OVERHANG)
-        grid = np.geomspace(lowest, high, 2 + int(_FOR_A_DECADE * math.log10(high / lowest)))
-        grid = np.r_[grid, np.linspace(max(low, lowest), high, _EVENLY)]
+        density = thinning_for(*self._ports) ** -0.5
+        count = 2 + int(density * _FOR_A_DECADE * math.log10(high / lowest))
+        evenly = np.linspace(max(low, lowest), high, round(density**2 * _EVENLY))
+        grid = np.r_[np.geomspace(lowest, high, count), evenly]
         sharp = rates[abs(rates.real) < _SHARP * abs(rates.imag)]
         heights = sharp.imag + 1e-9 * abs(sharp)  # a pole may lie on the axis itself
         heights = np.r_[grid, heights[heights > 0]] if system.real else np.r_[grid, -grid, heights]

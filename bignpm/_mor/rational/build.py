@@ -48,10 +48,13 @@ def _rounding(model: DenseModel, band: tuple[float, float] | None) -> float:
 class RationalRoute:
     """The rational Krylov route. Each of its steps is taken once, when it is first needed."""
 
-    def __init__(self, context: ReductionContext) -> None:
+    def __init__(self, context: ReductionContext, needs_poles: bool = True) -> None:
         self._context = context
-        self._system = ShiftedSystem(context.system)
+        self._system = ShiftedSystem(context)
         regular = context.system.unscaled.regular and self._system.references is None
+        # Infinite poles that no port feels matter only to a search for other poles.
+        unfelt = not (regular or needs_poles) and self._system.ports_have_mass
+        regular = regular or (unfelt and self._system.is_proved_stable)
         self._infinite = None if regular else self._infinite_poles()
         self.search = PoleSearch(context, self._system, self._infinite)
         self._B, self._C, self.feedthrough = self._system.B, self._system.C, context.system.D

@@ -49,8 +49,13 @@ class Interpolant:
     limit: float  # the modulus from which a pole counts as infinite
 
     @classmethod
-    def of_pencil(cls, model: DenseModel, E: Array, centre: float, limit: float) -> Self:
-        """The `model` has ``σE − A`` for its A. No port reaches where that is singular."""
+    def of_pencil(
+        cls, model: DenseModel, E: Array, centre: float, limit: float, definite: bool = False
+    ) -> Self:
+        """The `model` has ``σE − A`` for its A. No port reaches where that is singular.
+
+        A `definite` pencil gets one basis for both sides, and a diagonal T.
+        """
         shifted, B, C = model
         # The first states are the slow ones, whose small entries an SVD would blur.
         sizes = abs(shifted) + TINY
@@ -59,12 +64,21 @@ class Interpolant:
             scaled = rows[:, None] * sizes * columns
             rows, columns = rows / scaled.max(axis=1) ** 0.5, columns / scaled.max(axis=0) ** 0.5
         even = rows[:, None] * shifted * columns
-        outer, values, inner = in_background(lambda: np.linalg.svd(even, False), len(even))
+        if definite:
+            values, outer = in_background(lambda: np.linalg.eigh(even), len(even))
+            inner = outer.conj().T
+        else:
+            outer, values, inner = in_background(lambda: np.linalg.svd(even, False), len(even))
         kept = values > _RANK * values.max(initial=0)
         right = columns[:, None] * inner[kept].conj().T / np.sqrt(values[kept])
         left = rows[:, None] * outer[:, kept] / np.sqrt(values[kept])
         poll()
-        T, Z = schur_form(np.asarray_chkfinite(left.conj().T @ E @ right))
+        T = np.asarray_chkfinite(left.conj().T @ E @ right)
+        if definite:
+            values, Z = in_background(lambda: np.linalg.eigh(T), len(T))
+            T = np.diag(values).astype(Z.dtype)
+        else:
+            T, Z = schur_form(T)
         right, left = right @ Z, left @ Z
         return cls(centre, T, left.conj().T @ B, C @ right, right, left, limit)
 
@@ -134,7 +148,10 @@ class Interpolant:
     def singular_values(self, domain: TimeDomain, band: tuple[float, float] | None) -> Array:
         """The Hankel singular values of the stable part, or their like for a band of rates."""
         if band is None:
-            return balancing_bases(self.part(self.stable(domain)).on_circle(domain)[1])[0]
+            model = self.part(self.stable(domain)).on_circle(domain)[1]
+            return balancing_bases(
+                model, FrequencyResponse(model) if model.has_many_ports else None
+            )[0]
         domain, model, _ = self.on_circle(domain)
         return band_balancing(model, *domain.angles(np.array(band) / domain.step))[0]
 
@@ -145,7 +162,7 @@ class Interpolant:
 
     def part(self, keep: Array) -> Self:
         """The terms of the marked poles."""
-        return in_background(lambda: self._part(keep), len(keep))
+        return self if keep.all() else in_background(lambda: self._part(keep), len(keep))
 
     def _part(self, keep: Array) -> Self:
         right, left = decouple(self.T, keep)

@@ -4,101 +4,36 @@ The right space holds ``(σE − A)⁻¹B`` and further moments for each shift �
 same for the adjoint and Cᴴ. The projection then matches twice as many moments at each σ.
 """
 
-import numpy as np
-import scipy.linalg
+import functools
 
-from bignpm._kernels.tall import combine
-from bignpm._linalg.arnoldi import arnoldi, pivoted_qr
+import numpy as np
+
+from bignpm._kernels.tall import in_order
+from bignpm._linalg.arnoldi import arnoldi
+from bignpm._linalg.space import Space
 from bignpm._linsolve.shifted import Factors
 from bignpm._lti.dense import DenseModel
 from bignpm._mor.rational.interpolant import Interpolant
 from bignpm._mor.rational.projection import Remainder
 from bignpm._operators.base import Operator
-from bignpm._parallel.layout import RowLayout
-from bignpm._run.document import Block, Document
+from bignpm._operators.rows import conjugate_transpose, is_hermitian, row_sums
+from bignpm._run.document import Document
 from bignpm._run.phases import poll
-from bignpm._util.types import Array
+from bignpm._util.types import Array, Matrix
 
-_NEW = 1e-13  # the least part of a unit vector outside a basis that is more than rounding
-_RESERVE = 8  # a basis grows to this multiple of its columns, so that they are seldom moved
-
-
-class _Space:
-    """An orthonormal basis, and the coordinates in it of all but the last moments of each shift."""
-
-    def __init__(self, layout: RowLayout, dtype: np.dtype) -> None:
-        self._layout, self.size = layout, 0
-        self._storage = np.empty((layout.rows, 0), dtype, order="F")
-        self._earlier = np.zeros((0, 0), dtype)
-
-    @property
-    def basis(self) -> Array:
-        return self._storage[:, : self.size]
-
-    def state(self) -> Document:
-        """The space for a checkpoint. No copy is needed, as columns are only ever added."""
-        return {"basis": Block(self.basis), "coordinates": self._earlier}
-
-    def restore(self, saved: Document) -> None:
-        self._storage, self._earlier = saved["basis"], saved["coordinates"]
-        self.size = self._storage.shape[1]
-
-    def extend(self, moments: list[Array], complete: bool) -> None:
-        """Add the span of these blocks. A stop at a poll leaves the space as it was."""
-        layout, dtype, basis = self._layout, self._storage.dtype, self.basis
-        split = dtype.kind != "c" and np.iscomplexobj(moments[0])
-        parts = [part for M in moments for part in ((M.real, M.imag) if split else (M,))]
-        block = np.empty((len(basis), sum(part.shape[1] for part in parts)), dtype, order="F")
-        along = _project_out(layout, basis, np.concatenate(parts, axis=1, out=block))
-        poll(layout.max)
-        new, R, order = layout.decompose(pivoted_qr, block)
-        rank = min(int(np.count_nonzero(abs(R.diagonal()) > _NEW)), layout.n - self.size)
-        last = 0 if complete else (1 + split) * moments[-1].shape[1]
-        coordinates = np.vstack([along, R[:rank, np.argsort(order)]])[:, : len(order) - last]
-        if rank:  # the second pass meets a block that is nearly orthonormal
-            poll(layout.max)
-            _project_out(layout, basis, new := new[:, :rank])
-            poll(layout.max)
-            factor = np.linalg.cholesky(layout.sum(new.conj().T @ new), upper=True)
-            combine(new, np.linalg.inv(factor), out=self._room(rank))
-        self._earlier = np.hstack([np.pad(self._earlier, [(0, rank), (0, 0)]), coordinates])
-
-    def coarser(self) -> Array:
-        """Orthonormal coordinates of the space without the last moments."""
-        basis, R, _ = scipy.linalg.qr(self._earlier, mode="economic", pivoting=True)
-        return basis[:, abs(R.diagonal()) > _NEW]
-
-    def _room(self, count: int) -> Array:
-        """So many new columns of the basis."""
-        start, end = self.size, self.size + count
-        if end > self._storage.shape[1]:  # pages that are never written take no memory
-            wider = np.empty((len(self._storage), _RESERVE * end), self._storage.dtype, order="F")
-            for column in range(start):
-                poll()
-                wider[:, column] = self._storage[:, column]
-            self._storage = wider
-        self.size = end
-        return self._storage[:, start:end]
-
-
-def _project_out(layout: RowLayout, basis: Array, block: Array) -> Array:
-    """Remove a column-major block's part along a basis, in place, and return its coordinates."""
-    if not (basis.size and block.size):
-        return layout.sum(np.zeros((basis.shape[1], block.shape[1]), block.dtype))
-    gemm = scipy.linalg.get_blas_funcs("gemm", (block,))
-    along = layout.sum(gemm(1, basis, block, trans_a=2))
-    gemm(-1, basis, along, 1, block, overwrite_c=True)
-    return along
+_FEW_ROWS = (
+    0.2  # the share of the rows up to which picking them out is quicker than a whole product
+)
 
 
 class RationalKrylov:
-    """A definite system has one space for both sides, which keeps its projection stable."""
+    """A one-sided system has one space for both sides, which keeps its projection stable."""
 
     def __init__(self, remainder: Remainder) -> None:
         self._remainder, self._system = remainder, remainder.system
         self._layout, dtype = self._system.layout, self._system.dtype
-        self.right = _Space(self._layout, dtype)
-        self.left = self.right if self._system.definite else _Space(self._layout, dtype)
+        self.right = Space(self._layout, dtype)
+        self.left = self.right if self._system.one_sided else Space(self._layout, dtype)
         # Slow poles of a short step would be lost in the rounding errors of A, but not of A − E.
         self._origin = float(self._system.domain.points(0.0))
         self._A = self._E = np.zeros((0, 0), self._system.dtype)
@@ -117,17 +52,16 @@ class RationalKrylov:
             space.restore(state)
         self._A, self._E = saved["pencil"]
 
-    def extend(self, factors: Factors, starts: tuple[Array, Array], count: int) -> None:
-        """Add `count` moments on each side, of which the first are the solutions `starts`."""
+    def extend(self, factors: Factors, starts: list[Array], count: int) -> None:
+        """Add `count` moments on each side that has `starts`, the solutions that they begin with."""
         system, (rows, columns) = self._system, self._A.shape
-        for space, start, adjoint in zip(
-            (self.right, self.left), starts, (False, True), strict=True
-        ):
+        sides = zip((self.right, self.left), starts, (False, True), strict=False)
+        for space, start, adjoint in sides:
             space.extend(*self._moments(factors, start, count, adjoint))
         V, W = self.right.basis, self.left.basis
         beside = self._products(system.A, system.E, V[:, columns:], W)
-        if system.definite:
-            below = [block[:rows] for block in beside]
+        if system.one_sided:
+            below = self._mirrored([block[:rows] for block in beside], V[:, rows:], V[:, :rows])
         else:
             below = self._products(system.adjoint_A, system.adjoint_E, W[:, rows:], V[:, :columns])
         self._A, self._E = (
@@ -137,14 +71,15 @@ class RationalKrylov:
 
     def interpolants(self, centre: float, limit: float) -> tuple[Interpolant, Interpolant]:
         """The projection, and that without the last moments, which shows how far it may be off."""
-        B = self._layout.sum(self.left.basis.conj().T @ self._remainder.B)
-        C = self._layout.sum(self._remainder.C @ self.right.basis)
+        B = self._layout.inner(self.left.basis, self._remainder.B)
+        C = self._layout.inner(self._remainder.C.conj().T, self.right.basis)
         model = DenseModel((centre - self._origin) * self._E - self._A, B, C)
-        right, left = self.right.coarser(), self.left.coarser()
+        right = self.right.coarser()
+        left = right if self.left is self.right else self.left.coarser()
         coarse = model.project(right, left), left.conj().T @ self._E @ right
         return (
-            Interpolant.of_pencil(model, self._E, centre, limit),
-            Interpolant.of_pencil(*coarse, centre, limit),
+            Interpolant.of_pencil(model, self._E, centre, limit, self._system.definite),
+            Interpolant.of_pencil(*coarse, centre, limit, self._system.definite),
         )
 
     def _products(self, A: Operator, E: Operator, new: Array, basis: Array) -> list[Array]:
@@ -158,8 +93,28 @@ class RationalKrylov:
         projections = []
         for block in products, masses:
             poll(self._layout.max)
-            projections.append(self._layout.sum(block.conj().T @ basis).conj().T)
+            projections.append(self._layout.inner(basis, in_order(block, "F")))
         return projections
+
+    def _mirrored(self, products: list[Array], new: Array, basis: Array) -> list[Array]:
+        """Those `products` for the adjoint pencil. A circuit's differs from it in few rows."""
+        layout, mirrored = self._layout, []
+        for product, skew in zip(products, self._skew_parts, strict=True):
+            if skew is not None:
+                images, rows = skew.dot(new), row_sums(abs(skew)) > 0
+                rows = slice(None) if rows.mean() > _FEW_ROWS else rows
+                product = product - layout.inner(basis[rows], in_order(images[rows], "F"))
+            mirrored.append(product)
+        return mirrored
+
+    @functools.cached_property
+    def _skew_parts(self) -> list[Matrix]:
+        """``X − Xᴴ`` for both matrices of the projection. None stands for zero."""
+        if self._system.definite:
+            return [None, None]
+        A, E = self._system.matrices.A, self._system.matrices.mass
+        parts = A - E if self._origin else A, E
+        return [None if is_hermitian(X) else X - conjugate_transpose(X) for X in parts]
 
     def _moments(
         self, factors: Factors, block: Array, count: int, adjoint: bool

@@ -19,7 +19,7 @@ from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.invariant import Invariant, dump_invariant, load_invariant
 from bignpm._linalg.schur import decouple, schur_eigenvalues
-from bignpm._lti.definite import count_by_blocks, is_damped_structure, is_passive
+from bignpm._lti.definite import count_by_blocks, is_damped_structure, is_dissipative
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.context import SIDE_SOLVE, ReductionContext
 from bignpm._mor.parts.modes import (
@@ -56,7 +56,6 @@ _CUT = 1e-5  # a smaller cosine suggests part of a Jordan block, which rounding 
 _MAX_MULTIPLICITY = 16  # the most copies of a pole that are sought; a free body has twelve
 MAX_BEYOND = 64  # poles beyond the line, where it is clear that they do not fit in the model
 _GLANCE = 500  # steps that show an integrator, where no pole can lie beyond the axis
-_POWER_STEPS = 4  # inverse iterations that give the order of magnitude of the slowest pole
 _SCATTER = 100 * EPS**0.5  # how far a dense Schur form scatters a double pole, relative to σ
 _RESOLVED = 1e-4  # poles beyond this share of a Schur form's horizon get shifts of their own
 _BESIDE = 1e-4  # the relative distance of such a shift from its pole
@@ -121,7 +120,7 @@ class PoleSearch:
             raise unknown_stability(f"a pole {self._system.domain.unstable_region}") from error
         modes = modes.leading(modes.n_unstable)
         if (test := self._test) is not None and self.whole is None:
-            self.samples = list(test.samples.values())
+            self.samples = [each for each in test.samples.values() if each.value.size]
             self.slowest = test.slowest(self._system.domain.rates(schur_eigenvalues(modes.model.A)))
         self._test = None
         return Poles(modes, confirmed)
@@ -165,9 +164,8 @@ class PoleSearch:
         if self.whole is not None:
             return True
         system = self._system
-        if system.definite:  # so the slowest poles are the rightmost
-            with phase("estimating the slowest pole"):
-                self.slowest = once("slowest rate", self._slowest_rate)
+        if system.definite or (not count and system.is_proved_stable):  # real poles come in order
+            self.slowest = system.slowest_rate
             return True
         if self._has_pole_beyond_reach():
             self._go_dense()
@@ -178,14 +176,14 @@ class PoleSearch:
         search = RegionSearch(system, self._infinite, self._rng, known, count, most)
         self._found += self._follow(search, count)
         self._test, found = None if count else search.test, search.order
-        if search.confirmed or (not count and not found and self._passive):
+        if search.confirmed or (not count and not found and self._dissipative):
             return True
         if system.n <= DENSE_RESCUE and (count or found <= most):
             _log.info("the ADI iteration is slow; finding all poles densely")
             self._go_dense()
         if self.whole is not None or count or found > most:
             return self.whole is not None
-        return self._passive or count_by_blocks(self._context.system.unscaled) <= found
+        return self._dissipative or count_by_blocks(self._context.system.unscaled) <= found
 
     def _has_pole_beyond_reach(self) -> bool:
         """Whether a pole in discrete time is too large for the ADI test. A large system raises."""
@@ -209,7 +207,8 @@ class PoleSearch:
         if progress.over:
             return progress.found
         save = functools.partial(keep, name, progress.state)
-        search.test.transfer = system.transfer
+        if not system.one_sided:  # which has no use for samples of all its ports
+            search.test.transfer = system.transfer
         with self._context.monitored(1 / system.n, None, "the poles were not checked") as monitor:
             for suspect in search.suspects(monitor, lambda: self._exhausted(search.test), save):
                 if not count and self._damped:  # rounding has misled the test; keep its samples
@@ -234,25 +233,19 @@ class PoleSearch:
         return self._context.is_damped or self._has("the structure is damped", is_damped_structure)
 
     @functools.cached_property
-    def _passive(self) -> bool:
-        known = self._damped or self._context.is_passive
-        return known or self._has("the system is dissipative", is_passive)
+    def _dissipative(self) -> bool:
+        known = self._damped or self._context.is_dissipative
+        return known or self._has("the system is dissipative", is_dissipative)
 
     def _has(self, quality: str, test: Callable[[StateSpace], bool]) -> bool:
         with phase("testing for definiteness"):
             system = self._context.system.unscaled
             return once(f"whether {quality}", lambda: test(system))
 
-    def _slowest_rate(self) -> float:
-        system = self._system
-        _, factors = system.hold_near(0.0)
-        vector = system.layout.random(self._rng, 1, system.dtype)
-        for _ in range(_POWER_STEPS):
-            vector = factors.step(vector / system.layout.norm(vector))
-        return 1 / system.layout.norm(vector)
-
     def _exhausted(self, test: StabilityTest) -> bool:
-        if self._context.band and test.steps > _GLANCE and self._passive:  # a band needs no samples
+        if (
+            self._context.band and test.steps > _GLANCE and self._dissipative
+        ):  # a band needs no samples
             return True
         return test.is_exhausted()
 

@@ -127,8 +127,8 @@ class Remainder:
             W = once(name, lambda: _equation_bases(system, modes), Block)
             EU = system.E.apply(U)
         self._projectors = (U, L), (W, EU)
-        self.B = B - EU @ system.layout.sum(W.conj().T @ B)
-        self.C = C - system.layout.sum(C @ U) @ L.conj().T
+        self.B = np.asfortranarray(B - EU @ system.layout.sum(W.conj().T @ B))
+        self.C = np.ascontiguousarray(C - system.layout.sum(C @ U) @ L.conj().T)
 
     def deflated(self, block: Array, adjoint: bool) -> Array:
         """A solution, or one with the adjoint, without what rounding has let in of the modes."""

@@ -79,9 +79,11 @@ class FreeBodyReduction(Reduction):
         request = request | {"rigid": rigid.order}
         journal = reduction_journal(elimination, request, context.options, elastic.layout)
         context.open_checkpoint(journal)
+        passivity = FullModel(context).passivity
         (context := context.for_system(elastic)).choose_units()
-        context.is_passive = found.is_restored and motion.is_dissipative
-        context.is_damped = context.is_passive and motion.has_rayleigh_damping
+        context.passivity = passivity
+        context.is_dissipative = found.is_restored and motion.is_dissipative
+        context.is_damped = context.is_dissipative and motion.has_rayleigh_damping
         with (full := FullModel(context)).running():
             cut = kind.fit(full, _for_the_elastic_part(options, rigid.order), None)
         assert isinstance(cut.reduction, EstimatedReduction)
@@ -109,7 +111,9 @@ class FreeBodyReduction(Reduction):
 
     def joined(self, elastic: Cut) -> Cut:
         """The rigid body beside a model of the elastic part."""
-        return Cut(self, self.rigid.plus(elastic.model), elastic.D, elastic.report)
+        return Cut(
+            self, self.rigid.plus(elastic.model), elastic.D, elastic.report, None, elastic.passivity
+        )
 
     @property
     def method(self) -> str:
@@ -180,7 +184,8 @@ class FreeBodyReduction(Reduction):
 
     def _elastic(self, cut: Cut) -> Cut:
         (A, B, C), own = cut.model, self.rigid.order
-        return Cut(self.elastic, DenseModel(A[own:, own:], B[own:], C[:, own:]), cut.D, cut.report)
+        model = DenseModel(A[own:, own:], B[own:], C[:, own:])
+        return cut._replace(reduction=self.elastic, model=model)
 
 
 def _elastic_part(system: StateSpace, motion: Motion, slow: SlowPoles) -> StateSpace:

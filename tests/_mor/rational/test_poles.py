@@ -170,7 +170,7 @@ class TestStabilityInDoubt:
             models.structure(15, 12),
             models.structure(15, 12, damping=(-0.003, 0.02)),
         ),
-        (definite.is_passive, models.ladder(160), models.ladder(160, -1e-3)),
+        (definite.is_dissipative, models.ladder(160), models.ladder(160, -1e-3)),
     ],
 )
 def test_definite_matrices_prove_stability_and_nothing_else_does(is_stable, stable, unstable):
@@ -194,8 +194,8 @@ def vibrating(kind, defect):
 
 @pytest.mark.parametrize("kind", ["free", "gyroscopic", "divided by the masses", "sampled"])
 def test_the_energy_of_a_structure_proves_it_stable(kind):
-    assert definite.is_passive(state_space(vibrating(kind, 0)))
-    assert not definite.is_passive(state_space(vibrating(kind, 1)))
+    assert definite.is_dissipative(state_space(vibrating(kind, 0)))
+    assert not definite.is_dissipative(state_space(vibrating(kind, 1)))
 
 
 @pytest.mark.parametrize(("coupling", "passive"), [(1.0, True), (1 + 2e-14, False)])
@@ -204,4 +204,4 @@ def test_a_mass_that_is_slightly_indefinite_proves_nothing(coupling, passive):
     A = sp.block_diag([line.A, -np.eye(2)])
     E = sp.block_diag([line.E, [[1, coupling], [coupling, 1]]])
     system = System(A, np.ones(322), np.ones(322), E=E, dt=0)
-    assert definite.is_passive(state_space(system)) == passive
+    assert definite.is_dissipative(state_space(system)) == passive
