@@ -50,7 +50,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         *shared,
     )
     reduce = command(
-        "reduce", "reduce a state-space model or a structure", _reduce, _structure, *shared
+        "reduce", "reduce a state-space model or a structure", _reduce, _structure, _spice, *shared
     )
     command("gallery", "list the named examples")
     command("compile", "compile the kernels now, so that later runs start at once")
@@ -187,6 +187,18 @@ def _structure(parser: _Parser) -> None:
     add("--damping-ratio", type=factor, nargs="+", metavar="ZETA", help="of each mode in turn")
 
 
+def _spice(parser: _Parser) -> None:
+    add = parser.add_argument_group("SPICE", "For a subcircuit, as with -o rom.cir.").add_argument
+    add(
+        "--ports",
+        choices=["impedance", "admittance", "signal"],
+        help="what the pins are; signal has separate ones for inputs and outputs (default: "
+        "impedance for a square model, else signal)",
+    )
+    add("--name", help="of the subcircuit (default: the stem of its file)")
+    add("--pins", nargs="+", metavar="PIN", help="their names in order; the reference may follow")
+
+
 def _files(parser: _Parser) -> None:
     parser.add_argument("source", metavar="FILE", help=_SOURCES)
     add = parser.add_argument_group("files").add_argument
@@ -196,7 +208,7 @@ def _files(parser: _Parser) -> None:
         "--output",
         type=_writable,
         metavar="OUT",
-        help="save as .npz or .mat, or DMIG as .pch",
+        help="save as .npz or .mat, DMIG as .pch, or a SPICE subcircuit as .cir",
     )
     add("--plot", type=_writable, metavar="PNG", help="save a figure (.png, .pdf or .svg)")
     add = parser.add_argument_group("files that leave a doubt, such as plain tables").add_argument

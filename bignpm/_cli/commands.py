@@ -14,11 +14,12 @@ import numpy as np
 import bignpm
 from bignpm._cli import sources, structures
 from bignpm._cli.job import Job
-from bignpm._cli.outputs import check_outputs
+from bignpm._cli.outputs import check_export, check_outputs, export_options
 from bignpm._cli.report import Report, counted, mode_table, pole_table, spectrum_table
 from bignpm._cli.stopping import Stopper
 from bignpm._eigen.options import SolverOptions
-from bignpm._io.save import check_destination, is_punch, save_reduced, save_subspace
+from bignpm._io.export import export_for
+from bignpm._io.save import check_destination, save_reduced, save_subspace
 from bignpm._kernels import threads
 from bignpm._mor.reduced import completed, cut_of
 from bignpm._mor.report import as_text
@@ -98,6 +99,7 @@ def reduce(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
     with threads.limit(arguments.threads):
         with _preparing(arguments, stopper, job):
             system, order, interface = sources.system(arguments, job, reader)
+        check_export(arguments, system)
         method = structures.method_for(arguments, system)
         started = time.perf_counter()
         model = bignpm.reduce(system, arguments.r, method, interface=interface, **options)
@@ -105,9 +107,9 @@ def reduce(arguments: Namespace, stopper: Stopper, job: Job) -> Report:
         sampled = arguments.dt is not None and not system.dt
         result = model.discretize(arguments.dt, "zoh") if sampled else model
         if arguments.output is not None:  # first, so that an interrupted estimate loses nothing
-            job.on_first(lambda: _save_as_it_stands(arguments.output, result))
+            job.on_first(lambda: _save_as_it_stands(arguments, result))
         error = None if arguments.no_error else _estimate(model, stopper, job, options["progress"])
-        if arguments.output is not None and not (sampled or is_punch(arguments.output)):
+        if arguments.output is not None and not (sampled or export_for(arguments.output)):
             _save_whole(arguments, job, model, order, with_report=error is not None)
         if arguments.plot is not None:
             job.on_first(lambda: _plot(arguments.plot, model, error is not None, arguments.hertz))
@@ -204,12 +206,13 @@ def _estimate(model: "bignpm.ReducedSystem", stopper: Stopper, job: Job, progres
         return None
 
 
-def _save_as_it_stands(path: Path, system: "bignpm.System") -> None:
+def _save_as_it_stands(arguments: Namespace, system: "bignpm.System") -> None:
     """Save a model without its bases, and with no further work on the full one."""
-    if isinstance(system, bignpm.ReducedSystem) and not is_punch(path):
+    path = arguments.output
+    if isinstance(system, bignpm.ReducedSystem) and not export_for(path):
         save_reduced(path, system, completed(system, with_bases=False, with_report=False))
     else:
-        bignpm.save(path, system)
+        bignpm.save(path, system, **export_options(arguments))
 
 
 def _save_whole(
@@ -223,7 +226,7 @@ def _save_whole(
     if job.size == 1 if arguments.bases is None else arguments.bases:
         save_reduced(arguments.output, model, completed(model, True, with_report), order)
     else:
-        job.on_first(lambda: _save_as_it_stands(arguments.output, model))
+        job.on_first(lambda: _save_as_it_stands(arguments, model))
 
 
 def _plot(path: Path, result: Any, with_error: bool = True, hertz: bool = False) -> None:

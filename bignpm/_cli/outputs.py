@@ -3,21 +3,32 @@
 import os
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from bignpm._cli.numbering import order_file
 from bignpm._cli.stopping import idle_file
-from bignpm._io.save import check_destination, is_punch
+from bignpm._io.export import SPICE, export_for, given_options
+from bignpm._io.save import check_destination
+from bignpm._lti.system import System
 from bignpm._util.atomic import refuse_if_write_protected
 from bignpm._util.errors import import_extra
 
 
 def check_outputs(arguments: Namespace) -> None:
     """Whatever would fail, or do harm, after the computation fails before it."""
-    if (
-        arguments.output is not None
-        and arguments.command == "reduce"
-        and is_punch(arguments.output)
-    ):
+    if arguments.command == "reduce":
+        export_options(arguments)
+    if arguments.command == "reduce" and (export := export_for(arguments.output)):
+        if arguments.dt is not None:
+            raise ValueError(
+                f"cannot write {arguments.output}: only a continuous model can become "
+                f"{export.title}; leave out --dt, or use .npz or .mat"
+            )
+        if export is SPICE and isinstance(arguments.shift, complex):
+            raise ValueError(
+                f"cannot write {arguments.output}: {export.title} is real, and a complex --shift "
+                "gives a complex model; choose a real shift, or use .npz or .mat"
+            )
         refuse_if_write_protected(arguments.output)
     elif arguments.output is not None:
         check_destination(arguments.output)
@@ -35,6 +46,18 @@ def check_outputs(arguments: Namespace) -> None:
             )
         taken[identity] = option
     protect_input(arguments, Path(arguments.source).expanduser())
+
+
+def export_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of `bignpm.save` for the format of the reduced model's file."""
+    options = {"ports": arguments.ports, "name": arguments.name, "pins": arguments.pins}
+    return given_options(export_for(arguments.output), **options)
+
+
+def check_export(arguments: Namespace, system: System) -> None:
+    """Refuse a full model whose reduction the format of the output could not hold."""
+    if (export := export_for(arguments.output)) and export.check:
+        export.check(arguments.output, system, **export_options(arguments))
 
 
 def protect_input(arguments: Namespace, file: Path) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from bignpm._cli.job import Job
 from bignpm._cli.numbering import Matrices, own_rows
 from bignpm._io.contents import Contents
+from bignpm._io.export import DMIG, export_for
 from bignpm._io.formats.text import decoded
 from bignpm._io.read import Reader
-from bignpm._io.save import is_punch
 from bignpm._io.structure import Export, read_export
 from bignpm._lti.system import System, state_space
 from bignpm._model.dofs import rows_of
@@ -83,7 +83,7 @@ def shared(
 
 def method_for(arguments: Namespace, system: System) -> str:
     """The method that was asked for; for DMIG cards, one that gives a structure."""
-    if arguments.output is None or not is_punch(arguments.output):
+    if export_for(arguments.output) is not DMIG:
         return arguments.method
     of_poles = arguments.method == "modal" and not (arguments.band or arguments.damping_ratio)
     is_structure = state_space(system).is_second_order

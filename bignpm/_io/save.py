@@ -3,6 +3,7 @@
 import collections
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,13 @@ from bignpm._eigen.result import Subspace, solver_data
 from bignpm._fixed.halves import Halves
 from bignpm._io.contents import FORMAT_VERSION
 from bignpm._io.distributed import gathered
-from bignpm._io.formats.nastran import write_dmig
+from bignpm._io.export import EXPORTS, export_for, given_options
 from bignpm._io.formats.npz import Stream, write_npz
 from bignpm._io.subspace import subspace_variables
 from bignpm._io.system import reduced_variables, system_variables
 from bignpm._lti.system import System
-from bignpm._model.dofs import are_distinct
 from bignpm._mor.reduced import ReducedSystem, completed, is_distributed, is_edited
 from bignpm._mor.reduction import Cut
-from bignpm._operators.distributed import DistributedMatrix
 from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
 from bignpm._util.atomic import atomic_write, refuse_if_write_protected
@@ -31,7 +30,13 @@ _MAT_LIMIT = 2**31  # bytes in one variable of a version 5 file that MATLAB can 
 
 
 def save(
-    path: str | os.PathLike[str], thing: Subspace | System, *, bases: bool | None = None
+    path: str | os.PathLike[str],
+    thing: Subspace | System,
+    *,
+    bases: bool | None = None,
+    ports: str | None = None,
+    name: str | None = None,
+    pins: Sequence[str] | None = None,
 ) -> None:
     """Write a subspace or a system, whole or not at all.
 
@@ -41,7 +46,9 @@ def save(
     ----------
     path : path
         Ends in ``.npz`` or ``.mat``. For a structure it may end in ``.pch``, which gives Nastran's
-        DMIG cards of its matrices alone.
+        DMIG cards of its matrices alone. For a real, continuous system of up to 2,000 states and a
+        regular E it may end in ``.cir``, ``.sp``, ``.spice``, ``.subckt``, ``.sub``, ``.lib`` or
+        ``.ckt``, which gives a SPICE subcircuit with the same transfer function.
     thing : Subspace or System
         A system becomes the doubles ``A``, ``B``, ``C``, ``D``, ``Ts`` and, if it has one, ``E``,
         as MATLAB's ``ss`` and ``dss`` take them. A discretised one keeps its continuous model.
@@ -53,6 +60,18 @@ def save(
         Whether a reduced model keeps all that has a row for each state of the full one: the bases
         of `ReducedSystem.to_full`, and its ``subspace``. By default it does, unless MPI ranks
         share those rows.
+    ports : {"impedance", "admittance", "signal"}, optional
+        For SPICE. An impedance, the default for a square model, has a pin for each port: the
+        inputs are the currents into the pins, and the outputs their voltages. An admittance is the
+        reverse. ``"signal"``, the default for any other model, has a pin for each input and then
+        one for each output, which all carry voltages. The last pin is always the reference.
+    name : str, optional
+        Of the subcircuit. By default it is the file's stem, with ``_`` for any character that
+        SPICE does not allow.
+    pins : sequence of str, optional
+        The names of its pins in order, with or without the reference, which is else ``ref``. A name
+        is an ASCII letter and then letters, digits or underscores, and differs from the others in
+        more than case. Any other is refused, as is a word that SPICE reserves, such as ``gnd``.
 
     Notes
     -----
@@ -68,13 +87,21 @@ def save(
     ...     bignpm.save(f"{folder}/rom.mat", rom, bases=False)
     ...     bignpm.load_system(f"{folder}/rom.mat").truncate(6)
     ReducedSystem(n=6, inputs=1, outputs=1, dt=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bignpm.save(f"{folder}/rc.cir", bignpm.System([[-1.0]], [1.0], [1.0], dt=0), pins=["a"])
+    ...     with open(f"{folder}/rc.cir") as file:
+    ...         print(file.read().splitlines()[3])
+    .subckt rc a ref
     """
     if not isinstance(thing, Subspace | System):
         raise TypeError(
             f"save(path, thing) takes a Subspace or a System, not {type(thing).__name__}"
         )
-    if isinstance(thing, System) and is_punch(Path(path)):
-        _write_punch(Path(path).expanduser(), thing)
+    export = export_for(Path(path)) if isinstance(thing, System) else None
+    options = given_options(export, ports=ports, name=name, pins=pins)
+    if export is not None:
+        refuse_if_write_protected(Path(path).expanduser())
+        export.write(Path(path).expanduser(), thing, **options)
     elif isinstance(thing, ReducedSystem) and is_edited(thing):
         _write(Path(path), system_variables(thing))
     elif isinstance(thing, ReducedSystem):
@@ -121,36 +148,6 @@ def _unpaired(layout: MPIRowLayout, order: Array | None) -> Array:
     return rows
 
 
-def is_punch(path: Path) -> bool:
-    """Whether a name asks for DMIG cards."""
-    return path.suffix.lower() == ".pch"
-
-
-def _write_punch(path: Path, system: System) -> None:
-    if (structure := system.structure) is None or isinstance(structure.M, DistributedMatrix):
-        raise ValueError(
-            f"cannot write {path}: DMIG cards hold the M, D and K of a structure on one process, "
-            "and this model is none; use .npz or .mat"
-        )
-    if system.D.any():
-        raise ValueError(f"cannot write {path}: DMIG cards have no feedthrough; use .npz or .mat")
-    M, D, K, B, C, velocity_C = structure
-    points = 1 + np.arange(len(B))
-    if (dofs := system.dofs) is None or not are_distinct(dofs):
-        dofs = np.column_stack([points, 0 * points])
-    if not (
-        dofs[:, 0].min() > 0 and dofs[:, 0].max() < 10**8 and np.isin(dofs[:, 1], range(7)).all()
-    ):
-        raise ValueError(
-            f"cannot write {path}: Nastran's nodes lie between 1 and 99,999,999, and its "
-            "directions between 0 and 6; use .npz or .mat"
-        )
-    square = {"KAAX": K.real, "MAAX": M, "BAAX": D, "K4AX": K.imag}
-    refuse_if_write_protected(path)
-    with atomic_write(path) as file:
-        write_dmig(file, square, {"PAX": B, "CTAX": C.T, "CVTAX": velocity_C.T}, dofs)
-
-
 def _write_together(
     path: Path,
     small: dict[str, Any],
@@ -186,7 +183,10 @@ def check_destination(path: Path, largest: int = 0) -> None:
     """Refuse a protected file, or a format that is unknown or cannot hold so many bytes."""
     refuse_if_write_protected(path)
     if path.suffix.lower() not in (".npz", ".mat"):
-        raise ValueError(f"cannot write {path}: its name must end in .npz or .mat")
+        others = " or ".join(f"{each.suffixes[0]} ({each.title})" for each in EXPORTS)
+        raise ValueError(
+            f"cannot write {path}: its name must end in .npz or .mat, or for a system in {others}"
+        )
     if path.suffix.lower() == ".mat" and largest >= _MAT_LIMIT:
         raise ValueError(
             f"cannot write {path}: a MAT variable holds at most 2 GiB, and one of "
