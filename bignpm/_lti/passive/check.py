@@ -201,7 +201,7 @@ def _stable_part(model: DenseModel, D: Array, dt: float) -> _Stable | Passivity:
     B_norm = float(np.linalg.norm(model.B) * np.linalg.norm(left, axis=0).max())
     C_norm = float(np.linalg.norm(model.C))
     lossless = model.project(right, left)
-    fault = _boundary_fault(lossless, poles, allowed, on_boundary, (B_norm, C_norm), dt)
+    fault = _boundary_fault(lossless, model, allowed, on_boundary, dt)
     if fault is not None:
         return fault
     if dt:  # on the unit circle, R / (z − p) has the constant Hermitian part −R / 2p
@@ -256,17 +256,16 @@ def _pole_errors(A: Array, T: Array, Z: Array) -> Array:
 
 
 def _boundary_fault(
-    lossless: DenseModel,
-    poles: Array,
-    errors: Array,
-    on_boundary: Array,
-    norms: tuple[float, float],
-    dt: float,
+    lossless: DenseModel, whole: DenseModel, errors: Array, on_boundary: Array, dt: float
 ) -> Passivity | None:
     """The verdict if a boundary pole is multiple, or its residue is not positive semidefinite."""
     T, Z = scipy.linalg.schur(lossless.A.astype(complex), "complex")
     model = DenseModel(T, Z.conj().T @ lossless.B, lossless.C @ Z)
     values, left, right = scipy.linalg.eig(T, left=True)
+    poles = schur_eigenvalues(whole.A)
+    places, rows, columns = scipy.linalg.eig(whole.A, left=True)
+    driven = np.linalg.norm(rows.conj().T @ whole.B, axis=1)
+    seen = np.linalg.norm(whole.C @ columns, axis=0)
     own = errors[on_boundary][abs(values[:, None] - poles[on_boundary]).argmin(axis=1)]
     close = abs(values[:, None] - values) <= _CLUSTER * np.minimum(own[:, None], own)
     count, labels = connected_components(close, directed=False)
@@ -279,10 +278,12 @@ def _boundary_fault(
         else:
             V, W = decouple(T, members)
         A, B, C = model.project(V, W)
-        # Rounding mixes a share of the nearest other pole into the residue.
-        others = np.r_[values[~members], poles[~on_boundary]]
-        share = _RESIDUE + _DRIFT / _ROUNDING * error / abs(others - pole).min(initial=np.inf)
-        B_error, C_error = share * norms[0] * np.linalg.norm(W), share * norms[1]
+        # Rounding mixes into the residue a share of each other pole, the more the nearer it is.
+        gaps = np.maximum(abs(places - pole), max(error, TINY))
+        gaps[np.argsort(gaps)[:size]] = np.inf  # the pole itself
+        shares = _RESIDUE + _DRIFT / _ROUNDING * error / gaps
+        B_error = np.linalg.norm(shares * driven) * np.linalg.norm(W)
+        C_error = np.linalg.norm(shares * seen)
         tolerance = B_error * (np.linalg.norm(C) + C_error) + C_error * np.linalg.norm(B)
         nilpotent, moment = A - pole * np.eye(size), B
         if (coupling := np.linalg.norm(nilpotent)) > _CLUSTER * size * error:

@@ -121,6 +121,14 @@ def test_a_stiff_dense_model_passes(seed):
     assert disguised(rng, np.diag(-rates), B, B.T).passivity()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_strong_fast_poles_do_not_hide_the_residue_of_an_integrator(sign):
+    rates = np.geomspace(1, 1e10, 14)
+    A, B = np.diag(np.r_[0, -rates]), np.r_[1, rates**0.5]
+    system = disguised(np.random.default_rng(0), A, B, np.r_[sign, B[1:]])
+    assert bool(system.passivity()) == (sign > 0)
+
+
 def test_a_huge_gain_at_rest_hides_no_violation_elsewhere():
     system = System(np.diag([-1e-14, -1.0]), [1.0, 1.0], [1.0, -0.01], dt=0)
     assert system.passivity().least == pytest.approx(-0.01, rel=1e-2)
