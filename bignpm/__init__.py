@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from bignpm._lti.split import split as split
     from bignpm._lti.system import System as System
     from bignpm._mor.api import reduce as reduce
+    from bignpm._mor.parametric.system import ParametricSystem as ParametricSystem
     from bignpm._mor.reduced import ReducedSystem as ReducedSystem
     from bignpm._run.display import Progress as Progress
     from bignpm._util.errors import AccuracyWarning as AccuracyWarning
@@ -54,6 +55,7 @@ _HOMES = {
     "_run.display": ["Progress"],
     "_control.controller": ["Controller", "closed_loop"],
     "_mor.api": ["reduce"],
+    "_mor.parametric.system": ["ParametricSystem"],
     "_mor.reduced": ["ReducedSystem"],
     "_lti.split": ["fast_modes", "split"],
     "_lti.system": ["System"],

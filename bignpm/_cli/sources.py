@@ -17,6 +17,7 @@ from bignpm._io.contents import Contents
 from bignpm._io.formats.options import CHOICES, TableOptions
 from bignpm._io.model import build_system, stored_sample_time
 from bignpm._io.neighbours import parts_of, pencil_of, read_model, whole_model
+from bignpm._io.parametric import RANGES
 from bignpm._io.read import Reader
 from bignpm._lti.system import System
 from bignpm._run.phases import in_background, phase
@@ -104,6 +105,11 @@ def _system(arguments: Namespace, reader: Reader) -> System:
         example = gallery.system(arguments.source)
         return System(example.A, example.B, example.C, dt=dt or 1.0)
     contents = _contents(read_model, arguments.source, reader)
+    if RANGES in contents.variables:
+        raise ValueError(
+            f"{arguments.source} holds a parametric model, which the command line does not take; "
+            "in Python, reduce bignpm.load_system(path), or save its at(p)"
+        )
     if arguments.interface and not structures.has_ports(arguments, contents):
         return structures.from_export(arguments, reader)
     stored = stored_sample_time(contents, arguments.variable)

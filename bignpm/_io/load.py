@@ -99,12 +99,13 @@ def load_system(
     symmetric: bool | None = None,
     header: bool | None = None,
     row_numbers: bool | None = None,
-) -> "System":
+) -> Any:
     """Read a state-space model: A, B and, as far as they are stored, C, D, E and the sample time.
 
     A file with M and K, and no A, holds ``M x'' + D x' + K x = B u``, and gives the continuous
     model of `System.second_order`. Its damping is D or E, and its outputs are C (or Cp) and Cv.
-    A reduced model that `save` wrote comes back as a `ReducedSystem`.
+    A reduced model that `save` wrote comes back as a `ReducedSystem`, and a parametric one,
+    reduced or not, as the `ParametricSystem` that it was.
 
     Parameters
     ----------
@@ -143,11 +144,12 @@ def load_system(
     System(n=1, inputs=1, outputs=1, dt=0)
     """
     from bignpm._io.model import build_system
+    from bignpm._io.parametric import with_parameters
 
     reader = Reader(TableOptions(layout, index_base, symmetric, header, row_numbers))
     contents = read_model(path, reader)
     reader.warn_if_options_unused()
-    return build_system(contents, variable, dt, solver)
+    return with_parameters(build_system(contents, variable, dt, solver), contents)
 
 
 def load_structure(

@@ -12,16 +12,20 @@ import numpy as np
 
 from bignpm._lti.dense import DenseModel
 from bignpm._lti.time import Continuous, Discrete
+from bignpm._model.polynomial import Term
 from bignpm._model.structure import Structure
 from bignpm._mor.balanced import BalancedReduction
 from bignpm._mor.confirm import Evidence, Measurement
 from bignpm._mor.error import ErrorEstimator
 from bignpm._mor.modal import ModalReduction
 from bignpm._mor.options import ReductionOptions
+from bignpm._mor.parametric.reduced import FamilyCut, FamilyReduction
+from bignpm._mor.parametric.small import SmallFamily
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.parts.unstable import UnstablePart, UnstablePoles
 from bignpm._mor.reduction import Cut
 from bignpm._mor.report import ErrorReport
+from bignpm._mor.started import StartedReduction
 from bignpm._mor.structures.free_body import FreeBodyReduction
 from bignpm._mor.structures.methods import CraigBampton, Galerkin, RealModes
 from bignpm._run import document
@@ -35,10 +39,14 @@ _TYPES: dict[str, Any] = {
     "balanced": BalancedReduction,
     "continuous time": Continuous,
     "craig-bampton": CraigBampton,
+    "balanced with a start": StartedReduction,
     "cut": Cut,
     "discrete time": Discrete,
     "estimator": ErrorEstimator,
     "evidence": Evidence,
+    "family": FamilyReduction,
+    "family cut": FamilyCut,
+    "family surrogate": SmallFamily,
     "free body": FreeBodyReduction,
     "galerkin": Galerkin,
     "measurement": Measurement,
@@ -52,6 +60,7 @@ _TYPES: dict[str, Any] = {
     "structure": Structure,
     "structure surrogate": surrogate.Surrogate,
     "surrogate": Surrogate,
+    "term": Term,
     "unstable part": UnstablePart,
     "unstable poles": UnstablePoles,
 }

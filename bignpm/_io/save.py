@@ -16,9 +16,12 @@ from bignpm._io.contents import FORMAT_VERSION
 from bignpm._io.distributed import gathered
 from bignpm._io.export import EXPORTS, export_for, given_options
 from bignpm._io.formats.npz import Stream, write_npz
+from bignpm._io.parametric import family_variables
 from bignpm._io.subspace import subspace_variables
 from bignpm._io.system import reduced_variables, system_variables
 from bignpm._lti.system import System
+from bignpm._mor.parametric.reduced import ReducedParametricSystem, family_cut
+from bignpm._mor.parametric.system import ParametricSystem
 from bignpm._mor.reduced import ReducedSystem, completed, is_distributed, is_edited
 from bignpm._mor.reduction import Cut
 from bignpm._parallel.layout import RowLayout
@@ -31,7 +34,7 @@ _MAT_LIMIT = 2**31  # bytes in one variable of a version 5 file that MATLAB can 
 
 def save(
     path: str | os.PathLike[str],
-    thing: Subspace | System,
+    thing: Subspace | System | ParametricSystem,
     *,
     bases: bool | None = None,
     ports: str | None = None,
@@ -49,13 +52,14 @@ def save(
         DMIG cards of its matrices alone. For a real, continuous system of up to 2,000 states and a
         regular E it may end in ``.cir``, ``.sp``, ``.spice``, ``.subckt``, ``.sub``, ``.lib`` or
         ``.ckt``, which gives a SPICE subcircuit with the same transfer function.
-    thing : Subspace or System
+    thing : Subspace, System or ParametricSystem
         A system becomes the doubles ``A``, ``B``, ``C``, ``D``, ``Ts`` and, if it has one, ``E``,
         as MATLAB's ``ss`` and ``dss`` take them. A discretised one keeps its continuous model.
         A reduced one keeps its method, band, report, surrogate and bases, so that `load_system`
         gives a `ReducedSystem` again. A report or bases that are still to be made are made now.
         A reduced structure also has the arguments of ``mechss(M, damping, K, forces, F, G, D)``.
-        One whose matrices have been changed is saved as a plain system.
+        One whose matrices have been changed is saved as a plain system. A parametric system adds
+        ``parameter_ranges``, and ``parameter_A1``, ``parameter_E1`` and so on.
     bases : bool, optional
         Whether a reduced model keeps all that has a row for each state of the full one: the bases
         of `ReducedSystem.to_full`, and its ``subspace``. By default it does, unless MPI ranks
@@ -93,11 +97,16 @@ def save(
     ...         print(file.read().splitlines()[3])
     .subckt rc a ref
     """
-    if not isinstance(thing, Subspace | System):
+    if not isinstance(thing, Subspace | System | ParametricSystem):
         raise TypeError(
             f"save(path, thing) takes a Subspace or a System, not {type(thing).__name__}"
         )
-    export = export_for(Path(path)) if isinstance(thing, System) else None
+    export = None if isinstance(thing, Subspace) else export_for(Path(path))
+    if export is not None and isinstance(thing, ParametricSystem):
+        raise ValueError(
+            f"cannot write {path}: {export.title} cannot hold parameters; save model.at(p), or use "
+            ".npz or .mat"
+        )
     options = given_options(export, ports=ports, name=name, pins=pins)
     if export is not None:
         refuse_if_write_protected(Path(path).expanduser())
@@ -108,10 +117,14 @@ def save(
         check_destination(Path(path).expanduser())
         with_bases = not is_distributed(thing) if bases is None else bool(bases)
         save_reduced(path, thing, completed(thing, with_bases))
+    elif isinstance(thing, ReducedParametricSystem):
+        _save_reduced_family(Path(path), thing, bases)
     elif bases is not None:
         raise TypeError(f"bases is an option for a ReducedSystem, not a {type(thing).__name__}")
     elif isinstance(thing, Subspace):
         save_subspace(path, thing)
+    elif isinstance(thing, ParametricSystem):
+        _write(Path(path), family_variables(thing, None)[0])
     else:
         _write(Path(path), system_variables(thing))
 
@@ -137,6 +150,14 @@ def save_reduced(
     with layout.collective():
         layout.require_same(path=os.fspath(path), **{"the model": repr(rom.poles)})
         _write_together(Path(path), *reduced_variables(rom, cut), layout, order)
+
+
+def _save_reduced_family(path: Path, rom: ReducedParametricSystem, bases: bool | None) -> None:
+    cut = family_cut(rom, bases)
+    layout = RowLayout(0) if cut.reduction.lift is None else cut.reduction.lift.layout
+    with layout.collective():
+        layout.require_same(path=os.fspath(path), **{"the model": repr(rom.error().peak)})
+        _write_together(path, *family_variables(rom, cut), layout, None)
 
 
 def _unpaired(layout: MPIRowLayout, order: Array | None) -> Array:

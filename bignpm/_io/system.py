@@ -32,7 +32,7 @@ def system_variables(system: System) -> dict[str, Any]:
     variables = _matrices(full) | {"Ts": system.dt}
     if full.origin is None and full.at_rest is None and not full.is_second_order:
         return variables
-    record: dict[str, Any] = {"digests": _digests(full), "at_rest": full.at_rest, "origin": None}
+    record: dict[str, Any] = {"digests": digests(full), "at_rest": full.at_rest, "origin": None}
     if full.is_second_order:
         record["dofs"] = full.dofs
     if full.origin is not None:
@@ -46,13 +46,13 @@ def reduced_variables(rom: ReducedSystem, cut: Cut) -> tuple[dict[str, Any], dic
     reduction = cut.reduction
     as_reduced = StateSpace.checked(*cut.model, cut.D, None, reduction.dt, "auto")
     record = {
-        "digests": _digests(as_reduced),
+        "digests": digests(as_reduced),
         "cut": cut._replace(reduction=reduction.without_bases()),
         "error_bound": rom.error_bound,
     }
     small: dict[str, Any] = system_variables(rom)
     small |= {_RECORD: packed(record), "band": reduction.options.band}
-    names = "method", "poles", "hankel_singular_values", "error_bound"
+    names = "method", "poles", "hankel_singular_values", "error_bound", "x0"
     small |= {name: getattr(rom, name) for name in names}
     if (structure := rom.structure) is not None:
         small |= dict(zip(_MECHSS, structure, strict=True)) | {"dofs": rom.dofs}
@@ -71,7 +71,7 @@ def with_record(system: System, contents: Contents) -> System:
     full = state_space(system)
     with reading(contents.path):
         record = unpacked(contents.variables[_RECORD])
-        if record["digests"] != _digests(full):
+        if record["digests"] != digests(full):
             warn(
                 f"the matrices or the sample time of {contents.path} differ from those that its "
                 "error report or its continuous model belong to, so it is read as a plain System",
@@ -91,14 +91,18 @@ def with_record(system: System, contents: Contents) -> System:
     return system_of(full)
 
 
-def _digests(system: StateSpace) -> tuple[Any, ...]:
+def digests(system: StateSpace) -> tuple[Any, ...]:
     """What tells whether another program has changed the system in a file."""
     matrices = [M for M in _matrices(system).values() if M is not None]
     return system.dt, *(digest(RowLayout(M.shape[0]), M) for M in matrices)
 
 
 def _matrices(system: StateSpace, prefix: str = "") -> dict[str, Any]:
-    matrices = {prefix + name: getattr(system, name) for name in "ABCDE"}
+    return require_entries({prefix + name: getattr(system, name) for name in "ABCDE"})
+
+
+def require_entries(matrices: dict[str, Any]) -> dict[str, Any]:
+    """The same matrices, unless one of them cannot be written."""
     for name, matrix in matrices.items():
         if not (matrix is None or isinstance(matrix, np.ndarray) or sp.issparse(matrix)):
             raise TypeError(

@@ -49,7 +49,7 @@ def is_nearly_hermitian(matrix: Array) -> bool:
 
 def _eigenbasis(matrix: Array) -> Eigenbasis | None:
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-        return Eigenbasis(matrix.diagonal(), *[np.eye(len(matrix))] * 2)
+        return Eigenbasis(matrix.diagonal().copy(), *[np.eye(len(matrix))] * 2)
     if is_nearly_hermitian(matrix):
         values, right = np.linalg.eigh((matrix + matrix.conj().T) / 2)
         return Eigenbasis(values, right, right.conj().T)

@@ -43,34 +43,35 @@ def checked_state_matrix(A: Matrix, name: str = "A") -> Matrix:
     return kind(part, comm)
 
 
-def checked_mass_matrix(E: Matrix, layout: RowLayout) -> Matrix:
+def checked_mass_matrix(E: Matrix, layout: RowLayout, name: str = "E") -> Matrix:
     """A checked E, or None, for an A with this layout."""
-    layout.require_same(**{"the type of E": type(E).__name__})
+    layout.require_same(**{f"the type of {name}": type(E).__name__})
     if E is None:
         return None
     with layout.collective():
         # A rank's own rows are not square, which is not what is wrong with them.
         if is_mat(E) or not isinstance(layout, MPIRowLayout):
-            E = checked_state_matrix(E, "E")
-        _require_like(E, layout)
+            E = checked_state_matrix(E, name)
+        _require_like(E, layout, name)
     if isinstance(layout, MPIRowLayout) and E.layout.comm is not layout.comm:
         return DistributedMatrix.of_rows(layout, E.own_rows())  # so that both hear of failures
     return E
 
 
-def _require_like(E: Matrix, layout: RowLayout) -> None:
+def _require_like(E: Matrix, layout: RowLayout, name: str) -> None:
     if not isinstance(layout, MPIRowLayout):
         if isinstance(layout_of(E), MPIRowLayout):
-            raise ValueError("E is distributed and A is not; make both a DistributedMatrix")
+            raise ValueError(f"{name} is distributed and A is not; make both a DistributedMatrix")
     elif not isinstance(E, DistributedMatrix):
         raise ValueError(
-            "with a distributed A, E must be a DistributedMatrix or an assembled PETSc matrix, as "
-            f"sparse LU and multigrid need its entries on all ranks; got {type(E).__name__}"
+            f"with a distributed A, {name} must be a DistributedMatrix or an assembled PETSc "
+            "matrix, as sparse LU and multigrid need its entries on all ranks; got "
+            + type(E).__name__
         )
     if E.shape != (layout.n, layout.n):
-        raise ValueError(f"E must be {layout.n} × {layout.n} like A, not {E.shape}")
+        raise ValueError(f"{name} must be {layout.n} × {layout.n} like A, not {E.shape}")
     if isinstance(layout, MPIRowLayout) and not layout.matches(E.layout):
         raise ValueError(
-            f"E must have the same rows on the same ranks as A, but rank {layout.rank} holds "
-            f"{E.layout.rows} rows of E and {layout.rows} of A, or the communicators differ"
+            f"{name} must have the same rows on the same ranks as A, but rank {layout.rank} holds "
+            f"{E.layout.rows} rows of {name} and {layout.rows} of A, or the communicators differ"
         )

@@ -20,8 +20,13 @@ def are_symmetrisable(matrices: list[sp.csr_array]) -> bool:
 
     That holds for a reversible chain, and for diffusion with a drift that is a gradient.
     """
+    return symmetrising_rows(matrices) is not None
+
+
+def symmetrising_rows(matrices: list[sp.csr_array]) -> Array | None:
+    """That scaling, if there is one. The first matrix must have all the links of the others."""
     if not all(map(sp.issparse, matrices)):  # the search for the weights is not distributed
-        return False
+        return None
     weights = None
     with np.errstate(all="ignore"):  # weights that leave the range fail the test
         for matrix in matrices:
@@ -29,14 +34,14 @@ def are_symmetrisable(matrices: list[sp.csr_array]) -> bool:
             mirrored = matrix.T.tocsr()
             same = (matrix.indptr, mirrored.indptr), (matrix.indices, mirrored.indices)
             if not all(np.array_equal(*pair) for pair in same):
-                return False
+                return None
             ratios = matrix.data / mirrored.data.conj()
             if weights is None:
                 weights = symmetrising_weights(matrix.indptr, matrix.indices, abs(ratios))
             ratios *= weights.repeat(np.diff(matrix.indptr)) / weights[matrix.indices]
             if not abs(ratios - 1).max(initial=0) <= _ASYMMETRY:
-                return False
-    return True
+                return None
+    return weights
 
 
 def is_semidefinite(matrix: Matrix, ordering: Ordering, precision: float = 0.0) -> bool:

@@ -132,13 +132,13 @@ def decouple_blocks(schur: Array, keep: Array) -> tuple[Array, Array]:
 class FrequencyResponse:
     """The values of a small model on the unit circle, from one Schur form.
 
-    With many ports it takes the `eigenbasis` instead, if there is one. A value then costs the order
+    With many ports, or `by_modes`, it takes the `eigenbasis` instead, if there is one. A value then costs the order
     times the ports, and not the square of the order.
     """
 
-    def __init__(self, model: DenseModel) -> None:
+    def __init__(self, model: DenseModel, by_modes: bool = False) -> None:
         A = np.asarray_chkfinite(model.A)
-        self.eigenbasis = eigenbasis(A) if model.has_many_ports else None
+        self.eigenbasis = eigenbasis(A) if by_modes or model.has_many_ports else None
         if self.eigenbasis is not None:
             self.poles, self._Z, inverse = self.eigenbasis
             self.poles, self._T = self.poles + 0j, None
@@ -160,6 +160,8 @@ class FrequencyResponse:
 
     def weighted(self, weights: Array) -> Array:
         """The sum of the residues, for each row of weights. It needs the `eigenbasis`."""
+        if len(self._C) * self._B.shape[1] <= MANY_PORTS**2:
+            return np.tensordot(weights, self._C.T[:, :, None] * self._B[:, None], 1)
         sums = np.empty((len(weights), len(self._C), self._B.shape[1]), complex)
         for total, row in zip(sums, weights, strict=True):
             poll()
@@ -173,8 +175,9 @@ class FrequencyResponse:
         """``(z − A)⁻¹B`` at each angle."""
         points = np.exp(1j * angles)
         if self._T is None:
-            return np.array([self._Z @ (self._B / (z - self.poles)[:, None]) for z in points])
-        batches = _states(self._T, self._B, points)
+            batches: Any = [self._B / np.subtract.outer(points, self.poles)[:, :, None]]
+        else:
+            batches = _states(self._T, self._B, points)
         return np.concatenate([np.tensordot(self._Z, X, (1, 1)).swapaxes(0, 1) for X in batches])
 
     def sensitivity(self, points: Array) -> Array:

@@ -39,6 +39,11 @@ class Elimination:
     states: StateMap
     unit_rows: Array | None = None  # a mask of the states left out that have poles of ordinary size
 
+    @classmethod
+    def trivial(cls, system: StateSpace) -> Self:
+        """The system with all its states."""
+        return cls(system, system, StateMap(FreeStates(system.layout)))
+
     @property
     def is_trivial(self) -> bool:
         """Whether the system has no fixed states."""
@@ -123,7 +128,7 @@ def _elimination(system: StateSpace, roles: _Roles | None) -> Elimination:
     if roles is None or not layout.any(
         roles.idle | roles.sensed | (roles.driven & (roles.instant | roles.penalised))
     ):
-        return Elimination(system, system, StateMap(FreeStates(layout)))
+        return Elimination.trivial(system)
     rows, form, idle = roles.rows, roles.rows.form, roles.idle
     outputs = _shares(system, system.C.T) != 0
     read = rows.are_read() | outputs | (form.of_positions(1.0 * outputs) != 0)

@@ -6,14 +6,24 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from bignpm._eigen.api.fixed import on_free_states, padded_subspace
+from bignpm._eigen.checkpoint.fingerprint import digest
 from bignpm._eigen.options import DEFAULT_TOL, SolverOptions
 from bignpm._eigen.result import Progress, Subspace
 from bignpm._lti.discretize import without_fixed_states
+from bignpm._lti.fixed import Elimination
 from bignpm._lti.system import System, state_space
-from bignpm._mor.choice import automatic_method, checked_interface, first_cut
+from bignpm._mor.choice import (
+    automatic_method,
+    checked_interface,
+    checked_start,
+    first_cut,
+    for_a_family,
+)
 from bignpm._mor.options import ReductionOptions, checked_band, checked_ratios
+from bignpm._mor.parametric.fit import reduce_family
+from bignpm._mor.parametric.system import ParametricSystem
 from bignpm._mor.parts.context import ReductionContext
-from bignpm._mor.reduced import ReducedSystem, fitted
+from bignpm._mor.reduced import fitted
 from bignpm._util.errors import ConvergenceError, ModelWarning, warn
 from bignpm._util.types import Matrix
 from bignpm._util.validation import naming_unknown_options
@@ -21,11 +31,12 @@ from bignpm._util.validation import naming_unknown_options
 
 @naming_unknown_options
 def reduce(
-    system: System,
+    system: System | ParametricSystem,
     r: int | None = None,
     method: str = "auto",
     *,
     max_error: float | None = None,
+    x0: Any = None,
     select: str | None = None,
     candidates: int | None = None,
     match_dc: bool = False,
@@ -46,15 +57,18 @@ def reduce(
     solver: Any = None,
     threads: int | None = None,
     product_cost: float | None = None,
-) -> ReducedSystem:
+) -> Any:
     """A small model that behaves like a large system.
 
     The system may be discrete or continuous, stable or not, and have a singular E. The model has
     the same kind of time, and no E. States that penalties or unit rows fix are eliminated first.
+    If the system is passive, so is the model.
 
     Parameters
     ----------
-    system : System
+    system : System or ParametricSystem
+        For the latter, the result is one Galerkin projection whose error holds over all the ranges.
+        Of the options that choose a model, it takes `r`, `max_error` and `x0`.
     r : int, optional
         The order, which counts two states for each coordinate of a structure. A modal model has
         more states where `r` would cut a conjugate pair or a cluster. A balanced one has fewer
@@ -78,6 +92,9 @@ def reduce(
         frequency, as a share of the gain there. Then `r`, if given, is the highest allowed. With
         neither, it is 1e-3, unless the method is one that keeps the modes of a band.
         `ReducedSystem.truncate` gives other orders from the same work.
+    x0 : (n,) array, optional
+        An initial state, whose free response balanced truncation is to fit too, to `max_error` of
+        its largest output. The model's own ``x0`` is its reduced state.
     select : {"modulus", "contribution"}, optional
         Modal only. Keep the dominant poles, as by default, or those among `candidates` dominant
         ones whose residue over their distance from the stability boundary is largest.
@@ -116,7 +133,7 @@ def reduce(
 
     Returns
     -------
-    ReducedSystem
+    ReducedSystem or ReducedParametricSystem
 
     Raises
     ------
@@ -160,8 +177,12 @@ def reduce(
     >>> bignpm.reduce(lags, 2).discretize(0.1)
     System(n=2, inputs=1, outputs=1, dt=0.1)
     """
+    family = system if isinstance(system, ParametricSystem) else None
+    system = system if family is None else family.system
     if not isinstance(system, System):
-        raise TypeError(f"system must be a bignpm.System, not {type(system).__name__}")
+        raise TypeError(
+            f"system must be a bignpm.System or a ParametricSystem, not {type(system).__name__}"
+        )
     full = state_space(system) if solver is None else replace(state_space(system), solver=solver)
     automatic = isinstance(method, str) and method == "auto"
     if automatic and any(x is not None for x in (select, candidates, realization, shift, start)):
@@ -179,8 +200,14 @@ def reduce(
         interface=checked_interface(interface, full),
         damping_ratio=checked_ratios(damping_ratio),
     )
-    if automatic and method != "modal":
-        options = replace(options, method=automatic_method(full, options))
+    x0 = checked_start(x0, full, options)
+    if family is not None:
+        options = for_a_family(options)
+    elif automatic and method != "modal":
+        chosen = automatic_method(full, options) if x0 is None else "balanced"
+        options = replace(options, method=chosen)
+    if x0 is not None and family is None and options.method != "balanced":
+        raise ValueError(f'x0 is fitted by method="balanced", and not by {options.method!r}')
     options = options.for_order(r, max_error)
     solver_options = SolverOptions(
         shift=shift,
@@ -205,18 +232,22 @@ def reduce(
     if full.origin is not None and full.origin.warning:
         warn(full.origin.warning, ModelWarning)
 
+    identity = options.identity() | ({} if x0 is None else {"x0": digest(full.layout, x0)})
+    if family is not None:
+        context = ReductionContext(Elimination.trivial(full), full.n, None, solver_options)
+        return reduce_family(family, x0, context, options, identity)
     with full.layout.running(threads):
         elimination = without_fixed_states(full)
     if (full.origin.system if full.origin else full).is_second_order:
         elimination = replace(elimination, states=replace(elimination.states, paired=True))
-    free, identity = elimination.states.free, options.identity()
+    free = elimination.states.free
     options, solver_options = options.up_to(free.layout.n), on_free_states(solver_options, free)
     context = ReductionContext(
         elimination, options.r or free.layout.n, options.band, solver_options
     )
     try:
         with context.running():
-            cut = first_cut(context, options, identity, automatic)
+            cut = first_cut(context, options, identity, automatic, x0)
             with cut.reduction.running():
                 return fitted(cut, options)
     except ConvergenceError as error:

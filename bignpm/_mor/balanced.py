@@ -8,7 +8,7 @@ import bisect
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -77,6 +77,7 @@ class BalancedReduction(EstimatedReduction):
             options,
             surrogate=surrogate,
             balancing=tuple(dense_step("balancing the surrogate", balance, surrogate.stable_part)),
+            **cls.own_fields(full),
         )
         reduction.source = reduction.approximation = found
         if not reduction.orders:
@@ -86,6 +87,11 @@ class BalancedReduction(EstimatedReduction):
         if reduction.passivity is None and reduction.refined().seems_passive():
             reduction.passivity = "its response is, to within the uncertainty"
         return reduction
+
+    @classmethod
+    def own_fields(cls, full: FullModel) -> dict[str, Any]:
+        """Those that a subclass adds."""
+        return {}
 
     def serves(self, options: ReductionOptions) -> bool:
         """Whether the surrogate is fine enough for another order or error, or can be no finer."""
@@ -159,7 +165,7 @@ class BalancedReduction(EstimatedReduction):
 
     def truncated(self, order: int) -> tuple[DenseModel, Array]:
         stable, D = self._stable(order - self._kept)
-        return self.surrogate.unstable.model.plus(stable), D
+        return self.refined().surrogate.unstable.model.plus(stable), D
 
     def coordinates(self, order: int) -> tuple[Array, Array]:
         return np.eye(order), np.eye(order)
@@ -180,7 +186,7 @@ class BalancedReduction(EstimatedReduction):
         bound = 2 * self.balancing[0][model.order - self._kept :].sum() + estimator.uncertainty
         if cut.passivity is not None and self.options.match_dc:  # C may have been changed
             return max(2 * bound, SAMPLING * estimator.peak(model, cut.D) + estimator.uncertainty)
-        added = gains(cut.D - self.surrogate.feedthrough) if cut.passivity else 0.0
+        added = gains(cut.D - estimator.surrogate.feedthrough) if cut.passivity else 0.0
         return float(2 * bound if self.options.match_dc else bound + added)
 
     def report(self, model: DenseModel, D: Array) -> ErrorReport:
@@ -221,10 +227,12 @@ class BalancedReduction(EstimatedReduction):
 
     def _stable(self, count: int) -> tuple[DenseModel, Array]:
         """The stable part of a model, with so many states, and its D."""
-        model, surrogate = self._balanced.leading(count), self.surrogate
+        model, estimator = self._balanced.leading(count), self.refined()
+        surrogate = estimator.surrogate  # which has only the inputs that a model is to have
         if self.options.band is None:
-            return model, surrogate.feedthrough.copy()
-        estimator = self.refined()
+            return model._replace(
+                B=model.B[:, : surrogate.D.shape[1]]
+            ), surrogate.feedthrough.copy()
         fitted = stable_fit(model, surrogate.D, estimator.angles, estimator.values)
         return surrogate.domain.from_circle(*fitted)
 

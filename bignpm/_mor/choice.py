@@ -1,7 +1,7 @@
 """Choose the method of a reduction, and make its first model."""
 
 import logging
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,14 @@ from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import reduction_journal, saved_settings, structure_journal
 from bignpm._mor.reduction import Cut
+from bignpm._mor.started import StartedReduction
 from bignpm._mor.structures.base import StructureReduction
 from bignpm._mor.structures.free_body import FreeBodyReduction
 from bignpm._mor.structures.methods import CraigBampton, Galerkin, RealModes
 from bignpm._operators.rows import is_hermitian, own_rows
 from bignpm._structure.modes import TooManyModesError
 from bignpm._structure.motion import UnsuitableError
+from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 # Multiply-adds of one factorisation, as of a solid with 10,000 degrees of freedom. Beyond so many,
@@ -55,6 +57,36 @@ def automatic_method(system: StateSpace, options: ReductionOptions) -> str:
     )
 
 
+def for_a_family(options: ReductionOptions) -> ReductionOptions:
+    """The options of a parametric reduction, or an error for one that it does not take."""
+    unset = {"select": "modulus", "realization": "right", "match_dc": False}
+    given = [
+        name
+        for name, value in asdict(options).items()
+        if name not in ("r", "max_error", "method") and value != unset.get(name)
+    ]
+    if given or options.method not in ("auto", "galerkin"):
+        raise ValueError(
+            "a ParametricSystem is reduced by a Galerkin projection for all frequencies, which "
+            f"takes no {given[0] if given else 'other method'}; drop that, or reduce family.at(p)"
+        )
+    return replace(options, method="galerkin")
+
+
+def checked_start(x0: Any, system: StateSpace, options: ReductionOptions) -> Array | None:
+    """The initial state that is to be fitted, as a column."""
+    if x0 is None:
+        return None
+    start = system.checked_experiment(np.zeros((1, system.inputs)), x0)[1]
+    if options.band is not None or options.damping_ratio is not None:
+        raise ValueError("x0 is fitted at all times, and so at all frequencies; drop the band")
+    if not system.layout.any(start):
+        raise ValueError("x0 is zero, which is where every model starts by default; leave it out")
+    if np.iscomplexobj(start) and not any(map(np.iscomplexobj, (system.A, system.E, system.B))):
+        raise ValueError("x0 must be real, as the system is")
+    return start
+
+
 def checked_interface(interface: Any, system: StateSpace) -> tuple[int, ...] | None:
     """The rows of M that the caller has named, over all ranks."""
     if interface is None:
@@ -67,7 +99,11 @@ def checked_interface(interface: Any, system: StateSpace) -> tuple[int, ...] | N
 
 
 def first_cut(
-    context: ReductionContext, options: ReductionOptions, request: dict[str, Any], automatic: bool
+    context: ReductionContext,
+    options: ReductionOptions,
+    request: dict[str, Any],
+    automatic: bool,
+    x0: Array | None,
 ) -> Cut:
     """The model that `options` ask for. `request` identifies the call in its checkpoint.
 
@@ -89,11 +125,13 @@ def first_cut(
             saved = None
         options, request = replace(options, method="balanced"), request | {"method": "balanced"}
     kind = BalancedReduction if options.method == "balanced" else ModalReduction
-    may_be_free = saved is None or "rigid" in saved
+    may_be_free = x0 is None and (saved is None or "rigid" in saved)
     if may_be_free and (cut := FreeBodyReduction.first_cut(context, kind, options, request)):
         return cut
     context.open_checkpoint(reduction_journal(context.elimination, request, context.options))
     context.choose_units()
+    if x0 is not None:
+        return StartedReduction.first_cut(context, x0, options)
     with (full := FullModel(context, kind is ModalReduction)).running():
         return kind.fit(full, options, None)
 

@@ -24,9 +24,9 @@ from bignpm._mor.confirm import Confirmation, Evidence
 from bignpm._mor.continuous import continuous_error
 from bignpm._mor.full import not_at_hand
 from bignpm._mor.parts.context import ReductionContext
+from bignpm._mor.parts.step import step_responses
 from bignpm._mor.parts.surrogate import Approximation, Surrogate
 from bignpm._mor.report import UNBOUNDED, ErrorReport, share
-from bignpm._mor.step import step_responses
 from bignpm._run.phases import phase
 from bignpm._util.errors import AccuracyWarning, warn
 from bignpm._util.record import Record
@@ -143,7 +143,7 @@ class ErrorEstimator(Record):
         return self.evidence.mismatch > _ROUNDING * self.gain
 
     def seems_passive(self) -> bool:
-        """Whether the full model is passive at all frequencies, as far as the surrogate can tell."""
+        """Whether the full model is passive, as far as the surrogate can tell."""
         values, lossless = self.values, self.surrogate.unstable.model
         if self.band is not None or values.shape[1] != values.shape[2]:
             return False
@@ -180,7 +180,7 @@ class ErrorEstimator(Record):
         return peak <= max_error * self.gain - self.uncertainty
 
     def at_latest_peak(self, model: DenseModel, D: Array) -> float:
-        """The error of a stable model where the last one had its peak. Most others fail there too."""
+        """The error of a stable model where the last one had its peak. Most fail there too."""
         worst = self.angles[:1] if self._worst is None else np.array([self._worst])
         shifted = self.surrogate.domain.boundary(worst) * np.eye(model.order) - model.A
         return float(

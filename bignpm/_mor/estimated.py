@@ -128,14 +128,18 @@ class EstimatedReduction(Reduction):
         failures = 0
         while orders := self.promising(orders, max_error * estimator.gain - estimator.uncertainty):
             order = orders.pop(0)
-            if self.passivity is None or self._plainly_meets(order, max_error):
-                cut = self.cut(order)
-                if estimator.meets(cut.model, cut.D, max_error):
-                    return order
-                if self.passivity is not None:  # each try is costly, so they are spaced ever wider
-                    failures += 1
-                    del orders[: min(failures // _TRIES, len(orders) - 1)]
+            if self.passivity is not None and not self._plainly_meets(order, max_error):
+                continue
+            if self.meets(self.cut(order), max_error):
+                return order
+            if self.passivity is not None:  # each try is costly, so they are spaced ever wider
+                failures += 1
+                del orders[: min(failures // _TRIES, len(orders) - 1)]
         return None
+
+    def meets(self, cut: Cut, max_error: float) -> bool:
+        """Whether the errors of one of these models are within `max_error`."""
+        return self.refined().meets(cut.model, cut.D, max_error)
 
     def _plainly_meets(self, order: int, max_error: float) -> bool:
         """Whether the model meets `max_error` before it is made passive, which seldom helps it."""
@@ -208,7 +212,7 @@ class EstimatedReduction(Reduction):
         if self.steady_gain is None:
             self.steady_gain = self._find_steady_gain()
         at_rest = (1.0 if self.dt else 0.0) * np.eye(stable.order) - stable.A
-        return self.steady_gain - D - stable.C @ np.linalg.solve(at_rest, stable.B)
+        return self.steady_gain[:, : D.shape[1]] - D - stable.C @ np.linalg.solve(at_rest, stable.B)
 
     def _stable_part(self, model: DenseModel) -> DenseModel:
         part = self.refined().stable_part_of(model) if self.n_unstable else model

@@ -29,6 +29,7 @@ class FullModel:
         self._checksum = whole.checksum() if whole.layout.size == 1 and whole.has_entries else None
         self._fingerprints = _fingerprints(whole) if self._checksum is None else []
         self._running = False
+        self.start_weights: tuple[float, ...] = ()  # if its last inputs stand for an initial state
 
     def has_changed(self) -> bool:
         """Whether the caller has changed a matrix in place, or what an operator does."""

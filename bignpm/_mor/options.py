@@ -48,10 +48,7 @@ class ReductionOptions:
 
     def check(self, n: int) -> None:
         """Refuse options that make no sense, or none together, for a system of n states."""
-        if self.r is not None:
-            checked_integer(self.r, "r", 1, n)
-        if self.max_error is not None and not checked_number(self.max_error, "max_error", below=1):
-            raise ValueError("max_error must be above 0; it is a share of the peak gain")
+        check_order(self.r, self.max_error, n)
         if self.candidates is not None:
             if self.select != "contribution":
                 raise ValueError('candidates has a meaning only with select="contribution"')
@@ -95,6 +92,14 @@ class ReductionOptions:
             "candidates": self.candidates,
             "band": self.band and tuple(map(float, self.band)),
         }
+
+
+def check_order(r: int | None, max_error: float | None, n: int) -> None:
+    """Refuse an order or an error that makes no sense for a system of n states."""
+    if r is not None:
+        checked_integer(r, "r", 1, n)
+    if max_error is not None and not checked_number(max_error, "max_error", below=1):
+        raise ValueError("max_error must be above 0; it is a share of the peak gain")
 
 
 def checked_band(band: Any, dt: float) -> tuple[float, float] | None:

@@ -18,6 +18,7 @@ from bignpm._model.structure import Structure
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.reduction import Bases, Cut, sorted_poles
 from bignpm._mor.report import ErrorReport, rows_of
+from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, warn
 from bignpm._util.types import Array
 from bignpm._util.validation import checked_block, checked_integer
@@ -42,6 +43,8 @@ class ReducedSystem(System):
     hankel_singular_values : array or None
         For balanced truncation, those of the full model's stable part, falling. Each is
         right to about ``error().uncertainty``.
+    x0 : array or None
+        The reduced state of the ``x0`` that `reduce` was given, to simulate from.
 
     Examples
     --------
@@ -64,7 +67,7 @@ class ReducedSystem(System):
         self._cut, self._error_bound, self.method = cut, error_bound, reduction.method
         self.hankel_singular_values = copy.copy(reduction.hankel_singular_values)
         self.subspace: Subspace | None = reduction.subspace
-        self._poles = reduction.poles(cut)
+        self.x0, self._poles = copy.copy(cut.start), reduction.poles(cut)
 
     @property
     def poles(self) -> Array:
@@ -198,8 +201,8 @@ class ReducedSystem(System):
             The inputs at the same times, zero by default. They matter only where they prescribe
             fixed states, such as the temperature of an edge.
         """
-        states = self._as_columns(state, self.n, "a state")
-        inputs = None if u is None else self._as_columns(u, self.inputs, "u")
+        states = as_columns(self._states.free.whole, state, self.n, "a state")
+        inputs = None if u is None else as_columns(self._states.free.whole, u, self.inputs, "u")
         if inputs is not None and inputs.shape[1] not in (1, states.shape[1]):
             raise ValueError(f"u must have a row for each of the {states.shape[1]} states")
         full = self._states.whole_states(combine(self._projection.right, states), inputs)
@@ -214,7 +217,7 @@ class ReducedSystem(System):
             If a fixed state that would act on the outputs is not zero, as the model lacks it.
         """
         known = self._states
-        states = self._as_columns(state, known.free.whole.rows, "a state")
+        states = as_columns(self._states.free.whole, state, known.free.whole.rows, "a state")
         known.require_at_rest(states)
         reduced = known.free.layout.inner(self._projection.left, known.free_states(states))
         return reduced.T if np.ndim(state) == 2 else reduced[:, 0]
@@ -247,14 +250,16 @@ class ReducedSystem(System):
     def _projection(self) -> Bases:
         return self._cut.reduction.projection(self._cut)
 
-    def _as_columns(self, state: Any, size: int, name: str) -> Array:
-        with self._states.free.whole.collective():
-            if np.shape(state)[-1:] != (size,):
-                raise ValueError(
-                    f"{name} must have {size} entries, and several must be given as rows, "
-                    f"but the shape is {np.shape(state)}"
-                )
-            return checked_block(np.transpose(state), name, size)
+
+def as_columns(layout: RowLayout, state: Any, size: int, name: str) -> Array:
+    """A vector, or each of several rows, as a column."""
+    with layout.collective():
+        if np.shape(state)[-1:] != (size,):
+            raise ValueError(
+                f"{name} must have {size} entries, and several must be given as rows, "
+                f"but the shape is {np.shape(state)}"
+            )
+        return checked_block(np.transpose(state), name, size)
 
 
 def fitted(cut: Cut, options: ReductionOptions) -> ReducedSystem:

@@ -26,6 +26,11 @@ from bignpm._mor.report import ErrorReport
 from bignpm._util.record import Record
 from bignpm._util.types import Array
 
+NO_BASES = (
+    "this model was stored without its bases, so it cannot map states; save it with bases=True, "
+    "which under MPI all ranks must do together"
+)
+
 
 class Bases(NamedTuple):
     """States of a small model, as free states of the full one in the caller's units."""
@@ -43,6 +48,7 @@ class Cut(NamedTuple):
     report: ErrorReport | None = None
     basis: Array | None = None  # of a reduced structure, in the coordinates of its surrogate
     passivity: str | None = None  # why the model is passive, if the full one is
+    start: Array | None = None  # the reduced state of an initial state that was fitted
 
 
 @dataclass(eq=False, kw_only=True)
@@ -152,10 +158,7 @@ class Reduction(Record, ABC):
     @property
     def state_map(self) -> StateMap:
         if self.states is None:
-            raise ValueError(
-                "this model was stored without its bases, so it cannot map states; save it with "
-                "bases=True, which under MPI all ranks must do together"
-            )
+            raise ValueError(NO_BASES)
         return self.states
 
     def without_bases(self) -> Self:

@@ -64,9 +64,15 @@ class ErrorReport:
     judged_at : float or None
         The damping ratio at which both models were judged, if the structure has no damping.
     stability : str or None
-        For a reduced structure, whether it is stable, and why.
+        For a reduced structure or a parametric model, whether it is stable, and why.
     passivity : str or None
         If the full model was found to be passive: why, and how the reduced one is kept so.
+    initial : float or None
+        If `reduce` was given an ``x0``: the largest error of any output at any time in the free
+        response from it, as a share of the largest output of the full model.
+    parameters : tuple or None
+        For a parametric model, the values at which all these figures are taken. There is no step
+        response.
     """
 
     peak: float
@@ -96,6 +102,8 @@ class ErrorReport:
     judged_at: float | None = None
     stability: str | None = None
     passivity: str | None = None
+    initial: float | None = None
+    parameters: tuple[float, ...] | None = None
 
     def __str__(self) -> str:
         return as_text(self)
@@ -129,11 +137,15 @@ def rows_of(report: ErrorReport, hertz: bool = False) -> list[tuple[str, str]]:
         f"gain, at {at(report.peak_frequency)}"
     )
     rows.append(("peak error (estimate)", peak))
-    if report.band is None:
+    if report.parameters is not None:
+        rows.append(("at the parameters", ", ".join(f"{p:.4g}" for p in report.parameters)))
+    elif report.band is None:
         step = f"{report.step:.3g}, or {report.relative_step:.2e} of the largest output"
         rows.append(("step error (estimate)", step))
     else:
         rows.append(("in the band", at(*report.band, digits=6)))
+    if report.initial is not None:
+        rows.append(("error from x0", f"{report.initial:.2e} of the largest output"))
     if report.judged_at is not None:
         rows.append(("judged at", f"a damping ratio of {report.judged_at:.1%}, as it has none"))
     if report.bound is not None:
@@ -142,7 +154,8 @@ def rows_of(report: ErrorReport, hertz: bool = False) -> list[tuple[str, str]]:
     if report.modes is not None:
         rigid = f" ({report.rigid_modes} rigid)" * bool(report.rigid_modes)
         rows.append(("modes up to its top", f"{report.modes}{rigid}, all found, by inertia"))
-        rows.append(("stability", str(report.stability)))
+    if report.stability is not None:
+        rows.append(("stability", report.stability))
     if report.passivity is not None:
         rows.append(("passivity", report.passivity))
     if report.continuous_peak is not None:

@@ -13,7 +13,7 @@ from bignpm._lti.dense import MANY_PORTS
 from bignpm._mor.impulse.build import approximate_by_impulse_response, slow_poles
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, find_modes, project
-from bignpm._mor.parts.surrogate import FINEST, MARGIN, Approximation
+from bignpm._mor.parts.surrogate import BLOCK_MARGIN, FINEST, MARGIN, Approximation
 from bignpm._mor.rational.build import RationalRoute
 from bignpm._run.phases import phase
 from bignpm._run.steps import once
@@ -24,8 +24,6 @@ _log = logging.getLogger("bignpm")
 # The work of one factorisation, in products. A dozen of them then take as long as the 30,000
 # products of a slow remainder, since elimination is at least four times as fast as a product.
 _MAX_FACTOR_WORK = 10_000
-# The share of the error to which a surrogate of many ports is made. Each digit costs a block.
-_BLOCK_MARGIN = 0.09
 _NEAR = 0.8  # the gap gives the next pole's modulus from below, so above this it is solved for
 
 
@@ -70,7 +68,7 @@ class Route:
         """What to ask of a surrogate. An impulse response is cheap to follow to `tol`."""
         if max_error is not None and self._rational is not None:
             many = min(self.context.system.D.shape) > MANY_PORTS
-            return max(FINEST, (_BLOCK_MARGIN if many else MARGIN) * max_error)
+            return max(FINEST, (BLOCK_MARGIN if many else MARGIN) * max_error)
         return max(FINEST, min(self.context.options.tol, MARGIN * (max_error or 1)))
 
     def approximation(

@@ -78,9 +78,9 @@ class ProblemFile:
 
     def _require_same(self, settings: dict[str, str], matrices: Document) -> None:
         differences = [
-            f"{name}={settings.get(name)} and not {value}"
-            for name, value in self.settings.items()
-            if settings.get(name) != value
+            f"{name}={settings.get(name)} and not {self.settings.get(name)}"
+            for name in self.settings | settings
+            if settings.get(name) != self.settings.get(name)
         ]
         if matrix := changed_matrix(matrices, self._fingerprints):
             differences.append(f"a different {matrix}")

@@ -24,9 +24,7 @@ def why_passive(system: StateSpace) -> str | None:
     if system.origin is not None and system.method in _KEEP_PASSIVITY:
         reason = why_passive(system.origin.system)
         return reason and f'{reason}, which "{system.method}" keeps'
-    if system.dt or system.inputs != system.outputs or not system.has_entries:
-        return None
-    if np.linalg.eigvalsh(system.D + system.D.conj().T)[0] < -_ROUNDING * abs(system.D).max():
+    if system.dt or not (system.has_entries and is_resistive(system.D)):
         return None
     layout, may_factor = system.layout, system.builtin_solver in DIRECT_SOLVERS
     if (found := system.second_order) is not None and not layout.any(found.C):
@@ -34,7 +32,7 @@ def why_passive(system: StateSpace) -> str | None:
         collocated = are_collocated(layout, found.B, found.velocity_C)
         if collocated and system.structure.is_semidefinite(may_factor):
             return "M, D and K are semidefinite, and the outputs are the velocities of the forces"
-    signs = _signs(system)
+    signs = equation_signs(system)
     collocated = are_collocated(layout, signs[:, None] * system.B, system.C)
     if collocated and dissipative_signs(system) is not None:
         return "E and −(A + Aᴴ) are semidefinite, and C = Bᴴ"
@@ -50,12 +48,18 @@ def dissipative_signs(system: StateSpace) -> Array | None:
         system = system.origin.system
     if system.dt or not system.has_entries:
         return None
-    layout, signs, pencil = system.layout, _signs(system), system.pencil
+    layout, signs, pencil = system.layout, equation_signs(system), system.pencil
     if not system.is_sparse or layout.any(signs < 0):
         sparse = (from_rows(layout, own_rows(M)) for M in (system.A, system.mass))
         A, E = (scaled(M, signs, np.ones(layout.rows)) for M in sparse)
         pencil = replace(system, A=A, E=E).pencil
     return signs if pencil.is_semidefinite(system.builtin_solver in DIRECT_SOLVERS) else None
+
+
+def is_resistive(D: Array) -> bool:
+    """Whether a feedthrough is passive by itself."""
+    square = D.shape[0] == D.shape[1]
+    return square and bool(np.linalg.eigvalsh(D + D.conj().T)[0] >= -_ROUNDING * abs(D).max())
 
 
 def are_collocated(layout: RowLayout, B: Array, C: Array) -> bool:
@@ -68,7 +72,7 @@ def are_collocated(layout: RowLayout, B: Array, C: Array) -> bool:
     return not layout.any(max(gaps) > _ROUNDING)
 
 
-def _signs(system: StateSpace) -> Array:
+def equation_signs(system: StateSpace) -> Array:
     """−1 for the equations of branch currents, if nodal analysis was written symmetrically."""
     masses, losses = system.mass.diagonal().real, -system.A.diagonal().real
     turned = (masses < 0) | ((masses == 0) & (losses < 0))

@@ -13,8 +13,6 @@ from bignpm._eigen.api.dominant import find_subspace
 from bignpm._eigen.monitor import Monitor, PartOptions
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Subspace
-from bignpm._fixed.free import FreeStates
-from bignpm._fixed.state_map import StateMap
 from bignpm._lti.definite import is_definite_pencil
 from bignpm._lti.dense import MANY_PORTS
 from bignpm._lti.fixed import Elimination
@@ -95,11 +93,13 @@ class ReductionContext:
 
     def for_system(self, system: StateSpace) -> "ReductionContext":
         """The context of another system, in the same run."""
-        whole = Elimination(system, system, StateMap(FreeStates(system.layout)))
         other = copy.copy(self)
         for name in "is_definite", "galerkin_signs":
             vars(other).pop(name, None)
-        other.elimination, other.system = whole, ScaledStateSpace(system, None)
+        other.elimination, other.system = (
+            Elimination.trivial(system),
+            ScaledStateSpace(system, None),
+        )
         return other
 
     @contextlib.contextmanager

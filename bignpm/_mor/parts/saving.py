@@ -44,7 +44,7 @@ def reduction_journal(
     if options.checkpoint is None:
         return None
     system, layout = elimination.whole, layout or elimination.system.layout
-    settings, eliminated = _settings(system, request, options), not elimination.is_trivial
+    settings, eliminated = settings_of(system, request, options), not elimination.is_trivial
     file = ProblemFile(
         options.checkpoint, layout, settings, system_fingerprints(system), eliminated
     )
@@ -65,7 +65,7 @@ def structure_journal(
     found = {name: fingerprints(wrap(X, name))["A"] for name, X in {"M": M, "D": D, "K": K}.items()}
     ports = {"B": B, "C": C.T, "velocity_C": velocity_C.T}
     found |= {name: block_fingerprint(layout_of(M), X) for name, X in ports.items()}
-    settings = _settings(elimination.whole, request, options)
+    settings = settings_of(elimination.whole, request, options)
     file = ProblemFile(options.checkpoint, layout_of(free.M), settings, found)
     return open_journal(file, options.checkpoint_every)
 
@@ -124,7 +124,8 @@ def _replayed(layout: RowLayout, saved: Document) -> Subspace | ConvergenceError
     return found
 
 
-def _settings(system: StateSpace, request: dict[str, Any], options: SolverOptions) -> Document:
+def settings_of(system: StateSpace, request: dict[str, Any], options: SolverOptions) -> Document:
+    """What a call must share with the one whose checkpoint it resumes, beside its matrices."""
     D = hashlib.sha256(np.ascontiguousarray(system.D + 0.0, "<c16").tobytes()).hexdigest()[:_DIGEST]
     settings = request | {"tol": options.tol, "shift": options.shift, "n": system.n}
     return settings | {"dt": float(system.dt), "discretisation": system.method, "D": D}

@@ -22,6 +22,7 @@ from bignpm._util.types import Array
 
 FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
 MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
+BLOCK_MARGIN = 0.09  # the same with many ports, where each digit costs a block of vectors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -258,7 +258,8 @@ class Interpolation:
                 dropped = fine.part(~stable).at(points) - fine.feedthrough
                 errors, gain = errors + gains(dropped), gains(values - dropped).max()
         error = errors.max()
-        shift = self._shift_for(heights[errors.argmax()], rates, domain.rates(coarse.poles))
+        known = rates, domain.rates(coarse.poles), self._shifts, domain.nyquist
+        shift = shift_for(heights[errors.argmax()], *known)
         if self._samples and band is None:
             places = np.array([sample.rate for sample in self._samples])
             misses = gains(fine.at(domain.points(places)) - [each.value for each in self._samples])
@@ -282,19 +283,6 @@ class Interpolation:
         heights = np.r_[grid, heights[heights > 0]] if system.real else np.r_[grid, -grid, heights]
         return np.unique(heights[(lowest <= abs(heights)) & (abs(heights) <= high)])
 
-    def _shift_for(self, height: float, rates: Array, coarser: Array) -> complex:
-        """Real where the poles keep away from the axis, and else right beside this height."""
-        system, distances = self._system, np.r_[abs(rates - 1j * height), np.inf, np.inf]
-        nearest, distance = distances.argmin(), np.partition(distances, 1)[1]
-        # The nearest pole may be an artefact, unless both projections have it.
-        if len(rates) and (abs(coarser - rates[nearest]) < abs(rates[nearest].real)).any():
-            distance = distances[nearest]
-        tried = (abs(np.array(self._shifts) - abs(height)) < _SAME_SHIFT * abs(height)).any()
-        well_damped = distance > _WELL_DAMPED * abs(height)
-        if well_damped and not tried and system.domain.nyquist > 2 * abs(height):
-            return abs(height)
-        return min(distance, _MAX_OFF_AXIS * abs(height)) + 1j * height
-
     def _how_far(self, fit: Fit, shift: complex) -> str:
         frequency = (abs(shift.imag) or abs(shift)) / self._system.domain.step
         return (
@@ -303,3 +291,22 @@ class Interpolation:
             f"near omega = {frequency:.3g}; pass a narrow band=(low, high) to fit the frequencies "
             "that matter"
         )
+
+
+def shift_for(
+    height: float, rates: Array, coarser: Array, earlier: list[complex], nyquist: float
+) -> complex:
+    """The shift for an error at this height: real where the poles keep away from the axis.
+
+    `rates` and `coarser` are the poles of two projections. A real shift that is among the
+    `earlier` ones is not tried again.
+    """
+    distances = np.r_[abs(rates - 1j * height), np.inf, np.inf]
+    nearest, distance = distances.argmin(), np.partition(distances, 1)[1]
+    # The nearest pole may be an artefact, unless both projections have it.
+    if len(rates) and (abs(coarser - rates[nearest]) < abs(rates[nearest].real)).any():
+        distance = distances[nearest]
+    tried = (abs(np.array(earlier) - abs(height)) < _SAME_SHIFT * abs(height)).any()
+    if distance > _WELL_DAMPED * abs(height) and not tried and nyquist > 2 * abs(height):
+        return abs(height)
+    return min(distance, _MAX_OFF_AXIS * abs(height)) + 1j * height

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy.linalg
 
 from bignpm._linalg.floating import ENORMOUS, EPS, TINY
 from bignpm._linalg.lapack import schur_form
@@ -57,6 +58,9 @@ class Interpolant:
         A `definite` pencil gets one basis for both sides, and a diagonal T.
         """
         shifted, B, C = model
+        if definite and (found := _diagonalised(shifted, E)) is not None:
+            values, basis = found
+            return cls(centre, np.diag(values), basis.conj().T @ B, C @ basis, basis, basis, limit)
         # The first states are the slow ones, whose small entries an SVD would blur.
         sizes = abs(shifted) + TINY
         rows, columns = np.ones(len(B)), np.ones(C.shape[1])
@@ -64,21 +68,12 @@ class Interpolant:
             scaled = rows[:, None] * sizes * columns
             rows, columns = rows / scaled.max(axis=1) ** 0.5, columns / scaled.max(axis=0) ** 0.5
         even = rows[:, None] * shifted * columns
-        if definite:
-            values, outer = in_background(lambda: np.linalg.eigh(even), len(even))
-            inner = outer.conj().T
-        else:
-            outer, values, inner = in_background(lambda: np.linalg.svd(even, False), len(even))
+        outer, values, inner = in_background(lambda: np.linalg.svd(even, False), len(even))
         kept = values > _RANK * values.max(initial=0)
         right = columns[:, None] * inner[kept].conj().T / np.sqrt(values[kept])
         left = rows[:, None] * outer[:, kept] / np.sqrt(values[kept])
         poll()
-        T = np.asarray_chkfinite(left.conj().T @ E @ right)
-        if definite:
-            values, Z = in_background(lambda: np.linalg.eigh(T), len(T))
-            T = np.diag(values).astype(Z.dtype)
-        else:
-            T, Z = schur_form(T)
+        T, Z = schur_form(np.asarray_chkfinite(left.conj().T @ E @ right))
         right, left = right @ Z, left @ Z
         return cls(centre, T, left.conj().T @ B, C @ right, right, left, limit)
 
@@ -189,4 +184,16 @@ class Interpolant:
 
     @functools.cached_property
     def _response(self) -> FrequencyResponse:
-        return FrequencyResponse(DenseModel(self.T, self.b, self.C))
+        diagonal = np.count_nonzero(self.T) == np.count_nonzero(self.T.diagonal())
+        return FrequencyResponse(DenseModel(self.T, self.b, self.C), diagonal)
+
+
+def _diagonalised(shifted: Array, E: Array) -> tuple[Array, Array] | None:
+    """The eigenpairs of a definite pencil. None if rounding has made it indefinite."""
+    try:
+        lower = np.linalg.cholesky(shifted)
+    except np.linalg.LinAlgError:
+        return None
+    solve = functools.partial(scipy.linalg.solve_triangular, lower, lower=True)
+    values, vectors = in_background(lambda: np.linalg.eigh(solve(solve(E).conj().T)), len(E))
+    return values.astype(vectors.dtype), solve(vectors, trans="C")

@@ -53,7 +53,7 @@ class RationalKrylov:
         self._A, self._E = saved["pencil"]
 
     def extend(self, factors: Factors, starts: list[Array], count: int) -> None:
-        """Add `count` moments on each side that has `starts`, the solutions that they begin with."""
+        """Add `count` moments on each side that has `starts`, which are the first ones."""
         system, (rows, columns) = self._system, self._A.shape
         sides = zip((self.right, self.left), starts, (False, True), strict=False)
         for space, start, adjoint in sides:

@@ -1,4 +1,4 @@
-"""Step responses of small models, over all the time scales of their poles."""
+"""Step responses and free responses of small models, over all the time scales of their poles."""
 
 import math
 
@@ -45,6 +45,17 @@ def step_responses(
         return final - (transient if any(map(np.iscomplexobj, model)) else transient.real)
 
     return times, in_background(lambda: [response(*model) for model in models], len(poles))
+
+
+def free_error(domain: TimeDomain, full: DenseModel, reduced: DenseModel) -> float:
+    """The largest error of a free response, as a share of its largest output.
+
+    Both models are on the circle, and have the one input ``A x₀``, or ``(A − I) x₀``. The free
+    response is what its step response lacks of the final value.
+    """
+    settled = [(M, -M.C @ M.steady_states(), FrequencyResponse(M)) for M in (full, reduced)]
+    truth, own = step_responses(domain, *settled)[1]
+    return float(abs(truth - own).max() / (abs(truth).max() or 1.0))
 
 
 def _rates(domain: Continuous, poles: Array) -> Array:

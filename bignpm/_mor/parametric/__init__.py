@@ -1,0 +1,1 @@
+"""Systems that are affine in some parameters, and one reduced model for all their values."""
