@@ -132,8 +132,8 @@ def decouple_blocks(schur: Array, keep: Array) -> tuple[Array, Array]:
 class FrequencyResponse:
     """The values of a small model on the unit circle, from one Schur form.
 
-    With many ports, or `by_modes`, it takes the `eigenbasis` instead, if there is one. A value then costs the order
-    times the ports, and not the square of the order.
+    With many ports, or `by_modes`, it takes the `eigenbasis` instead, if there is one. A value then
+    costs the order times the ports, and not the square of the order.
     """
 
     def __init__(self, model: DenseModel, by_modes: bool = False) -> None:

@@ -15,6 +15,7 @@ from bignpm._mor.modal import ModalReduction
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import reduction_journal, saved_settings, structure_journal
+from bignpm._mor.parts.surrogate import require_room
 from bignpm._mor.reduction import Cut
 from bignpm._mor.started import StartedReduction
 from bignpm._mor.structures.base import StructureReduction
@@ -125,6 +126,8 @@ def first_cut(
             saved = None
         options, request = replace(options, method="balanced"), request | {"method": "balanced"}
     kind = BalancedReduction if options.method == "balanced" else ModalReduction
+    if kind is BalancedReduction:
+        require_room(context.system)  # before any factorisation
     may_be_free = x0 is None and (saved is None or "rigid" in saved)
     if may_be_free and (cut := FreeBodyReduction.first_cut(context, kind, options, request)):
         return cut

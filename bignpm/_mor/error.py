@@ -37,6 +37,7 @@ _ZOOMS = 6  # refinements of the angles around the highest maxima
 # In continuous time, sampling ends so near z = −1, beside the nearest pole.
 _BEYOND_THE_POLES = 0.01
 MATTERS = 0.1  # the share of an error figure from which an uncertainty in it is worth acting on
+_COARSE = 0.25  # the same where the surrogate is merely all that a copy has
 _SAFETY = 3  # a factor on the measured mismatch, as the frequencies tried may miss the worst
 _MORE_SOLVES = 6  # the factor on the number of direct solves, once the surrogate has proved wrong
 _ROUNDING = 1e-9  # a mismatch below this share of the peak gain is rounding: no solves chase it
@@ -245,7 +246,7 @@ class ErrorEstimator(Record):
             band=band,
         )
 
-    def warn_if_unsure(self, figure: float, subject: str) -> None:
+    def warn_if_unsure(self, figure: float, subject: str, at_hand: bool = True) -> None:
         """Say why the full model is known only so well, if that matters beside `figure`."""
         cause, evidence = self.surrogate.limit, self.evidence
         if not evidence:
@@ -264,7 +265,8 @@ class ErrorEstimator(Record):
                 f"the surrogate of the full model is off by {evidence.mismatch:.1e} in {evidence}, "
                 f"as rounding errors are amplified. The report gives the measured error. {remedy}"
             )
-        coarse = self.surrogate.uncertainty > _NEGLIGIBLE * self.gain and self.confirmation is None
+        tolerable = max(_NEGLIGIBLE * self.gain, _COARSE * figure)
+        coarse = not at_hand and self.surrogate.uncertainty > tolerable
         if not cause and coarse and (self.surrogate.improvable or self.surrogate.provisional):
             cause = not_at_hand("a finer surrogate")
         if cause:

@@ -102,7 +102,7 @@ class EstimatedReduction(Reduction):
             return cut
         estimator = self.refined()
         subject = "the balanced model" if self.method == "balanced" else "the error report"
-        estimator.warn_if_unsure(report.peak, subject)
+        estimator.warn_if_unsure(report.peak, subject, self.full is not None)
         if estimator.discretisation is not None:
             warn_of_a_long_step(report, self.dt, estimator.discretisation, options.max_error or 1)
         bound = self.error_bound(cut)  # the solve at the peak may have raised it

@@ -13,7 +13,7 @@ from bignpm._lti.dense import MANY_PORTS
 from bignpm._mor.impulse.build import approximate_by_impulse_response, slow_poles
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, find_modes, project
-from bignpm._mor.parts.surrogate import BLOCK_MARGIN, FINEST, MARGIN, Approximation
+from bignpm._mor.parts.surrogate import BLOCK_MARGIN, FINEST, MARGIN, Approximation, require_room
 from bignpm._mor.rational.build import RationalRoute
 from bignpm._run.phases import phase
 from bignpm._run.steps import once
@@ -86,6 +86,7 @@ class Route:
         order : int, optional
             Interpolation may stop once it is good enough for a balanced model of this order.
         """
+        require_room(self.context.system)
         if self._rational is not None:
             return self._rational.approximation(accuracy, order)
         if isinstance(start, int) and self.context.system.n > DENSE_LIMIT:
@@ -119,6 +120,8 @@ class Route:
             return False
         if system.E is not None and system.E.nnz > system.n:  # each step is a solve as it is
             return system.solver == "lu" or prefers_lu(system.ordering, system.E.nnz)
+        if min(system.D.shape) > MANY_PORTS:  # they share a factorisation, and no steps
+            return system.solver == "lu" or prefers_lu(system.ordering, system.A.nnz + system.n)
         if self._slow_poles < system.n:
             return False
         nnz, ordering = system.A.nnz + system.n, system.ordering

@@ -74,7 +74,7 @@ class StartedReduction(BalancedReduction):
         column = (A @ cut.start[stable] - bool(self.dt) * cut.start[stable])[:, None]
         own = surrogate.domain.to_circle(DenseModel(A, column, C), np.zeros(()))[0]
         full = surrogate.stable_part._replace(B=surrogate.stable_part.B[:, -1:] / self.weights[1])
-        return free_error(surrogate.domain, full, own)
+        return free_error(surrogate.domain, full, own, cut.model.C @ cut.start)
 
 
 def _weights(context: ReductionContext, columns: Array) -> Array:

@@ -4,6 +4,7 @@ A call installs a watcher, which knows the caller's limits. Any layer below name
 `phase`, calls `poll` from its loops, and hands a single long call to `in_background`.
 """
 
+import atexit
 import contextlib
 import contextvars
 import ctypes
@@ -17,6 +18,9 @@ Agree: TypeAlias = Callable[[float], float]  # the largest of the ranks' numbers
 Watcher: TypeAlias = Callable[[Agree | None], None]
 
 QUICK_ROWS = 600  # even a dense Schur form of no more takes only about half a second
+# An abandoned call on up to so many rows may be in LAPACK, whose memory an exit would free under it.
+# So the exit waits for it. Larger ones are sparse, and may take long.
+_DENSE_ROWS = 12_000
 _TICK = 0.05  # seconds between two polls, while a worker runs
 
 _watcher: contextvars.ContextVar[Watcher | None] = contextvars.ContextVar("watcher", default=None)
@@ -73,6 +77,8 @@ def in_background(
     except BaseException:
         if cancel is not None:
             cancel()
+        if rows <= _DENSE_ROWS:
+            atexit.register(worker.join)
         raise
     finally:
         worker.dismiss()
@@ -135,6 +141,11 @@ class _Worker(Generic[T]):
         self._dismissed.set()
         finished = self._done.is_set() and self._thread.is_alive()
         if finished and self._thread is not threading.current_thread():
+            self._thread.join()
+
+    def join(self) -> None:
+        """Wait for a call that was abandoned."""
+        if self._thread.is_alive():
             self._thread.join()
 
     def _serve(self) -> None:

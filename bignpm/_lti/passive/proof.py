@@ -32,9 +32,7 @@ def why_passive(system: StateSpace) -> str | None:
         collocated = are_collocated(layout, found.B, found.velocity_C)
         if collocated and system.structure.is_semidefinite(may_factor):
             return "M, D and K are semidefinite, and the outputs are the velocities of the forces"
-    signs = equation_signs(system)
-    collocated = are_collocated(layout, signs[:, None] * system.B, system.C)
-    if collocated and dissipative_signs(system) is not None:
+    if has_collocated_ports(system) and dissipative_signs(system) is not None:
         return "E and −(A + Aᴴ) are semidefinite, and C = Bᴴ"
     return None
 
@@ -54,6 +52,12 @@ def dissipative_signs(system: StateSpace) -> Array | None:
         A, E = (scaled(M, signs, np.ones(layout.rows)) for M in sparse)
         pencil = replace(system, A=A, E=E).pencil
     return signs if pencil.is_semidefinite(system.builtin_solver in DIRECT_SOLVERS) else None
+
+
+def has_collocated_ports(system: StateSpace) -> bool:
+    """Whether each output is the quantity on which its own input works, in continuous time."""
+    system = system if system.origin is None else system.origin.system
+    return are_collocated(system.layout, equation_signs(system)[:, None] * system.B, system.C)
 
 
 def is_resistive(D: Array) -> bool:

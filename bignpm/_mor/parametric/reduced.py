@@ -137,9 +137,10 @@ class FamilyReduction(Record):
     def _free_error(self, basis: Array, sweeps: list[Sweep]) -> float:
         """In time, at the points where the input of the initial state is fitted worst."""
         family, errors = self.surrogate.projected(basis), []
+        first = family.outputs[0] @ family.start
         for sweep in sorted(sweeps, key=lambda sweep: -sweep.shares[1].max())[:_IN_TIME]:
             own = Response(family, sweep.truth.p).start_on_circle()[1]
-            errors.append(free_error(*sweep.truth.start_on_circle(), own))
+            errors.append(free_error(*sweep.truth.start_on_circle(), own, first))
         return max(errors)
 
     def _stability(self, count: int) -> str:

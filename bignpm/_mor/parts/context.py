@@ -16,7 +16,7 @@ from bignpm._eigen.result import Subspace
 from bignpm._lti.definite import is_definite_pencil
 from bignpm._lti.dense import MANY_PORTS
 from bignpm._lti.fixed import Elimination
-from bignpm._lti.passive.proof import dissipative_signs
+from bignpm._lti.passive.proof import dissipative_signs, has_collocated_ports
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling, has_even_diagonal
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.saving import solved_once
@@ -139,9 +139,12 @@ class ReductionContext:
 
         The projection of a dissipative pencil is stable, and so has no spurious resonances, each
         of which would cost a block of vectors. With few ports, two bases give a smaller surrogate.
+        So they do where neither the pencil nor the ports are symmetric.
         """
         system = self.system.unscaled
         if min(system.D.shape) <= MANY_PORTS or not has_even_diagonal(system):
+            return None
+        if not (system.pencil.is_hermitian or has_collocated_ports(system)):
             return None
 
         def signs() -> Array | None:

@@ -47,15 +47,16 @@ def step_responses(
     return times, in_background(lambda: [response(*model) for model in models], len(poles))
 
 
-def free_error(domain: TimeDomain, full: DenseModel, reduced: DenseModel) -> float:
+def free_error(domain: TimeDomain, full: DenseModel, reduced: DenseModel, first: Array) -> float:
     """The largest error of a free response, as a share of its largest output.
 
     Both models are on the circle, and have the one input ``A x₀``, or ``(A − I) x₀``. The free
-    response is what its step response lacks of the final value.
+    response is what its step response lacks of the final value. The outputs begin at `first`,
+    which has any part that does not decay.
     """
     settled = [(M, -M.C @ M.steady_states(), FrequencyResponse(M)) for M in (full, reduced)]
     truth, own = step_responses(domain, *settled)[1]
-    return float(abs(truth - own).max() / (abs(truth).max() or 1.0))
+    return float(abs(truth - own).max() / (max(abs(truth).max(), abs(first).max()) or 1.0))
 
 
 def _rates(domain: Continuous, poles: Array) -> Array:

@@ -5,21 +5,29 @@ the remainder, is approximated from its impulse response or by rational interpol
 truncation and all error figures are computed on the sum of the two.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases
+from bignpm._linalg.floating import EPS
+from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases, dense_step
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import TimeDomain
 from bignpm._mor.parts.modes import Modes
 from bignpm._mor.parts.unstable import UnstablePart
+from bignpm._util.memory import require_memory
 from bignpm._util.record import Record
 from bignpm._util.types import Array
 
+_ROUNDING = 4 * EPS  # the error of an entry of a small model on the circle
+MAX_STATES = 6000  # of a surrogate; each step of its dense algebra then takes up to minutes
+_FOR_A_PORT = 10  # states that a surrogate usually takes for each of many ports
+_SQUARES = 25  # real matrices of a surrogate's size that are held at once
+_SAMPLES = 600  # complex values of the response that are held at once
 FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
 MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
 BLOCK_MARGIN = 0.09  # the same with many ports, where each digit costs a block of vectors
@@ -54,6 +62,18 @@ class Surrogate(Record):
         """The frequency response of the stable part, without its D."""
         return FrequencyResponse(self.stable_part)
 
+    def with_rounding(self) -> Self:
+        """With an uncertainty that includes how far rounding in A moves the gain at the poles."""
+
+        def rounding() -> float:
+            points = np.exp(1j * np.angle(self.response.poles))
+            return float(_ROUNDING * self.response.sensitivity(points).max())
+
+        more = dense_step("finding its rounding errors", rounding, self.stable_part)
+        result = copy.copy(self)
+        vars(result).update(vars(self), uncertainty=self.uncertainty + more)  # with the `response`
+        return result
+
     def slack(self, angles: Array) -> Array:
         """How far the errors of the unstable poles move the gain at each angle."""
         with np.errstate(all="ignore"):
@@ -75,3 +95,19 @@ class Approximation(NamedTuple):
     lifts_cheaply: bool = False  # whether that takes no solve, and no steps in time
     equivalent: StateSpace | None = None  # the full model, if rounding spoils solves with its own E
     steps: int = 0  # the length of the impulse response, if there was one
+
+
+def require_room(system: StateSpace) -> None:
+    """Refuse a system with so many ports that its surrogate would not fit."""
+    (outputs, inputs), layout = system.D.shape, system.layout
+    states = min(_FOR_A_PORT * min(outputs, inputs), system.n)
+    dense = 8 * (_SQUARES * states**2 + 2 * _SAMPLES * outputs * inputs)
+    task = f"reducing a model of {inputs:,} inputs and {outputs:,} outputs"
+    remedy = "join ports that act together, or reduce it for one group of inputs at a time"
+    if states > MAX_STATES:
+        raise ValueError(
+            f"{task} takes a dense surrogate of about {states:,} states and {dense / 1e9:.3g} GB, "
+            f"and the limit is {MAX_STATES:,} states; {remedy}"
+        )
+    with layout.collective():
+        require_memory(dense + 8 * states * layout.rows, task, remedy)

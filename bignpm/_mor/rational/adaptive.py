@@ -16,6 +16,7 @@ from bignpm._eigen.monitor import Monitor
 from bignpm._kernels.tall import combine
 from bignpm._linsolve.shifted import Factors
 from bignpm._lti.dense import MANY_PORTS, gains, thinning_for
+from bignpm._mor.parts.surrogate import MAX_STATES
 from bignpm._mor.rational.interpolant import Interpolant, centre_for
 from bignpm._mor.rational.krylov import RationalKrylov
 from bignpm._mor.rational.projection import Remainder
@@ -27,11 +28,11 @@ _Pair: TypeAlias = tuple[Array, Array]
 _log = logging.getLogger("bignpm")
 _ENTRY = "interpolation"  # the name of this step in the journal
 MAX_ORDER = 900  # the largest interpolant; its dense algebra then takes some seconds
-_FOR_A_PORT = 20  # more states that it may have for each of many ports
+_FOR_A_PORT = 25  # more states that it may have for each of many ports
 _MAX_SHIFTS = 80
-_MINOR = 1e-2  # of the allowed error: a direction of many ports with less error gets no moments
+_MINOR = 0.3  # of the allowed error: a direction of many ports with less error gets no moments
 _MOMENTS = 3, 16  # the fewest and most of one shift
-_BLOCK_MOMENTS = 2  # the fewest for a block of many ports, which costs more than another shift
+_BLOCK_MOMENTS = 2, 3  # the same for many ports, where a block costs more than a shift
 _COLUMNS = 16  # the fewest columns that a shift adds to the basis
 _GROWTH = 0.2  # a shift also adds this share of the basis, so that few dense problems are large
 _FOR_A_DECADE, _EVENLY = 12, 32  # points of the logarithmic grid, and of the linear one
@@ -88,6 +89,7 @@ class _Search:
     size: int = -1  # of the basis, before the latest shift
     shift: complex | None = None  # the next one, once the present fit has been examined
     model: Interpolant | None = None  # that fit
+    estimate: Array | None = None  # of its error where that is largest, if there are many ports
 
     def dump(self) -> Document:
         return {
@@ -98,6 +100,7 @@ class _Search:
             "size": self.size,
             "rate": self.shift,
             "interpolant": self.model and self.model.dump(),
+            "estimate": self.estimate,
         }
 
     @classmethod
@@ -105,7 +108,7 @@ class _Search:
         best = saved["best"] and Fit.load(saved["best"])
         model = saved["interpolant"] and Interpolant.load(saved["interpolant"])
         counts = saved["stalled"], tuple(saved["dropped"]), saved["size"]
-        return cls(saved["target"], best, *counts, saved["rate"], model)
+        return cls(saved["target"], best, *counts, saved["rate"], model, saved.get("estimate"))
 
 
 class Interpolation:
@@ -134,7 +137,7 @@ class Interpolation:
         """Add shifts until the target is met, or there are `most` states."""
         system = self._system
         bytes_each = 3 * system.n * system.dtype.itemsize
-        largest = MAX_ORDER + _FOR_A_PORT * max(min(self._ports) - MANY_PORTS, 0)
+        largest = min(MAX_ORDER + _FOR_A_PORT * max(min(self._ports) - MANY_PORTS, 0), MAX_STATES)
         most = min(most, largest, self.krylov.size + system.layout.memory() / 2 / bytes_each)
         if self._search.target != str(target):
             first = None if self._shifts else self._first_shift(target.band)
@@ -142,14 +145,15 @@ class Interpolation:
         search = self._search
         while True:
             if search.shift is not None:
-                self._add(search.shift, search.model, self._allowed(target, search.best), monitor)
-                search.shift = search.model = None
+                self._add(search, self._allowed(target, search.best), monitor)
+                search.shift = search.model = search.estimate = None
                 self._keep()
-            fit, shift = self._examine(target.band)
+            fit, shift, estimate = self._examine(target.band)
             if (result := self._verdict(fit, shift, target, most)) is not None:
                 self._search = _Search("")
                 return result
             search.shift, search.model, search.size = shift, fit.interpolant, self.krylov.size
+            search.estimate = estimate if min(self._ports) > MANY_PORTS else None
             self._keep()
             _log.info("order %d: error %.1e of gain", search.size, fit.error / (fit.gain or 1))
             monitor.report(min(1.0, fit.error / (fit.gain or 1.0)), 0)
@@ -205,44 +209,51 @@ class Interpolation:
         pairs = zip(values, self._matched, strict=True)
         return max(float(gains(value @ inputs - outputs)) for value, (inputs, outputs) in pairs)
 
-    def _add(
-        self, shift: complex, model: Interpolant | None, allowed: float, monitor: Monitor
-    ) -> None:
+    def _add(self, search: _Search, allowed: float, monitor: Monitor) -> None:
         system = self._system
-        shift, factors = system.hold_near(shift)
-        starts, matched = self._starts(factors, model, allowed)
-        width = starts[0].shape[1] * (2 if system.real and np.iscomplexobj(starts[0]) else 1)
+        assert search.shift is not None
+        shift, factors = system.hold_near(search.shift)
+        starts, matched = self._starts(factors, search, allowed)
+        ports = starts[0].shape[1]
+        width = ports * (2 if system.real and np.iscomplexobj(starts[0]) else 1)
         columns = max(_COLUMNS, _GROWTH * self.krylov.size)
-        fewest = _BLOCK_MOMENTS if starts[0].shape[1] > MANY_PORTS else _MOMENTS[0]
-        count = int(np.clip(round(columns / width), fewest, _MOMENTS[1]))
-        _log.info("interpolating %d moments at %s", 2 * count, factors.sigma)
-        monitor.spend(len(starts) * count * starts[0].shape[1])
+        fewest, most = _BLOCK_MOMENTS if min(self._ports) > MANY_PORTS else _MOMENTS
+        count = int(np.clip(round(columns / width), fewest, most))
+        _log.info("interpolating %d moments of %d ports at %s", 2 * count, ports, factors.sigma)
+        monitor.spend(len(starts) * count * ports)
         self.krylov.extend(factors, starts, count)
         self._shifts.append(shift)
         self._matched.append(matched)
 
     def _starts(
-        self, factors: Factors, model: Interpolant | None, allowed: float
+        self, factors: Factors, search: _Search, allowed: float
     ) -> tuple[list[Array], _Pair]:
-        """The solutions in the present model's worst directions, and those inputs and outputs."""
-        B, C = self._remainder.B, self._remainder.C
-        states = self._remainder.deflated(
-            factors.solve(B.astype(np.result_type(B, factors.sigma))), False
-        )
-        response = self._system.layout.inner(C.conj().T, states)
-        error = response - (model.at(np.array([factors.sigma]))[0] if model else 0)
-        outputs, sizes, inputs = np.linalg.svd(
-            error if np.iscomplexobj(states) else error.real, False
-        )
-        width = max(min(len(sizes), MANY_PORTS), int(np.sum(sizes > _MINOR * allowed)))
-        inputs = inputs[:width].conj().T
-        starts = [combine(states, inputs)]
-        if not self._system.is_self_dual:
-            starts.append(factors.solve(combine(C.conj().T, outputs[:, :width]), True))
-        return starts, (inputs, response @ inputs)
+        """The solutions in the present model's worst directions, and those inputs and outputs.
 
-    def _examine(self, band: tuple[float, float] | None) -> tuple[Fit, complex]:
-        """The present fit, and the shift that would do most for it."""
+        Of many ports, it takes all directions in which the estimate is too large.
+        """
+        B, C, layout = self._remainder.B, self._remainder.C, self._system.layout
+        dtype = np.result_type(B, self._system.dtype, factors.sigma)
+
+        def solved(loads: Array) -> tuple[Array, Array]:
+            states = self._remainder.deflated(factors.solve(loads.astype(dtype, copy=False)), False)
+            return states, layout.inner(C.conj().T, states)
+
+        if search.estimate is not None:
+            outputs, inputs = _directions(search.estimate, dtype.kind != "c", _MINOR * allowed)
+            states, response = solved(combine(B, inputs))
+        else:
+            states, response = solved(B)
+            known = search.model.at(np.array([factors.sigma]))[0] if search.model else 0
+            outputs, inputs = _directions(response - known, dtype.kind != "c", 0.0)
+            states, response = combine(states, inputs), response @ inputs
+        starts = [states]
+        if not self._system.is_self_dual:
+            starts.append(factors.solve(combine(C.conj().T, outputs), True))
+        return starts, (inputs, response)
+
+    def _examine(self, band: tuple[float, float] | None) -> tuple[Fit, complex, Array]:
+        """The present fit, the shift that would do most for it, and the error that is to go."""
         domain = self._system.domain
         moduli = np.abs(self._shifts)
         centre = domain.points(centre_for(domain, moduli.min(), 1.7 * moduli.max()))
@@ -251,23 +262,25 @@ class Interpolation:
         heights = self._heights(rates, band)
         points = domain.points(1j * heights)
         values = fine.at(points)
-        errors, gain = gains(values - coarse.at(points)), gains(values).max()
+        gaps = values - coarse.at(points)
+        errors, gain = gains(gaps), gains(values).max()
         if band is None:  # what is unstable here is an artefact, and will be dropped
             stable = fine.stable(domain)
             if not stable.all():
                 dropped = fine.part(~stable).at(points) - fine.feedthrough
                 errors, gain = errors + gains(dropped), gains(values - dropped).max()
-        error = errors.max()
+                gaps += dropped
+        error, gap = errors.max(), gaps[errors.argmax()].copy()
         known = rates, domain.rates(coarse.poles), self._shifts, domain.nyquist
         shift = shift_for(heights[errors.argmax()], *known)
         if self._samples and band is None:
             places = np.array([sample.rate for sample in self._samples])
-            misses = gains(fine.at(domain.points(places)) - [each.value for each in self._samples])
+            gaps = fine.at(domain.points(places)) - [each.value for each in self._samples]
             sharpness = np.array([sample.steps / _STEPS_FOR_A_WIDTH for sample in self._samples])
-            misses = np.maximum(misses - 1e-9 * gain, 0) * np.maximum(sharpness, 1)
+            misses = np.maximum(gains(gaps) - 1e-9 * gain, 0) * np.maximum(sharpness, 1)
             if misses.max() > error:
-                error, shift = misses.max(), places[misses.argmax()]
-        return Fit(fine, float(error), float(gain), None), complex(shift)
+                error, shift, gap = misses.max(), places[misses.argmax()], gaps[misses.argmax()]
+        return Fit(fine, float(error), float(gain), None), complex(shift), gap
 
     def _heights(self, rates: Array, band: tuple[float, float] | None) -> Array:
         """Where to compare, in rates: a logarithmic grid, and each resonance."""
@@ -291,6 +304,15 @@ class Interpolation:
             f"near omega = {frequency:.3g}; pass a narrow band=(low, high) to fit the frequencies "
             "that matter"
         )
+
+
+def _directions(error: Array, real: bool, least: float) -> _Pair:
+    """Combinations of the outputs and of the inputs: the leading ones, and all above `least`."""
+    parts = [error.real, error.imag] if real else [error]
+    outputs = np.linalg.svd(np.hstack(parts), False)[0]
+    _, sizes, inputs = np.linalg.svd(np.vstack(parts), False)
+    width = min(max(int(np.sum(sizes > least)), MANY_PORTS), *error.shape)
+    return outputs[:, :width], inputs[:width].conj().T
 
 
 def shift_for(

@@ -11,7 +11,7 @@ from bignpm._eigen.krylov.cost import DENSE_RESCUE
 from bignpm._kernels.tall import combine
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.schur import schur_eigenvalues
-from bignpm._lti.dense import DenseModel, FrequencyResponse, dense_step, gains
+from bignpm._lti.dense import FrequencyResponse, gains
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import Modes, unknown_stability
 from bignpm._mor.parts.surrogate import Approximation, Surrogate
@@ -35,14 +35,6 @@ _ROUNDING = 4 * EPS
 _BLURRED = 1e-8  # a sample is used only if the errors of the modes move it by less than this share
 _RANGE = SCALE**2  # one interpolant follows the response up to this multiple of the typical rate
 _DENSE_FROM = 0.75  # the share of a small system's states at which an interpolant saves nothing
-
-
-def _rounding(model: DenseModel, band: tuple[float, float] | None) -> float:
-    """How far rounding in A moves the gain, at the poles, where it does so most."""
-    if band is not None or not model.order:
-        return 0.0
-    response = FrequencyResponse(model)
-    return float(_ROUNDING * response.sensitivity(np.exp(1j * np.angle(response.poles))).max())
 
 
 class RationalRoute:
@@ -136,9 +128,6 @@ class RationalRoute:
                 Interpolant.load,
             )
             domain, model, D = small.on_circle(system.domain)
-            rounding = dense_step(
-                "finding its rounding errors", lambda: _rounding(model, band), model
-            )
         feedthrough = self.feedthrough + (fit.interpolant.feedthrough if band is None else 0)
         surrogate = Surrogate(
             unstable=modes.unstable_part(),
@@ -147,12 +136,14 @@ class RationalRoute:
             D=D + feedthrough,
             feedthrough=feedthrough,
             accuracy=accuracy,
-            uncertainty=fit.error + rounding,
+            uncertainty=fit.error,
             limit=fit.limit,
             improvable=not fit.limit and 0 < fit.error <= accuracy * fit.gain,
             provisional=not fit.limit and fit.error > accuracy * fit.gain and order is not None,
             interpolated=True,
         )
+        if band is None and model.order:
+            surrogate = surrogate.with_rounding()
         lift = functools.partial(self._lifted, small, bases)
         equivalent = system.references and system.matrices
         return Approximation(surrogate, modes, lift, self._infinite is None, equivalent)
