@@ -159,20 +159,25 @@ class Specialist:
         return self.model.B - sum(weight * (X @ x) for weight, (X, *_) in pairs)
 
     def _extend(self, block):
-        for least in 1e-12, 1e-2:
-            block = block / np.linalg.norm(block, axis=0).clip(1e-300)
-            block -= self.basis @ (self.basis.T @ block)
-            squares, turn = np.linalg.eigh(block.T @ block)
-            new = squares > max(least * squares[-1], 1e-26)
-            if not new.any():
-                return
-            block = block @ (turn[:, new] / np.sqrt(squares[new]))
-        self.basis, count = np.hstack([self.basis, block]), block.shape[1]
+        if not (count := (block := new_directions(self.basis, block)).shape[1]):
+            return
+        self.basis = np.hstack([self.basis, block])
         self._small = np.pad(self._small, [(0, 0), (0, count), (0, count)])
         for small, (X, *_) in zip(self._small, self._terms, strict=True):  # all are symmetric
             small[:, -count:] = self.basis.T @ (X @ block)
             small[-count:] = small[:, -count:].T
         self._inputs, self._outputs = self.basis.T @ self.model.B, self.model.C @ self.basis
+
+
+def new_directions(basis, block):
+    """An orthonormal basis of what a block adds to an orthonormal one, by two Gram matrices."""
+    for least in 1e-12, 1e-2:
+        block = block / np.linalg.norm(block, axis=0).clip(1e-300)
+        block -= basis @ (basis.T @ block)
+        squares, turn = np.linalg.eigh(block.T @ block)
+        new = squares > max(least * squares.max(initial=0), 1e-26)
+        block = block @ (turn[:, new] / np.sqrt(squares[new]))
+    return block
 
 
 def gains(values):

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 import bignpm
 from benchmarks import vibration
-from benchmarks.measure import Run, isolated, machine, table
+from benchmarks.measure import Run, isolated, machine, median_run, table
 from bignpm._kernels.threads import cores
 from bignpm._linsolve.solvers import linear_solver
 
@@ -87,9 +87,7 @@ def compare(name, repeats):
     has_peer = importlib.util.find_spec("sksparse") is not None
     sides = [(False, 1)] + [(True, threads) for threads in {1, len(cores())}] * has_peer
     rounds = [[run(peer, threads=threads) for peer, threads in sides] for _ in range(repeats)]
-    ours, *theirs = (
-        sorted(runs, key=_seconds)[(repeats - 1) // 2] for runs in zip(*rounds, strict=True)
-    )
+    ours, *theirs = map(median_run, zip(*rounds, strict=True))
     error = true_error(name, *ours.result[:2]) if has_peer and not ours.failure else math.nan
     missing = Run(failure="sksparse is not installed")
     return Comparison(ours, min(theirs, key=_seconds, default=missing), error)

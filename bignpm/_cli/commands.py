@@ -41,6 +41,7 @@ _ERROR_FIGURES = [
         "rigid_modes",
         "judged_at",
         "stability",
+        "passivity",
     ),
     *("continuous_peak", "continuous_relative_peak", "continuous_frequency"),
 ]

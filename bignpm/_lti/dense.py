@@ -269,7 +269,7 @@ def balancing_bases(
     States whose singular value is lost in rounding are left out. The model's `response`
     spares most of the work if it has an eigenbasis.
     """
-    basis = response and response.eigenbasis
+    basis = None if response is None else response.eigenbasis
 
     def bases() -> tuple[Array, Array, Array]:
         sides = (model, basis), (model.dual(), basis and basis.adjoint())

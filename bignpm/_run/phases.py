@@ -18,8 +18,8 @@ Agree: TypeAlias = Callable[[float], float]  # the largest of the ranks' numbers
 Watcher: TypeAlias = Callable[[Agree | None], None]
 
 QUICK_ROWS = 600  # even a dense Schur form of no more takes only about half a second
-# An abandoned call on up to so many rows may be in LAPACK, whose memory an exit would free under it.
-# So the exit waits for it. Larger ones are sparse, and may take long.
+# An abandoned call on up to so many rows may be in LAPACK, whose memory an exit would free. So the
+# exit waits for it. Larger ones are sparse, and may take long.
 _DENSE_ROWS = 12_000
 _TICK = 0.05  # seconds between two polls, while a worker runs
 

@@ -87,3 +87,22 @@ def test_an_abandoned_factorisation_neither_delays_nor_spoils_the_exit():
     command = [sys.executable, "-c", ABANDONED]
     done = subprocess.run(command, capture_output=True, text=True, timeout=100)
     assert (done.returncode, done.stdout, done.stderr) == (0, "interrupted\n", "")
+
+
+IN_LAPACK = """
+import itertools, numpy as np
+from bignpm._run.phases import in_background, watched_by
+
+A, polls = np.random.default_rng(0).random((1200, 1200)), itertools.count()
+try:
+    with watched_by(lambda _: 1 / (3 - next(polls))):
+        in_background(lambda: np.linalg.eig(A), len(A))
+except ZeroDivisionError:
+    print("stopped")
+"""
+
+
+def test_an_exit_does_not_pull_the_memory_from_under_lapack():
+    command = [sys.executable, "-c", IN_LAPACK]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=100)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "stopped\n", "")

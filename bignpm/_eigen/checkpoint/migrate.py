@@ -201,6 +201,8 @@ def _from_version_6(document: Document) -> Document:
             steps.append(step)
         if step["name"] == "units of the equations":  # so the states are those without references
             steps.append({"name": "whether floating nodes have references", "result": False})
+        if step["name"] == "units":  # so only a definite pencil is projected on one basis
+            steps.append({"name": "signs of a dissipative pencil", "result": None})
     return {"steps": steps}
 
 

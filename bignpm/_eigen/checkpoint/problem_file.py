@@ -46,7 +46,8 @@ class ProblemFile:
             with self.layout.collective():
                 reader = Reader(self.path, stack.enter_context(open(self.path, "rb")))
                 outline = document.outline(reader.description)
-                self._require_same(implied_settings | outline["settings"], outline["fingerprints"])
+                implied = {k: value for k, value in implied_settings.items() if k in self.settings}
+                self._require_same(implied | outline["settings"], outline["fingerprints"])
                 saved, blocks = document.decode(reader.description, self.layout.rows)
             with phase("reading the checkpoint"):
                 reader.fill(self.layout, blocks)

@@ -136,7 +136,7 @@ class _LeastChange:
     def _refine(self, found: Passivity) -> None:
         """Sample where the test has found the model not to be passive."""
         ends = self._domain.angles(found.bands)
-        angles = np.linspace(*ends.T, _IN_A_VIOLATION + 2)[1:-1].ravel()
+        angles = np.linspace(ends[:, 0], ends[:, 1], _IN_A_VIOLATION + 2)[1:-1].ravel()
         angles = np.r_[angles, self._domain.angles(np.nan_to_num([found.frequency], posinf=np.inf))]
         values, terms = self._sampled(angles)
         self._angles, order = np.unique(np.r_[self._angles, angles], return_index=True)

@@ -8,7 +8,7 @@ direct solves at new values of the parameters must bear it out.
 
 import logging
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -188,7 +188,7 @@ class Builder:
             if not (
                 self._family.is_collocated and self._family.is_dissipative and self._start is None
             ):
-                loads = sum(
+                loads: Any = sum(
                     combine(C.conj().T, outputs * np.conj(point) ** power)
                     for power, C in enumerate(self._model.outputs)
                 )
@@ -202,7 +202,7 @@ class Builder:
     def _directions(self, states: Array, point: complex, found: _Estimate | None) -> list[Array]:
         """Combinations of the outputs and of the inputs, from that with the largest error."""
         error, ports = self._observed(states, point), self._model.D.shape[1]
-        peaks = [gains(X) + TINY for X in np.split(error, [ports], axis=1) if X.size]
+        peaks = [float(gains(X)) + TINY for X in np.split(error, [ports], axis=1) if X.size]
         if found is not None:
             error, peaks = error - found.fine.form.at(np.array([point + 0j]))[0], found.fine.peaks
         weights = 1 / np.repeat(peaks, [ports, 1][: len(peaks)])
@@ -308,7 +308,7 @@ class Builder:
 
     def _observed(self, states: Array, point: complex) -> Array:
         outputs = enumerate(self._model.outputs)
-        return sum(point**power * self._layout.sum(C @ states) for power, C in outputs)
+        return np.sum([point**power * self._layout.sum(C @ states) for power, C in outputs], axis=0)
 
     def _rng(self, draw: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, draw])

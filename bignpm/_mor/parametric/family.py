@@ -7,6 +7,7 @@ keeps it.
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -108,7 +109,7 @@ class Family:
             polynomial = replace(polynomial, terms=terms)
         ends = [list(self._weak_ends(polynomial, k)) for k in range(len(self.ranges))]
         may_factor = not isinstance(self.solver, str) or self.solver in DIRECT_SOLVERS
-        return np.prod([len(each) for each in ends]) <= _MAX_PROOFS and all(
+        return math.prod(map(len, ends)) <= _MAX_PROOFS and all(
             polynomial.at(corner).is_semidefinite(may_factor) for corner in itertools.product(*ends)
         )
 

@@ -18,6 +18,7 @@ from bignpm._lti.dense import gains
 from bignpm._mor.parametric.samples import beside, scattered
 from bignpm._mor.parametric.small import Response, SmallFamily
 from bignpm._run.phases import phase, poll
+from bignpm._run.steps import keep, kept
 from bignpm._util.types import Array
 
 _BETWEEN = 0.9  # the share of the allowed error that the samples may have; the rest is for gaps
@@ -67,17 +68,21 @@ class Selection:
         self, surrogate: SmallFamily, points: Array, ranges: Array, is_dissipative: bool, seed: int
     ) -> None:
         self._surrogate, self._ranges, self._is_dissipative = surrogate, ranges, is_dissipative
-        self._rng, self._truths = np.random.default_rng(seed), list[Response]()
-        with phase("sampling the surrogate"):
-            self._sample(points)
+        self._seed, self._points, self._truths = seed, points, list[Response]()
 
     def basis(self, most: int, allowed: float | None) -> tuple[Array, list[Sweep]]:
         """The fewest orthonormal vectors that meet an error, or else `most`; and their sweeps."""
         start, aim = self._surrogate.start, _BETWEEN * (allowed or 0)
         basis = np.zeros((self._surrogate.size, 0), self._surrogate.B.dtype)
+        self._entry = f"choice of up to {most} vectors, for {aim:.3g}"
+        saved = kept(self._entry)
         with phase("choosing the basis"):
-            basis = self._lacking(basis, None, aim)[:, :1] if start is None else start
-            basis = basis / np.linalg.norm(basis)
+            self._sample(self._points if saved is None else saved["points"])
+            if saved is not None:
+                basis = saved["basis"]
+            else:
+                basis = self._lacking(basis, None, aim)[:, :1] if start is None else start
+                basis = basis / np.linalg.norm(basis)
             sweeps = self._sweeps(basis, self._truths)
             while True:
                 basis, sweeps = self._grown(basis, sweeps, most, aim)
@@ -86,6 +91,7 @@ class Selection:
                     sweeps += (
                         more := self._sweeps(basis, self._sample(self._drawn(basis, sweeps)))
                     )
+                    self._keep(basis)
                     settled = all(sweep.error <= _SETTLED * before for sweep in more)
                     if settled and (basis.shape[1] == most or all(s.meets(aim) for s in more)):
                         return basis, sweeps
@@ -107,8 +113,13 @@ class Selection:
                 watched = self._sweeps(basis, [sweep.truth for sweep in watched])
             if all(sweep.meets(aim) for sweep in watched) and aim:
                 basis = self._shortened(basis, size, [sweep.truth for sweep in watched], aim)
+            self._keep(basis)
             sweeps = self._sweeps(basis, self._truths)
         return basis, sweeps
+
+    def _keep(self, basis: Array) -> None:
+        state = {"basis": basis, "points": np.array([truth.p for truth in self._truths])}
+        keep(self._entry, lambda: state)
 
     def _drawn(self, basis: Array, sweeps: list[Sweep]) -> Array:
         """New points: anywhere, near those with the largest errors, and the worst at rest.
@@ -116,7 +127,8 @@ class Selection:
         The error at rest depends most on the parameters, and can peak in a small region. It takes
         only a solve, so it is looked at for many more values.
         """
-        ranges, rng, surrogate = self._ranges, self._rng, self._surrogate
+        ranges, surrogate = self._ranges, self._surrogate
+        rng = np.random.default_rng([self._seed, len(self._truths), basis.shape[1]])
         count = _BATCH * min(len(ranges), _WATCHED)
         worst = sorted(sweeps, key=lambda sweep: -sweep.error)[: _BATCH // 2]
         near = np.resize([sweep.truth.p for sweep in worst], (count, len(ranges)))

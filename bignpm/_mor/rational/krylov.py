@@ -101,8 +101,8 @@ class RationalKrylov:
         layout, mirrored = self._layout, []
         for product, skew in zip(products, self._skew_parts, strict=True):
             if skew is not None:
-                images, rows = skew.dot(new), row_sums(abs(skew)) > 0
-                rows = slice(None) if rows.mean() > _FEW_ROWS else rows
+                images, linked = skew.dot(new), row_sums(abs(skew)) > 0
+                rows = slice(None) if linked.sum() > _FEW_ROWS * len(linked) else linked
                 product = product - layout.inner(basis[rows], in_order(images[rows], "F"))
             mirrored.append(product)
         return mirrored

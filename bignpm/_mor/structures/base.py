@@ -47,6 +47,7 @@ class StructureReduction(Reduction):
     surrogate: Surrogate
     needed: Array  # vectors that every model has, such as the shapes of unstable poles
     feedthrough: Array
+    passivity: str | None = None  # why the full structure is passive, if it is
 
     @classmethod
     def fit(cls, full: FullModel | None, options: ReductionOptions, earlier: Self | None) -> Cut:
@@ -73,6 +74,7 @@ class StructureReduction(Reduction):
                 bases=source.bases(),
                 surrogate=source.surrogate,
                 feedthrough=elimination.system.D.copy(),
+                passivity=full.passivity,
                 **own,
             )
         reduction.full = full
@@ -195,7 +197,10 @@ class StructureReduction(Reduction):
 
     def finished(self, cut: Cut, options: ReductionOptions) -> Cut:
         warn_of_doubts(self.reference, self.poles(cut))
-        return cut
+        if self.passivity is None or cut.report is None:
+            return cut
+        reason = f"passive as a Galerkin projection. So is the full model: {self.passivity}"
+        return cut._replace(report=replace(cut.report, passivity=reason))
 
     def peak_errors(self, orders: list[int]) -> tuple[list[float], float]:
         found = [self.reference.errors(self.basis(order // 2, self.band[1])) for order in orders]
