@@ -315,7 +315,9 @@ def _check_result(result: object) -> None:
 
 def _finite_report(rom: ReducedSystem) -> ErrorReport:
     if not isinstance(rom, ReducedSystem):
-        raise TypeError(f"this plot needs a model from bignpm.reduce, not {type(rom).__name__}")
+        raise TypeError(
+            f"this plot needs a model from bignpm.reduce of a System, not {type(rom).__name__}"
+        )
     if not np.isfinite((report := rom.error()).peak):
         raise ValueError(f"{report}; raise r")
     return report

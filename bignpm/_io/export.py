@@ -9,7 +9,7 @@ import numpy as np
 from bignpm._io.formats.nastran import write_dmig
 from bignpm._io.formats.spice import Subcircuit, checked_subcircuit, write_subcircuit
 from bignpm._lti.dense import DenseModel
-from bignpm._lti.handover import dense_matrices
+from bignpm._lti.handover import transfer_matrices
 from bignpm._lti.system import System, state_space
 from bignpm._model.dofs import are_distinct
 from bignpm._operators.distributed import DistributedMatrix
@@ -66,7 +66,7 @@ def _subcircuit(path: Path, system: System, **options: Any) -> Subcircuit:
 
 def _write_spice(path: Path, system: System, **options: Any) -> None:
     outside = _subcircuit(path, system, **options)
-    A, B, C, D = dense_matrices(state_space(system), "a SPICE subcircuit")
+    A, B, C, D = transfer_matrices(state_space(system), "a SPICE subcircuit")
     with atomic_write(path) as file:
         write_subcircuit(file, DenseModel(A, B, C), D, outside)
 

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from bignpm._linsolve.build import as_operator
 from bignpm._lti.state_space import StateSpace
+from bignpm._operators.rows import own_rows
 from bignpm._util.errors import LinearSolveError, import_extra
 from bignpm._util.types import Array
 
@@ -96,3 +97,21 @@ def dense_matrices(system: StateSpace, purpose: str) -> tuple[Array, Array, Arra
             f"bignpm.reduce, which returns one without E ({cause})"
         ) from error
     return A, B.copy(), system.C.copy(), system.D.copy()
+
+
+def transfer_matrices(system: StateSpace, purpose: str) -> tuple[Array, Array, Array, Array]:
+    """`dense_matrices` for the same response, without the states whose mass is exactly zero."""
+    require_small(system, purpose)
+    if system.E is None or not system.has_entries:
+        return dense_matrices(system, purpose)
+    A, E = (own_rows(M).toarray() for M in (system.A, system.E))
+    kept = E.any(axis=0) | E.any(axis=1)
+    algebraic = A[np.ix_(~kept, ~kept)]
+    if kept.all() or not kept.any() or np.linalg.matrix_rank(algebraic) < len(algebraic):
+        return dense_matrices(system, purpose)
+    following = np.linalg.solve(algebraic, np.hstack([A[np.ix_(~kept, kept)], system.B[~kept]]))
+    whole = np.block([[A[np.ix_(kept, kept)], system.B[kept]], [system.C[:, kept], system.D]])
+    whole = whole - np.vstack([A[np.ix_(kept, ~kept)], system.C[:, ~kept]]) @ following
+    (A, B), (C, D) = (np.hsplit(rows, [kept.sum()]) for rows in np.vsplit(whole, [kept.sum()]))
+    rest = StateSpace.checked(A, B, C, D, E[np.ix_(kept, kept)], system.dt, "auto")
+    return dense_matrices(rest, purpose)

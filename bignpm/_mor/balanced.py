@@ -161,7 +161,10 @@ class BalancedReduction(EstimatedReduction):
                 D = D + self.missing_gain(model, D)
             return estimator.at_latest_peak(model, D) <= allowed
 
-        return orders[bisect.bisect(orders, False, hi=max(len(orders) - 1, 0), key=may_do) :]
+        low, high, last = 0, 0, max(len(orders) - 1, 0)
+        while high < last and not may_do(orders[high]):
+            low, high = high + 1, min(2 * high + 1, last)
+        return orders[bisect.bisect(orders, False, low, high, key=may_do) :]
 
     def truncated(self, order: int) -> tuple[DenseModel, Array]:
         stable, D = self._stable(order - self._kept)

@@ -19,7 +19,6 @@ from bignpm._lti.dense import (
     with_resonances,
     within,
 )
-from bignpm._lti.passive.check import passivity_of
 from bignpm._mor.confirm import Confirmation, Evidence
 from bignpm._mor.continuous import continuous_error
 from bignpm._mor.full import not_at_hand
@@ -145,15 +144,27 @@ class ErrorEstimator(Record):
 
     def seems_passive(self) -> bool:
         """Whether the full model is passive, as far as the surrogate can tell."""
-        values, lossless = self.values, self.surrogate.unstable.model
-        if self.band is not None or values.shape[1] != values.shape[2]:
+        surrogate, unstable = self.surrogate, self.surrogate.unstable
+        if self.band is not None or len(surrogate.D) != surrogate.D.shape[1]:
             return False
-        allowed = self.uncertainty + _ROUNDING * self.gain
-        if self.dt and lossless.order:  # the constant Hermitian part of poles on the circle
-            values = values - lossless.C @ np.linalg.solve(lossless.A, lossless.B) / 2
-        if any(np.linalg.eigvalsh(G + G.conj().T)[0] < -2 * allowed for G in values[::-1]):
+        if (surrogate.domain.growth(unstable.poles.values) > unstable.poles.radii).any():
             return False
-        return math.isfinite(passivity_of(lossless, 0 * values[0].real, self.dt).least)
+        values, allowed = self.values, np.full(len(self.values), _ROUNDING * self.gain)
+        if unstable.model.order:
+            clear = np.isin(self.angles, surrogate.informative(self.angles))
+            points = surrogate.domain.boundary(self.angles[clear])
+            # A point just beyond each pole on the boundary shows the sign of its residue.
+            rates = surrogate.domain.rates(unstable.poles.values)
+            nearest = abs(surrogate.domain.rates(points)[:, None] - rates).min(axis=0)
+            points = np.r_[points, surrogate.domain.points(rates + nearest)]
+            lossless = unstable.response.at(points)
+            stand_in = np.tile(self.gain * np.eye(len(surrogate.D)), (len(rates), 1, 1))
+            values = lossless + np.r_[values[clear], stand_in]
+            allowed = unstable.slack(points) + _ROUNDING * (self.gain + gains(lossless))
+        return all(
+            np.linalg.eigvalsh(G + G.conj().T)[0] >= -2 * (margin + self.uncertainty)
+            for G, margin in zip(values[::-1], allowed[::-1], strict=True)
+        )
 
     def stable_part_of(self, model: DenseModel) -> DenseModel | None:
         """A reduced model less the full one's unstable poles; None if it has other such poles."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bignpm._linalg.floating import TINY
 from bignpm._lti.dense import DenseModel, gains, sample_angles
 from bignpm._mor.balanced import BalancedReduction
 from bignpm._mor.error import ErrorEstimator
@@ -50,7 +49,9 @@ class StartedReduction(BalancedReduction):
         whole = super().refined(accuracy, kept)
         if self._of_ports is None or self._of_ports[0] is not whole:
             outputs, inputs = whole.surrogate.D.shape
-            self._of_ports = whole, whole.channel([*range(outputs)], [*range(inputs - EXTRA)])
+            ports = whole.channel([*range(outputs)], [*range(inputs - EXTRA)])
+            ports.gain = ports.gain or whole.gain  # a system may have no input but its start
+            self._of_ports = whole, ports
         return self._of_ports[1]
 
     def cut(self, order: int) -> Cut:
@@ -81,7 +82,7 @@ def _weights(context: ReductionContext, columns: Array) -> Array:
     """The factors that give each of these inputs the peak gain of the caller's."""
     layout, B = context.system.layout, context.system.B
     lengths = layout.norms(columns)
-    guess = layout.norms(B).max() / np.where(lengths > 0, lengths, 1) + TINY
+    guess = (layout.norms(B).max() or 1.0) / np.where(lengths > 0, lengths, 1)
     with context.running() as run, run.part("weighing the start"):
         route = FullModel(with_inputs(context, columns * guess), needs_poles=False).route
         surrogate = route.approximation(min(_FIRST_SPLIT, layout.n), _ROUGH).surrogate

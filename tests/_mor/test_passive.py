@@ -138,3 +138,14 @@ def test_a_public_circuit_in_a_band(data):
         rom = reduce(System(stored["A"], B, B.T, E=stored["E"], dt=0), 30, band=(0, 1e10))
     assert_passive(rom)
     assert rom.error().relative_peak < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_free_chain_whose_rigid_pole_rounds_either_way(seed):
+    rng, K = np.random.default_rng(seed), laplacian(40, insulated=True).toarray()
+    inverse, B = np.diag(rng.uniform(0.5, 2, 40)), np.eye(40)[:, [3, 30]]
+    A = np.block([[0 * K, np.eye(40)], [-inverse @ K, -0.1 * inverse @ K]])
+    turn = np.linalg.qr(rng.standard_normal((80, 80)))[0]
+    ports = turn.T @ np.vstack([0 * B, inverse @ B]), np.hstack([0 * B.T, B.T]) @ turn
+    rom = reduce(System(turn.T @ A @ turn, *ports, dt=0), max_error=3e-2)
+    assert_passive(rom, np.geomspace(1e-2, 1e3, 1000))

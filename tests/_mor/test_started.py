@@ -93,3 +93,10 @@ def test_a_checkpoint_belongs_to_its_start(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         reduce(plate(2), **options)
+
+
+def test_a_system_with_no_input_but_its_start():
+    given = plate(2)
+    system, x0 = System(given.A, 0 * given.B, given.C, E=given.E, dt=0), start_of(given)
+    rom = reduce(system, x0=x0)
+    assert free_error(system, rom, x0, rom.x0, TIMES) <= 1e-3

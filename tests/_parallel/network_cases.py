@@ -34,7 +34,8 @@ def many_ports(comm, folder):
     for system, omega in (plate(14), SLOW), (networks.supply(0.1, 12).system(), FAST):
         rom = reduce(shared(comm, system), match_dc=True)
         assert_same_everywhere(comm, rom.A, rom.C, rom.D)
-        assert true_error(system, rom, omega) <= 1e-3
+        peak = rom.error().omega[rom.error().full_gain.argmax()]
+        assert true_error(system, rom, np.r_[omega, peak]) <= 1e-3
         assert least_resistance(rom, omega) > -1e-10
         assert "semidefinite" in rom.error().passivity
 

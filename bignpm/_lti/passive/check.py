@@ -111,7 +111,7 @@ def system_passivity(system: StateSpace) -> Passivity:
         # The energy xᴴEx/2 is then a storage function, even if E is singular.
         if _is_energy(E) and _dissipates(DenseModel(A, system.B, system.C), system.D):
             return Passivity(True, f"E is positive semidefinite, and {_PROVED}", 0.0)
-    A, B, C, D = handover.dense_matrices(system, purpose)
+    A, B, C, D = handover.transfer_matrices(system, purpose)
     return passivity_of(DenseModel(A, B, C), D, system.dt)
 
 

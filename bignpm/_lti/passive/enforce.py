@@ -14,7 +14,7 @@ import numpy as np
 from bignpm._linalg.floating import TINY
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains, local_maxima, sample_angles
 from bignpm._lti.passive.check import Passivity, passivity_of
-from bignpm._lti.time import Continuous, Discrete
+from bignpm._lti.time import Continuous, Discrete, time_domain
 from bignpm._run.phases import phase, poll
 from bignpm._util.types import Array
 
@@ -45,16 +45,41 @@ def made_passive(
     keeps_steady_state: bool,
 ) -> PassiveModel:
     """The model itself if it is passive. Its first `lossless` states have the undamped poles."""
-    if not dt and np.linalg.norm(model.B.conj().T - model.C) < _COLLOCATED * np.linalg.norm(
-        model.C
-    ):
+    if not lossless or model.A[:lossless, lossless:].any():
+        return _enforced(model, D, dt, band, keeps_steady_state, may_change=not lossless)
+    undamped = _on_the_boundary(model.leading(lossless), dt)
+    # On the unit circle, R / (z − p) has the constant Hermitian part −R / 2p.
+    constant = -undamped.C @ np.linalg.solve(undamped.A, undamped.B) / 2 if dt else 0.0
+    rest = model.part(np.arange(lossless, model.order))
+    rest, changed, evidence = _enforced(rest, D + constant, dt, band, keeps_steady_state, True)
+    return PassiveModel(undamped.plus(rest), changed - constant, evidence)
+
+
+def _on_the_boundary(model: DenseModel, dt: float) -> DenseModel:
+    """Without the growth that rounding has given to undamped poles."""
+    growth = max(time_domain(dt).growth(np.linalg.eigvals(model.A)).max(), 0.0)
+    return model._replace(
+        A=model.A / (1 + growth) if dt else model.A - growth * np.eye(model.order)
+    )
+
+
+def _enforced(
+    model: DenseModel,
+    D: Array,
+    dt: float,
+    band: tuple[float, float] | None,
+    keeps_steady_state: bool,
+    may_change: bool,
+) -> PassiveModel:
+    """Unless it `may_change` C, it only adds a resistance."""
+    gap = np.linalg.norm(model.B.conj().T - model.C)
+    if not dt and gap < _COLLOCATED * np.linalg.norm(model.C):
         B = (model.B + model.C.conj().T) / 2
         model = DenseModel(model.A, B, B.conj().T)
     with phase("keeping the model passive"):
         found, change = passivity_of(model, D, dt), ""
-        if not found and math.isfinite(found.least) and (band or keeps_steady_state):
-            search = _LeastChange(model, D, dt, lossless, band, keeps_steady_state)
-            model, D, found = search.run(found)
+        if not found and math.isfinite(found.least) and may_change and (band or keeps_steady_state):
+            model, D, found = _LeastChange(model, D, dt, band, keeps_steady_state).run(found)
             change = "a least change of C and D"
     if found:
         return PassiveModel(model, D, f"after {change}" if change else "as it was cut")
@@ -72,20 +97,14 @@ class _LeastChange:
         model: DenseModel,
         D: Array,
         dt: float,
-        lossless: int,
         band: tuple[float, float] | None,
         keeps_steady_state: bool,
     ) -> None:
         self._model, self._D, self._dt = model, D, dt
-        self._damped = np.arange(lossless, model.order)
-        stable = model.part(self._damped)
-        moduli = abs(np.linalg.eigvals(stable.A))
+        moduli = abs(np.linalg.eigvals(model.A))
         middle = math.sqrt(moduli.min() * moduli.max()) if moduli.size else 1.0
         self._domain = Discrete(dt) if dt else Continuous(middle)
-        self._circle, self._constant = self._domain.to_circle(stable, D)
-        if dt and lossless:  # on the circle, R / (z − p) has the constant Hermitian part −R / 2p
-            A, B, C = model.leading(lossless)
-            self._constant = self._constant - C @ np.linalg.solve(A, B) / 2
+        self._circle, self._constant = self._domain.to_circle(model, D)
         self._response = FrequencyResponse(self._circle)
         self._real = not any(map(np.iscomplexobj, (*model, D)))
         self._at_rest = self._circle.steady_states() if keeps_steady_state else None
@@ -159,11 +178,10 @@ class _LeastChange:
         return np.array(normals), np.array(bounds)
 
     def _changed(self, X: Array) -> tuple[DenseModel, Array]:
-        change, order = X @ self._whitening, len(self._damped)
+        change, order = X @ self._whitening, self._model.order
         constant = change[:, order:] if self._at_rest is None else -change @ self._at_rest
         part, D = self._domain.from_circle(self._circle._replace(C=change[:, :order]), constant)
-        C = self._model.C + np.pad(part.C, [(0, 0), (self._model.order - order, 0)])
-        return self._model._replace(C=C), self._D + D
+        return self._model._replace(C=self._model.C + part.C), self._D + D
 
 
 def _least_norm(normals: Array, bounds: Array) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ _ENTRY = "basis of the family"  # the name of this step in the journal
 MAX_SIZE = 3000  # vectors; each estimate then takes some ten seconds
 _MAX_STEPS = 400
 _FIRST_RATE = 1e-6  # of the typical rate: near the slowest pole of a mesh, and clear of zero
-SAMPLES = 8  # values for each parameter, in each batch on which the error is estimated
+_SAMPLES = 8  # values for each parameter, in each batch on which the error is estimated
 _CHECKS, _CHEAP_CHECKS = 4, 12  # direct solves in a row that must confirm the surrogate
 _CHEAP = 2e8  # multiply-adds of a solve, up to which the larger number is taken
 _MINOR = 0.1  # of the allowed error: a direction of the ports with less error adds no vectors
@@ -94,17 +94,20 @@ class Builder:
         self._pair: tuple[SmallFamily, SmallFamily] | None = None
 
     def run(self) -> Built:
+        reported = self._monitor.products
         if not self._shifts:
             if self._start is not None:
                 self._extend([self._start / self._layout.norm(self._start)], exact=True)
             self._step(self._points[0], _FIRST_RATE * self._family.typical_rate, None)
         while True:
             self._keep()
-            self._monitor.report(min(1.0, self._errors.max()), 0)
+            if self._monitor.products > reported:  # after each factorisation
+                reported = self._monitor.products
+                self._monitor.report(self._errors[np.isfinite(self._errors)].max(initial=0) or 1, 0)
             if self._errors.max() > self._accuracy and self._stuck < _STUCK:
                 self._improve(int(self._errors.argmax()))
             elif self._is_new and self._stuck < _STUCK:
-                count = SAMPLES * len(self._family.ranges)
+                count = _SAMPLES * len(self._family.ranges)
                 self._add_points(self._draw(count))
                 self._is_new = False
             elif len(self._checks) < self._wanted_checks():
@@ -138,9 +141,9 @@ class Builder:
 
     def _check(self) -> None:
         """Solve at new values: in turn where the estimate is largest, and where the gain is."""
-        found = self._estimate(p := self._draw(2 * SAMPLES)[0])
+        found = self._estimate(p := self._draw(2 * _SAMPLES)[0])
         while len(self._points) > 1 and self._lies_on_a_corner(p):
-            found = self._estimate(p := self._draw(2 * SAMPLES)[0])
+            found = self._estimate(p := self._draw(2 * _SAMPLES)[0])
         height = found.height
         if len(self._checks) % 2:
             height = found.fine.heights[gains(found.fine.values).argmax()]
@@ -276,7 +279,8 @@ class Builder:
         if self._pair is None:
             model, layout, basis = self._model, self._layout, self._space.basis
             moduli = np.abs(self._shifts)
-            rate = centre_for(self._domain, moduli.min(), 1.7 * moduli.max())
+            top = max(min(moduli.max(), self._family.typical_rate), moduli.min())
+            rate = centre_for(self._domain, moduli.min(), 1.7 * top)
             pairs = zip(model.polynomial.terms, self._matrices, strict=True)
             fine = SmallFamily(
                 terms=tuple(Term(matrix, *term[1:]) for term, matrix in pairs),

@@ -12,10 +12,11 @@ from bignpm._kernels.tall import combine
 from bignpm._linalg.diagonal import is_nearly_hermitian
 from bignpm._lti.dense import gains
 from bignpm._lti.system import System
+from bignpm._model.polynomial import Term
 from bignpm._mor.options import DEFAULT_MAX_ERROR, check_order
 from bignpm._mor.parametric.samples import middle
 from bignpm._mor.parametric.select import Selection, Sweep
-from bignpm._mor.parametric.small import Response, SmallFamily
+from bignpm._mor.parametric.small import FARTHEST, Response, SmallFamily
 from bignpm._mor.parametric.system import ParametricSystem, checked_values
 from bignpm._mor.parts.step import free_error
 from bignpm._mor.reduced import as_columns
@@ -26,7 +27,9 @@ from bignpm._util.record import Record
 from bignpm._util.types import Array
 
 _REGULAR = 1e-10  # the least eigenvalue of a mass, over the largest, that can be scaled to 1
-_IN_TIME = 4  # points at which a free response is followed in time
+_ALGEBRAIC = 1 / FARTHEST  # a smaller one belongs to a pole that counts as infinite
+_LIFT = 1e-13  # of a mass: more than the rounding errors of its projection
+_IN_TIME = 6  # points at which a free response is followed in time
 _TOO_UNSURE = 0.5  # of the allowed error: an uncertainty that leaves no room to meet it
 
 
@@ -68,8 +71,8 @@ class FamilyReduction(Record):
         if max_error is not None and self.uncertainty > _TOO_UNSURE * max_error:
             raise ValueError(
                 f"max_error={max_error:g} cannot be confirmed, as the full family is known only to "
-                f"{self.uncertainty:.1e} of its peak gain; raise it, or if this model was made for "
-                "a larger error, reduce the family again"
+                f"{self.uncertainty:.1e} of its peak gain. Raise it, or narrow the ranges; and "
+                "for a far smaller error than a model was made for, reduce the family again"
             )
         search = Selection(surrogate, self.points, self.ranges, self.is_dissipative, self.seed)
         most = min(max((r or self.full_order) // surrogate.degree, 1), surrogate.size)
@@ -179,6 +182,7 @@ class ReducedParametricSystem(ParametricSystem):
         self._cut, reduction = cut, cut.reduction
         self._right, self._left = _coordinates(reduction, cut.basis)
         small = _tidied(reduction.surrogate.projected(self._right), reduction.is_passive)
+        small = _with_exact_zeros(small, reduction)
         pairs = []
         for k in None, *range(len(reduction.ranges)):
             own = tuple(t._replace(parameter=None) for t in small.terms if t.parameter == k)
@@ -264,15 +268,36 @@ def family_cut(rom: ReducedParametricSystem, bases: bool | None = None) -> Famil
 
 
 def _coordinates(reduction: FamilyReduction, basis: Array) -> tuple[Array, Array]:
-    """A basis of this span and its dual. Where the mass is regular, both make that the identity."""
+    """A basis of this span and its dual, in which the mass is the identity, or else diagonal."""
     mass = reduction.surrogate.coefficients(middle(reduction.ranges))[-1]
     small = basis.conj().T @ mass @ basis
-    values = np.linalg.eigvalsh(small)
-    if not is_nearly_hermitian(small) or values[0] <= _REGULAR * values[-1]:
+    values, turn = np.linalg.eigh(small)
+    if not is_nearly_hermitian(small):
         return basis, basis
+    if values[0] <= _REGULAR * max(values[-1], abs(mass).max()):
+        return basis @ turn, basis @ turn
     lower = np.linalg.cholesky(small)
     right = scipy.linalg.solve_triangular(lower, basis.conj().T, lower=True).conj().T
     return right, mass @ right
+
+
+def _with_exact_zeros(small: SmallFamily, reduction: FamilyReduction) -> SmallFamily:
+    """Without the masses that rounding has left in algebraic states.
+
+    They may have either sign, and would be very fast poles. Where a parameter can remove a mass,
+    the others are raised by more than their rounding.
+    """
+    masses = [term for term in small.terms if term.power == small.degree]
+    mass = small.coefficients(typical := middle(reduction.ranges))[-1]
+    if small.dt or not is_nearly_hermitian(mass):
+        return small
+    largest = abs(reduction.surrogate.coefficients(typical)[-1]).max()
+    felt = (abs(mass.diagonal()) > _ALGEBRAIC * largest) | np.isclose(mass.diagonal(), 1)
+    terms = [term for term in small.terms if term.power < small.degree]
+    terms += [term._replace(matrix=term.matrix * np.outer(felt, felt)) for term in masses]
+    if any(term.parameter is not None for term in masses):
+        terms.append(Term(np.diag(_LIFT * abs(mass.diagonal()) * felt), small.degree))
+    return replace(small, terms=tuple(terms))
 
 
 def _tidied(small: SmallFamily, is_passive: bool) -> SmallFamily:

@@ -10,6 +10,7 @@ _MAX_CORNERS = 32  # of five parameters; with more, so many are drawn at random
 _WIDE = 10  # the ratio of a range's ends from which its scale is logarithmic
 _DECADES = 6  # that are sampled above zero, in a range that begins there
 _NEARBY = 0.4  # of the way across a range: how far a neighbour may lie
+_CLOSEST = 5  # the power of that share at which the nearest lie
 _ON_A_FACE = 0.12  # the share of the values at each end of a range, where errors tend to peak
 
 
@@ -47,7 +48,9 @@ def scattered(ranges: Array, count: int, rng: np.random.Generator) -> Array:
 def beside(points: Array, ranges: Array, rng: np.random.Generator) -> Array:
     """For each of these points, another that lies a part of the way to a random one."""
     others = scattered(ranges, len(points), rng)
-    shares = _NEARBY * rng.random(points.shape) * (rng.random(points.shape) < 0.75)
+    shares = _NEARBY ** rng.uniform(1, _CLOSEST, (len(points), 1)) * (
+        rng.random(points.shape) < 0.75
+    )
     geometric = np.sign(points) * abs(points) ** (1 - shares) * abs(others) ** shares
     moved = np.where(points * others > 0, geometric, points + shares * (others - points))
     return moved.clip(*ranges.T)

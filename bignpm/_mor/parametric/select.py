@@ -23,6 +23,7 @@ from bignpm._util.types import Array
 
 _BETWEEN = 0.9  # the share of the allowed error that the samples may have; the rest is for gaps
 _BATCH = 8  # new values of either kind for each parameter, on which a model is tried
+_MOST, _AFFORDED = 48, 3e8  # as many are taken as cost no more multiply-adds, up to that
 _AT_REST = 25  # times as many are tried at rest alone
 _SETTLED = 1.03  # a batch that raises the largest error by a smaller factor ends the search
 _WATCHED = 6  # the worst points, which alone are looked at until their error has fallen ...
@@ -129,10 +130,11 @@ class Selection:
         """
         ranges, surrogate = self._ranges, self._surrogate
         rng = np.random.default_rng([self._seed, len(self._truths), basis.shape[1]])
-        count = _BATCH * min(len(ranges), _WATCHED)
-        worst = sorted(sweeps, key=lambda sweep: -sweep.error)[: _BATCH // 2]
+        fewest = _BATCH * min(len(ranges), _WATCHED)
+        count = max(fewest, min(int(_AFFORDED / (surrogate.degree * surrogate.size) ** 3), _MOST))
+        worst = sorted(sweeps, key=lambda sweep: -sweep.error)[: count // 3]
         near = np.resize([sweep.truth.p for sweep in worst], (count, len(ranges)))
-        many, family = scattered(ranges, _AT_REST * count, rng), surrogate.projected(basis)
+        many, family = scattered(ranges, _AT_REST * fewest, rng), surrogate.projected(basis)
         errors = []
         for p in many:
             poll()
@@ -148,7 +150,7 @@ class Selection:
             if tuple(p) not in known:
                 poll()
                 self._truths.append(truth := Response(self._surrogate, p))
-                _require_stable(truth)
+                _require_bounded(truth)
         return self._truths[first:]
 
     def _sweeps(self, basis: Array, truths: list[Response]) -> list[Sweep]:
@@ -191,8 +193,13 @@ class Selection:
         return fresh if fresh.size else np.linalg.qr(basis, "complete")[0][:, [basis.shape[1]]]
 
 
-def _require_stable(truth: Response) -> None:
-    """Refuse unstable poles that the response needs. Weaker ones are the projection's own."""
+def _require_bounded(truth: Response) -> None:
+    """Refuse a gain with no peak. Weak unstable poles are only the projection's own."""
+    if truth.is_improper:
+        raise ValueError(
+            f"the family is improper at p = {truth.p}: its gain rises without end with frequency. "
+            "Add the parasitic capacitance of its ports, or reduce family.at(p) in a band"
+        )
     if not truth.growing.size:
         return
     form, domain = truth.form, truth.domain

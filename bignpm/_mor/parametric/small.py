@@ -18,7 +18,9 @@ from bignpm._util.types import Array
 _INTEGRATOR = 1e-11  # of the typical rate: a slower pole may be one at 0, moved by rounding
 _UNDAMPED = 1e-9  # the damping ratio within which a pole may lie on the boundary
 _UNREACHED = 1e-8  # of ‖C‖ ‖x‖: a smaller gain has too few digits for a relative error
-_FARTHEST = 1e10  # times the centre: a faster pole is blurred by rounding, and counts as infinite
+# Multiples of the typical rate: the frequency that stands for infinity, and the modulus from which
+# a pole is blurred by rounding, and counts as infinite.
+_HIGHEST, FARTHEST = 1e9, 1e11
 _OVERHANG = 30  # the factor by which the samples reach past the slowest and the fastest pole
 _FOR_A_DECADE = 10  # samples, which find a smooth peak to about 1%
 _SHARP = 0.3  # decay over frequency, below which a resonance could fall between those
@@ -120,7 +122,8 @@ class Response:
         self.domain: TimeDomain = time_domain(family.dt)
         A, E, B, C = self._matrices()
         pencil = DenseModel(centre * E - A, B, C)
-        form = Interpolant.of_pencil(pencil, E, centre, _FARTHEST * centre, family.is_definite)
+        limit = FARTHEST * family.typical_rate
+        form = Interpolant.of_pencil(pencil, E, centre, limit, family.is_definite)
         none = form.right[:0].copy()  # no bases, as many responses are held at once
         self.form = replace(form, right=none, left=none)
         self.is_real = not any(map(np.iscomplexobj, pencil))
@@ -152,10 +155,18 @@ class Response:
     def heights(self) -> Array:
         """Frequencies, as rates, that resolve the response."""
         low = self.slowest / _OVERHANG
-        high = min(_OVERHANG * abs(self.rates).max(initial=low), self.domain.nyquist)
+        top = min(_HIGHEST * self._family.typical_rate, self.domain.nyquist)
+        high = min(_OVERHANG * abs(self.rates).max(initial=low), top)
         density = _FOR_A_DECADE / math.sqrt(thinning_for(*self._family.D.shape))
         grid = np.geomspace(low, high, 2 + int(density * abs(math.log10(high / low))))
+        grid = np.r_[grid, top]
         return np.union1d(grid if self.is_real else np.r_[grid, -grid], self.resonances)
+
+    @property
+    def is_improper(self) -> bool:
+        """Whether the peak gain lies at the highest frequency, and is still growing there."""
+        lower, top = gains(self.parts(self.at(self.heights[-1] * np.array([0.1, 1])))[0])
+        return not self._family.dt and top > 5 * lower and top > self.peaks[0] / 2
 
     @property
     def resonances(self) -> Array:

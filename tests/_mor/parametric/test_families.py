@@ -267,3 +267,25 @@ def test_the_anemometer(data):
     for p in 0.003, 0.37, 0.9:
         G = direct_response(System(still + p * flow, *ports, E=stored["E"], dt=0), omega)
         assert abs(G - response(rom.at(p), omega)).max() <= 1e-3 * abs(G).max()
+
+
+@pytest.mark.parametrize("max_error", [3e-2, 1e-3])
+@pytest.mark.parametrize("seed", range(4))
+def test_nodes_without_capacitors_stay_algebraic(seed, max_error, tmp_path):
+    """Ports on them pass a step at once, and rounding must not make fast poles of them."""
+    masses = np.random.default_rng(seed).random(N) * (np.arange(N) % 3 > 0) * ~B.any(axis=1)
+    E = sp.diags_array(masses, format="csr")
+    system = System(-K, B, B.T, E=E, dt=0)
+    family = ParametricSystem(system, A=[-EDGE, None], E=[None, EDGE @ E], ranges=[(0, 9), (0, 9)])
+    small, t = reduce(family, max_error=max_error).at([1, 2]), np.arange(4.0)
+    full = summed(family, [1, 2])
+    allowed = 2 * max_error * networks.gains(response(full, [0]))[0]
+    assert abs(small.step(t=t) - full.step(t=t)).max() < allowed < abs(full.step(t=t)[0]).max()
+    assert small.passivity()
+    bignpm.save(tmp_path / "rom.cir", small)
+
+
+def test_an_improper_family_is_refused():
+    coil = System([[0, -1], [1, -1]], B=[1, 0], C=[1, 0], E=np.diag([0, 1]), dt=0)
+    with pytest.raises(ValueError, match="improper"):
+        reduce(ParametricSystem(coil, A=[np.diag([0, -1])], ranges=[(0, 1)]))
