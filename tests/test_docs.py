@@ -95,10 +95,13 @@ def public_names():
     things = [system, rom, rom.error(), rom.subspace, bignpm.Progress(0, 0.0, 0), rom.passivity()]
     things += [bignpm.split(system, 1), bignpm.fast_modes(system, 1), bignpm.ConvergenceError("")]
     things += [controller, controller.tracker, bignpm.closed_loop(system, controller, [1] * 3, 1)]
+    family = bignpm.ParametricSystem(system, A=[np.eye(3)], ranges=[(-0.1, 0)])
+    things += [family, bignpm.reduce(family)]
     for thing in things:
         name, base = type(thing).__name__, type(thing).__base__
         owner = f"bignpm.{name}" if name in bignpm.__all__ else name
-        members = set(dir(thing)) - set(dir(system if base is bignpm.System else base))
+        inherited = {bignpm.System: system, bignpm.ParametricSystem: family}.get(base, base)
+        members = set(dir(thing)) - set(dir(inherited))
         names |= {owner, *(f"{owner}.{member}" for member in members if member[0] != "_")}
     return names
 

@@ -49,8 +49,8 @@ def save(
     ----------
     path : path
         Ends in ``.npz`` or ``.mat``. For a structure it may end in ``.pch``, which gives Nastran's
-        DMIG cards of its matrices alone. For a real, continuous system of up to 2,000 states and a
-        regular E it may end in ``.cir``, ``.sp``, ``.spice``, ``.subckt``, ``.sub``, ``.lib`` or
+        DMIG cards of its matrices alone. For a real, continuous system of up to 2,000 states
+        it may end in ``.cir``, ``.sp``, ``.spice``, ``.subckt``, ``.sub``, ``.lib`` or
         ``.ckt``, which gives a SPICE subcircuit with the same transfer function.
     thing : Subspace, System or ParametricSystem
         A system becomes the doubles ``A``, ``B``, ``C``, ``D``, ``Ts`` and, if it has one, ``E``,

@@ -296,9 +296,9 @@ class System:
         Raises
         ------
         ValueError
-            For more than 2,000 states: `reduce` the model first. For a singular E, unless E and
-            the Hermitian part of ``[-A -B; C D]`` are positive semidefinite, which proves a
-            continuous model passive.
+            For more than 2,000 states: `reduce` the model first. For a singular E, unless it has
+            index 1 and rows of zeros, or E and the Hermitian part of ``[-A -B; C D]`` are positive
+            semidefinite, which proves a continuous model passive.
 
         Examples
         --------

@@ -36,7 +36,7 @@ _ZOOMS = 6  # refinements of the angles around the highest maxima
 # In continuous time, sampling ends so near z = −1, beside the nearest pole.
 _BEYOND_THE_POLES = 0.01
 MATTERS = 0.1  # the share of an error figure from which an uncertainty in it is worth acting on
-_COARSE = 0.25  # the same where the surrogate is merely all that a copy has
+_COARSE = 0.3  # the same where the surrogate is merely all that a copy has
 _SAFETY = 3  # a factor on the measured mismatch, as the frequencies tried may miss the worst
 _MORE_SOLVES = 6  # the factor on the number of direct solves, once the surrogate has proved wrong
 _ROUNDING = 1e-9  # a mismatch below this share of the peak gain is rounding: no solves chase it
@@ -268,7 +268,8 @@ class ErrorEstimator(Record):
             )
         if self.uncertainty <= MATTERS * figure:
             return
-        if not cause and evidence.mismatch > max(MATTERS * figure, _NEGLIGIBLE * self.gain):
+        expected = max(_NEGLIGIBLE * self.gain, self.surrogate.uncertainty)
+        if not cause and evidence.mismatch > max(MATTERS * figure, expected):
             remedy = "Lower tol, or take a longer sample time"
             if not self.dt:
                 remedy = "Take a coarser mesh, or a band that keeps clear of poles on the axis"

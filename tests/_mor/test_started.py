@@ -46,7 +46,7 @@ def test_the_free_response_is_fitted_and_reported(case):
     assert (rom.inputs, plain.x0, plain.error().initial) == (system.inputs, None, None)
     assert bool(rom.error().passivity) == bool(rom.passivity()) == (not system.dt)
     if case != "operator":
-        peak = rom.error().omega[rom.error().full_gain.argmax()]
+        peak = max(rom.error().omega[rom.error().full_gain.argmax()], 1e-5)
         assert true_error(system, rom, np.r_[peak, np.geomspace(1e-3, 3, 12) / t[1]]) <= 1e-3
 
 

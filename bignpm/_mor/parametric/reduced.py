@@ -15,7 +15,7 @@ from bignpm._lti.system import System
 from bignpm._model.polynomial import Term
 from bignpm._mor.options import DEFAULT_MAX_ERROR, check_order
 from bignpm._mor.parametric.samples import middle
-from bignpm._mor.parametric.select import Selection, Sweep
+from bignpm._mor.parametric.select import Selection, Sweep, require_bounded
 from bignpm._mor.parametric.small import FARTHEST, Response, SmallFamily
 from bignpm._mor.parametric.system import ParametricSystem, checked_values
 from bignpm._mor.parts.step import free_error
@@ -69,6 +69,7 @@ class FamilyReduction(Record):
         """The model that these arguments of `reduce` ask for."""
         surrogate, tolerance = self.surrogate, max_error or DEFAULT_MAX_ERROR
         if max_error is not None and self.uncertainty > _TOO_UNSURE * max_error:
+            require_bounded(Response(surrogate, self.points[0]))
             raise ValueError(
                 f"max_error={max_error:g} cannot be confirmed, as the full family is known only to "
                 f"{self.uncertainty:.1e} of its peak gain. Raise it, or narrow the ranges; and "

@@ -150,7 +150,7 @@ class Selection:
             if tuple(p) not in known:
                 poll()
                 self._truths.append(truth := Response(self._surrogate, p))
-                _require_bounded(truth)
+                require_bounded(truth)
         return self._truths[first:]
 
     def _sweeps(self, basis: Array, truths: list[Response]) -> list[Sweep]:
@@ -193,7 +193,7 @@ class Selection:
         return fresh if fresh.size else np.linalg.qr(basis, "complete")[0][:, [basis.shape[1]]]
 
 
-def _require_bounded(truth: Response) -> None:
+def require_bounded(truth: Response) -> None:
     """Refuse a gain with no peak. Weak unstable poles are only the projection's own."""
     if truth.is_improper:
         raise ValueError(

@@ -10,9 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from bignpm._eigen.api.dominant import find_subspace
+from bignpm._eigen.krylov.cost import DENSE_RESCUE
 from bignpm._eigen.monitor import Monitor, PartOptions
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Subspace
+from bignpm._kernels.blas import one_blas_thread
 from bignpm._lti.definite import is_definite_pencil
 from bignpm._lti.dense import MANY_PORTS
 from bignpm._lti.fixed import Elimination
@@ -37,6 +39,7 @@ from bignpm._util.types import Array
 
 T = TypeVar("T")
 SIDE_SOLVE = "poles nearest"  # how the names of those solves begin, in the journal
+_SMALL_BLOCK = 150  # ports, up to which threads of BLAS cost the kernels more than they gain
 _LOOSER = 1e-7, 1e-4  # tolerances for a fine mesh, whose solves leave few digits
 
 
@@ -78,7 +81,14 @@ class ReductionContext:
             return
         layout = self.system.layout
         self.skipping = self._has_advanced = False
-        with layout.running(self.options.threads), running(layout, self.options) as run:
+        system = self.system.unscaled
+        large = system.is_sparse and system.n > DENSE_RESCUE
+        mostly_sparse = large and min(system.D.shape) <= _SMALL_BLOCK
+        with (
+            one_blas_thread() if mostly_sparse else contextlib.nullcontext(),
+            layout.running(self.options.threads),
+            running(layout, self.options) as run,
+        ):
             if self._run is not None:
                 run.journal, run.latest = self._run.journal, self._run.latest
             if run.journal and not run.journal.file.exists():  # it is no longer ours to write

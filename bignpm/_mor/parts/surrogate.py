@@ -30,7 +30,7 @@ _SQUARES = 25  # real matrices of a surrogate's size that are held at once
 _SAMPLES = 600  # complex values of the response that are held at once
 FINEST = 1e-12  # the highest relative accuracy asked of a surrogate
 MARGIN = 1e-3  # a surrogate is made this much better than the error that it is to measure
-BLOCK_MARGIN = 0.09  # the same with many ports, where each digit costs a block of vectors
+BLOCK_MARGIN = 0.14  # the same with many ports, where each digit costs a block of vectors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import bignpm
+from benchmarks import networks
 from bignpm import System, save
 
 KINDS = "impedance", "admittance", "signal"
@@ -221,7 +222,7 @@ def test_names_that_are_not_plain_are_refused(tmp_path, name):
         (random_model(outputs=1), {"ports": "admittance"}, "choose 'signal'"),
         (System([[0.5]], [1.0], [1.0]), {}, "save the continuous model"),
         (System([[-1j]], [1.0], [1.0], dt=0), {}, "real matrices"),
-        (System(-np.eye(2), [1, 1], [1, 1], E=np.diag([1.0, 0]), dt=0), {}, "reduce it first"),
+        (System(-np.eye(2), [1, 1], [1, 1], E=np.ones((2, 2)), dt=0), {}, "reduce it first"),
         (System(-sp.eye_array(2001), np.ones(2001), np.ones(2001), dt=0), {}, "2000 states"),
     ],
 )
@@ -242,3 +243,18 @@ def test_a_reduced_model(ngspice, tmp_path):
     B = np.eye(200)[:, [0, 3]]
     save(tmp_path / "model.cir", rom := bignpm.reduce(System(A, B, B.T, dt=0), 6))
     assert ac_error(ngspice, rom, "impedance") < 1e-11
+
+
+def test_nodes_without_a_capacitor_are_eliminated(ngspice, tmp_path):
+    A, B, C, D = ((model := random_model()).A, model.B, model.C, model.D)
+    system = System(A, B, C, D, np.diag(np.arange(8) % 3), dt=0)
+    save(tmp_path / "model.cir", system)
+    assert ac_error(ngspice, system, "impedance") < 1e-9
+
+
+def test_a_reduced_supply(ngspice, tmp_path):
+    """Its ports are many, and it had to be made passive."""
+    rom = bignpm.reduce(networks.supply(0.15, 12).system(), 12, match_dc=True)
+    save(tmp_path / "model.cir", rom)
+    assert ac_error(ngspice, rom, "impedance", 1e6, 1e14) < 1e-9
+    assert transient_error(ngspice, rom, "impedance", 2e-10) < 1e-3

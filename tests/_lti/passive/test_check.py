@@ -179,7 +179,11 @@ def test_descriptor_systems():
     assert not System(A, B, B, E=-np.eye(2), dt=0).passivity()
     assert System(-A, B, [-1.0, -1], E=-np.eye(2), dt=0).passivity()
     with pytest.raises(ValueError, match="E can be inverted"):
-        System(A, B, [1.0, 0], E=np.diag([1.0, 0]), dt=0).passivity()
+        System(A, B, [1.0, 0], E=np.ones((2, 2)), dt=0).passivity()
+    # G = 3 / (2s + 3), and with the other output (s + 3) / (2s + 3) − 0.6
+    assert System(A, B, [1.0, 0], E=np.diag([1.0, 0]), dt=0).passivity()
+    found = System(A, B, [0, 1.0], -0.6, E=np.diag([1.0, 0]), dt=0).passivity()
+    assert found.least == pytest.approx(-0.1, rel=2e-3)
 
 
 def test_a_large_model_is_refused():
