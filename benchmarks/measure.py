@@ -134,12 +134,6 @@ def data_folder() -> Path | None:
     return Path(folder) if folder and Path(folder).is_dir() else None
 
 
-def median_run(runs):
-    """The run of median time, where one that has failed counts as the slowest."""
-    ranked = sorted(runs, key=lambda run: math.inf if run.failure else run.seconds)
-    return ranked[(len(ranked) - 1) // 2]
-
-
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, each row as soon as it is known."""
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)

@@ -6,29 +6,23 @@ where that takes minutes, they are bignpm's, with their residuals checked.
 """
 
 import argparse
-import functools
-import importlib.util
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 import bignpm
 from benchmarks import networks
-from benchmarks.measure import Run, isolated, machine, median_run, table
+from benchmarks.measure import isolated, machine, table
+from benchmarks.specialist import CAP, MAX_ERROR, Comparison, both_sides
 from benchmarks.vibration import gains
-from bignpm._kernels.threads import cores
 from bignpm._linsolve.solvers import linear_solver
 from bignpm._ordering.ordering import Ordering
 
 MODELS = networks.MODELS | networks.OTHERS
-MAX_ERROR = 1e-3
-_CAP = 900  # seconds for one run
 _WARM_UP = 0.55  # the scale of a model that takes the same route as the whole one
 _SAMPLES = 8  # frequencies over the whole report, beside those of the peak error and the peak gain
-_FIXED = 10, 100  # the film coefficients of the model that the family is compared with
-_RANDOM = 20  # pairs of them at which its true error is taken
+_RANDOM = 20  # pairs of film coefficients at which the true error of the family is taken
 
 
 def reducing(name, peer):
@@ -39,7 +33,7 @@ def reducing(name, peer):
             return networks.Specialist(model)
         return bignpm.reduce(model.system(), max_error=MAX_ERROR)
 
-    reduced(networks.package(0.3).at(_FIXED) if peer else MODELS[name](_WARM_UP))
+    reduced(networks.supply(0.2) if peer else MODELS[name](_WARM_UP))
     model = MODELS[name]()
     yield
     result = reduced(model)
@@ -79,38 +73,18 @@ def _checked_response(model, omega, ordering):
     return B.T @ states
 
 
-class Comparison(NamedTuple):
-    ours: Run
-    theirs: Run
-    error: float
-
-    @property
-    def time_ratio(self):
-        return self.ours.seconds / self.theirs.seconds if self.error <= MAX_ERROR else math.nan
-
-    @property
-    def states(self):
-        return math.nan if self.ours.failure else self.ours.result[0].n
-
-
 def compare(name, repeats):
-    """The median runs of both sides, which take turns."""
-    run = functools.partial(isolated, reducing, name, cap=_CAP)
-    has_peer = importlib.util.find_spec("sksparse") is not None
-    sides = [(False, 1)] + [(True, threads) for threads in {1, len(cores())}] * has_peer
-    rounds = [[run(peer, threads=threads) for peer, threads in sides] for _ in range(repeats)]
-    ours, *theirs = map(median_run, zip(*rounds, strict=True))
-    error = math.nan if ours.failure else true_error(MODELS[name](), *ours.result)
-    done = [each for each in theirs if not each.failure]
-    missing = theirs[0] if theirs else Run(failure="sksparse is not installed")
-    return Comparison(ours, min(done, key=lambda each: each.seconds, default=missing), error)
+    ours, theirs = both_sides(reducing, name, repeats)
+    if ours.failure:
+        return Comparison(ours, theirs, math.nan, math.nan)
+    return Comparison(ours, theirs, true_error(MODELS[name](), *ours.result), ours.result[0].n)
 
 
 def compare_the_family():
     """The runs for all film coefficients and for one pair, and the largest true error."""
     family, fixed = (
-        isolated(reducing_the_family, cap=_CAP),
-        isolated(reducing, "package", False, cap=_CAP),
+        isolated(reducing_the_family, cap=CAP),
+        isolated(reducing, "package", False, cap=CAP),
     )
     model = networks.package()
     ordering = Ordering(model.A, model.E, factorisations=_RANDOM)
@@ -121,7 +95,7 @@ def compare_the_family():
 def _rows(names, repeats):
     totals = np.zeros(2)
     for name in names:
-        ours, theirs, error = both = compare(name, repeats)
+        ours, theirs, error, _ = both = compare(name, repeats)
         totals += ours.seconds, theirs.seconds
         seconds = [run.failure or f"{run.seconds:.2f}" for run in (ours, theirs)]
         sizes = "{:,}; {}".format(*MODELS[name]().B.shape)
@@ -129,7 +103,7 @@ def _rows(names, repeats):
             yield name, sizes, *seconds, *[""] * 6
             continue
         small, report = ours.result
-        figures = f"{both.time_ratio:.2f}", both.states, theirs.result, f"{error:.1e}"
+        figures = f"{both.time_ratio:.2f}", both.size, theirs.result, f"{error:.1e}"
         yield (
             name,
             sizes,

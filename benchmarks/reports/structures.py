@@ -5,23 +5,18 @@ The true response is that script's, run on to 10⁻⁸.
 """
 
 import argparse
-import functools
-import importlib.util
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 import bignpm
 from benchmarks import vibration
-from benchmarks.measure import Run, isolated, machine, median_run, table
-from bignpm._kernels.threads import cores
+from benchmarks.measure import isolated, machine, table
+from benchmarks.specialist import CAP, HAS_PEER, MAX_ERROR, Comparison, both_sides
 from bignpm._linsolve.solvers import linear_solver
 
 MODELS = vibration.MODELS | vibration.OTHERS
-MAX_ERROR = 1e-3
-_CAP = 900  # seconds for one run
 _WARM_UP = 0.5  # the scale of a part that takes the same route as the whole one
 _SAMPLES = 1000  # even frequencies, beside the resonances and those of the report
 _SCALES = 0.92, 2.0  # of the bracket, for ten times the degrees of freedom
@@ -67,47 +62,23 @@ def true_error(name, structure, report):
     return float((errors / vibration.gains(values)).max())
 
 
-class Comparison(NamedTuple):
-    ours: Run
-    theirs: Run
-    error: float
-
-    @property
-    def time_ratio(self):
-        return self.ours.seconds / self.theirs.seconds if self.error <= MAX_ERROR else math.nan
-
-    @property
-    def coordinates(self):
-        return math.nan if self.ours.failure else len(self.ours.result[0].M)
-
-
 def compare(name, repeats):
-    """The median runs of both sides, which take turns."""
-    run = functools.partial(isolated, reducing, name, cap=_CAP)
-    has_peer = importlib.util.find_spec("sksparse") is not None
-    sides = [(False, 1)] + [(True, threads) for threads in {1, len(cores())}] * has_peer
-    rounds = [[run(peer, threads=threads) for peer, threads in sides] for _ in range(repeats)]
-    ours, *theirs = map(median_run, zip(*rounds, strict=True))
-    error = true_error(name, *ours.result[:2]) if has_peer and not ours.failure else math.nan
-    missing = Run(failure="sksparse is not installed")
-    return Comparison(ours, min(theirs, key=_seconds, default=missing), error)
-
-
-def _seconds(run):
-    return math.inf if run.failure else run.seconds
+    ours, theirs = both_sides(reducing, name, repeats)
+    error = true_error(name, *ours.result[:2]) if HAS_PEER and not ours.failure else math.nan
+    return Comparison(ours, theirs, error, math.nan if ours.failure else len(ours.result[0].M))
 
 
 def _rows(names, repeats):
     totals = np.zeros(2)
     for name in names:
-        ours, theirs, error = both = compare(name, repeats)
+        ours, theirs, error, _ = both = compare(name, repeats)
         totals += ours.seconds, theirs.seconds
         seconds = [run.failure or f"{run.seconds:.2f}" for run in (ours, theirs)]
         if ours.failure:
             yield name, "", "", *seconds, *[""] * 6
             continue
         _, report, dofs = ours.result
-        sizes = both.coordinates, theirs.result
+        sizes = both.size, theirs.result
         errors = f"{error:.1e}", f"{error / report.pointwise:.2f}", f"{report.field:.1e}"
         yield name, f"{dofs:,}", report.modes, *seconds, f"{both.time_ratio:.2f}", *sizes, *errors
     yield "all", "", "", *(f"{x:.2f}" for x in (*totals, totals[0] / totals[1])), *[""] * 5
@@ -116,7 +87,7 @@ def _rows(names, repeats):
 def _growth():
     jobs = {"reduction": (reducing, "bracket", False), "one factorisation": (factoring, "bracket")}
     for title, job in jobs.items():
-        small, large = (isolated(*job, scale, cap=_CAP) for scale in _SCALES)
+        small, large = (isolated(*job, scale, cap=CAP) for scale in _SCALES)
         memory = [(run.peak - run.before) / 1e6 for run in (small, large)]
         seconds = (
             f"{small.seconds:.2f}",

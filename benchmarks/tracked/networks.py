@@ -14,7 +14,7 @@ class Networks:
         report, figures = from_checkout("reports.networks"), {}
         for name in CASES:
             both = report.compare(name, repeats=1)
-            figures[name] = both.ours.seconds, both.time_ratio, both.states, both.error
+            figures[name] = both.ours.seconds, both.time_ratio, both.size, both.error
         return figures
 
     setup_cache.timeout = 3600

@@ -14,7 +14,7 @@ class Structures:
         report, figures = from_checkout("reports.structures"), {}
         for name in CASES:
             both = report.compare(name, repeats=1)
-            figures[name] = both.ours.seconds, both.time_ratio, both.coordinates, both.error
+            figures[name] = both.ours.seconds, both.time_ratio, both.size, both.error
         return figures
 
     setup_cache.timeout = 3600

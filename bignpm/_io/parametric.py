@@ -9,7 +9,8 @@ from bignpm._io.read import reading
 from bignpm._io.record import packed, unpacked
 from bignpm._io.system import digests, require_entries, system_variables
 from bignpm._lti.system import System, state_space
-from bignpm._mor.parametric.reduced import FamilyCut, Lift, ReducedParametricSystem
+from bignpm._mor.parametric.reduced import ReducedParametricSystem
+from bignpm._mor.parametric.reduction import FamilyCut, Lift
 from bignpm._mor.parametric.system import ParametricSystem
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.errors import ModelWarning, warn
@@ -26,7 +27,7 @@ def family_variables(
     small[RANGES] = family.ranges
     if cut is None:
         return small, {}
-    stored = cut._replace(reduction=replace(cut.reduction, lift=None))
+    stored = cut.to_store(bases=False)
     small |= {_RECORD: packed({"digests": _digests(family), "cut": stored}), "x0": cut.start}
     if (lift := cut.reduction.lift) is None:
         return small, {}

@@ -19,7 +19,7 @@ from bignpm._mor.confirm import Evidence, Measurement
 from bignpm._mor.error import ErrorEstimator
 from bignpm._mor.modal import ModalReduction
 from bignpm._mor.options import ReductionOptions
-from bignpm._mor.parametric.reduced import FamilyCut, FamilyReduction
+from bignpm._mor.parametric.reduction import FamilyCut, FamilyReduction
 from bignpm._mor.parametric.small import SmallFamily
 from bignpm._mor.parts.surrogate import Surrogate
 from bignpm._mor.parts.unstable import UnstablePart, UnstablePoles

@@ -20,9 +20,9 @@ from bignpm._io.parametric import family_variables
 from bignpm._io.subspace import subspace_variables
 from bignpm._io.system import reduced_variables, system_variables
 from bignpm._lti.system import System
-from bignpm._mor.parametric.reduced import ReducedParametricSystem, family_cut
+from bignpm._mor.parametric.reduced import ReducedParametricSystem
 from bignpm._mor.parametric.system import ParametricSystem
-from bignpm._mor.reduced import ReducedSystem, completed, is_distributed, is_edited
+from bignpm._mor.reduced import ReducedSystem, completed, cut_of, is_distributed, is_edited
 from bignpm._mor.reduction import Cut
 from bignpm._parallel.layout import RowLayout
 from bignpm._parallel.mpi_layout import MPIRowLayout
@@ -153,7 +153,7 @@ def save_reduced(
 
 
 def _save_reduced_family(path: Path, rom: ReducedParametricSystem, bases: bool | None) -> None:
-    cut = family_cut(rom, bases)
+    cut = cut_of(rom).to_store(bases)
     layout = RowLayout(0) if cut.reduction.lift is None else cut.reduction.lift.layout
     with layout.collective():
         layout.require_same(path=os.fspath(path), **{"the model": repr(rom.error().peak)})

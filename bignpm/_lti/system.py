@@ -7,7 +7,8 @@ import numpy as np
 
 from bignpm._lti import handover
 from bignpm._lti.discretize import discretized
-from bignpm._lti.passive.check import Passivity, system_passivity
+from bignpm._lti.passive.check import system_passivity
+from bignpm._lti.passive.verdict import Passivity
 from bignpm._lti.second_order import first_order_form, require_causal
 from bignpm._lti.simulate import simulated, unit_response
 from bignpm._lti.state_space import StateSpace

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from bignpm._util.errors import AccuracyWarning, ConvergenceError, warn
 from bignpm._util.types import Array
 from bignpm._util.validation import checked_block, checked_integer
 
+_Data = TypeVar("_Data")
 _PLOTTED_ORDERS = 40  # beyond twice a model's own, as each takes a frequency sweep
 
 
@@ -277,7 +278,11 @@ def _ports(chosen: int | None, name: str, count: int) -> list[int]:
     return list(range(count)) if chosen is None else [checked_integer(chosen, name, 0, count - 1)]
 
 
-def cut_of(rom: ReducedSystem) -> Cut:
+class _Reduced(Protocol[_Data]):
+    _cut: _Data
+
+
+def cut_of(rom: _Reduced[_Data]) -> _Data:
     """The data of a model, for the layers that save and plot it."""
     return rom._cut
 

@@ -117,3 +117,11 @@ def test_the_samples_of_version_2(name):
     errors = abs(exact - rom.frequency_response(report.omega).ravel())
     assert report.peak == pytest.approx(errors.max())
     np.testing.assert_allclose(rom.to_reduced(rom.to_full([1.0, 2])), [1, 2])
+
+
+def test_the_parametric_sample_of_version_2():
+    """It is of the same system less p times the identity, for p from 0 to 3."""
+    rom, omega = load_system(SAMPLES / "system-2-family.npz"), np.geomspace(0.01, 100, 20)
+    exact = (1 / (1j * omega[:, None] + np.arange(3, 9))).sum(axis=1)
+    assert abs(rom.at(2).frequency_response(omega).ravel() - exact).max() < 1e-3 * abs(exact[0])
+    np.testing.assert_allclose(rom.to_full(rom.truncate(rom.n).x0), np.arange(6), atol=1e-9)

@@ -13,7 +13,8 @@ import numpy as np
 
 from bignpm._linalg.floating import TINY
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains, local_maxima, sample_angles
-from bignpm._lti.passive.check import Passivity, passivity_of
+from bignpm._lti.passive.check import passivity_of
+from bignpm._lti.passive.verdict import Passivity
 from bignpm._lti.time import Continuous, Discrete, time_domain
 from bignpm._run.phases import phase, poll
 from bignpm._util.types import Array

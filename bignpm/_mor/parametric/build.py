@@ -289,6 +289,7 @@ class Builder:
                 D=model.D,
                 start=None if self._start is None else layout.inner(basis, self._start),
                 dt=self._family.dt,
+                is_dissipative=self._family.is_dissipative,
                 is_definite=self._family.is_definite,
                 typical_rate=self._family.typical_rate,
                 centre=float(self._domain.points(rate)),

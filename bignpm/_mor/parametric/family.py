@@ -17,12 +17,14 @@ import numpy as np
 from bignpm._linalg.floating import TINY, powers_of_two
 from bignpm._linsolve.definite import symmetrising_rows
 from bignpm._linsolve.solvers import DIRECT_SOLVERS
+from bignpm._lti.dense import gains
 from bignpm._lti.passive.proof import are_collocated, equation_signs, is_resistive
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import state_space
 from bignpm._model.model import Model
 from bignpm._model.polynomial import MatrixPolynomial, Term
 from bignpm._mor.parametric.samples import middle
+from bignpm._mor.parametric.small import HIGHEST
 from bignpm._mor.parametric.system import ParametricSystem, state_space_at
 from bignpm._operators.rows import (
     from_rows,
@@ -39,6 +41,7 @@ from bignpm._util.types import Array
 
 _FACTORISATIONS = 30  # about so many share the ordering
 _MAX_SPREAD = 1e10  # of factors that make a pencil Hermitian; a flow has larger ones
+_RISING = 5  # the factor over a decade that shows a gain to grow like the frequency
 _MAX_PROOFS = 64  # corners; with more, the stability is only sampled
 
 
@@ -97,6 +100,22 @@ class Family:
     def is_passive(self) -> bool:
         ports = not self.dt and self.is_collocated and is_resistive(self.model.D)
         return ports and self.is_dissipative
+
+    def is_improper(self) -> bool:
+        """Whether the gain at the highest frequency is still rising, and exceeds a typical one."""
+        model = self.model.at(middle(self.ranges).tolist())
+        if self.dt or not self.layout.any(
+            model.polynomial.coefficient(self.degree).diagonal() == 0
+        ):
+            return False
+
+        def test() -> bool:
+            rates = self.typical_rate * np.array([1, HIGHEST / 10, HIGHEST])
+            typical, lower, top = (gains(model.transfer(s, self.solver)) for s in rates.tolist())
+            return bool(top > _RISING * max(lower, typical))
+
+        with phase("looking at the highest frequencies"):
+            return once("whether the family is improper", test)
 
     def _is_dissipative(self) -> bool:
         polynomial = self.model.polynomial

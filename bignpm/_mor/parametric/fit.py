@@ -11,7 +11,8 @@ from bignpm._lti.dense import MANY_PORTS
 from bignpm._mor.options import ReductionOptions
 from bignpm._mor.parametric.build import MAX_SIZE, Builder
 from bignpm._mor.parametric.family import Family
-from bignpm._mor.parametric.reduced import FamilyReduction, Lift, ReducedParametricSystem
+from bignpm._mor.parametric.reduced import ReducedParametricSystem
+from bignpm._mor.parametric.reduction import FamilyReduction, Lift
 from bignpm._mor.parametric.system import ParametricSystem
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.saving import settings_of, system_fingerprints
@@ -42,8 +43,8 @@ def reduce_family(
     accuracy = max((BLOCK_MARGIN if ports > MANY_PORTS else _MARGIN) * options.tolerance, FINEST)
     with context.running():
         family = Family(given, context.system.solver)
-        _require_suitable(family, x0)
         context.open_checkpoint(_journal(given, family, context, request))
+        _require_suitable(family, x0)
         rng = np.random.default_rng(context.options.rng)
         seed = once("seed", lambda: int(family.layout.bcast(rng.integers(2**31))))
         start = None if x0 is None else np.asfortranarray(x0 / family.units[:, None], family.dtype)
@@ -57,7 +58,6 @@ def reduce_family(
             checks=len(built.checks),
             seed=seed,
             full_order=given.n,
-            is_dissipative=family.is_dissipative,
             is_passive=family.is_passive,
             lift=Lift(family.layout, built.basis, family.units),
         )
@@ -65,6 +65,11 @@ def reduce_family(
 
 
 def _require_suitable(family: Family, x0: Array | None) -> None:
+    if family.is_improper():
+        raise ValueError(
+            "the family is improper: its gain rises without end with frequency. Add the parasitic "
+            "capacitance of its ports, or reduce family.at(p) in a band"
+        )
     if family.degree == 1:
         return
     if x0 is not None:

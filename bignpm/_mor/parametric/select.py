@@ -65,10 +65,8 @@ class Sweep(NamedTuple):
 class Selection:
     """The search within a surrogate, at first on these `points`."""
 
-    def __init__(
-        self, surrogate: SmallFamily, points: Array, ranges: Array, is_dissipative: bool, seed: int
-    ) -> None:
-        self._surrogate, self._ranges, self._is_dissipative = surrogate, ranges, is_dissipative
+    def __init__(self, surrogate: SmallFamily, points: Array, ranges: Array, seed: int) -> None:
+        self._surrogate, self._ranges = surrogate, ranges
         self._seed, self._points, self._truths = seed, points, list[Response]()
 
     def basis(self, most: int, allowed: float | None) -> tuple[Array, list[Sweep]]:
@@ -150,7 +148,7 @@ class Selection:
             if tuple(p) not in known:
                 poll()
                 self._truths.append(truth := Response(self._surrogate, p))
-                require_bounded(truth)
+                _require_stable(truth)
         return self._truths[first:]
 
     def _sweeps(self, basis: Array, truths: list[Response]) -> list[Sweep]:
@@ -175,7 +173,7 @@ class Selection:
         surrogate, domain = self._surrogate, self._truths[0].domain
         value = functools.partial(surrogate.matrix, p)
         matrix, metric = value(domain.points(1j * height)), np.eye(surrogate.size)
-        if self._is_dissipative:  # its energy at this frequency
+        if surrogate.is_dissipative:  # its energy at this frequency
             metric = value(domain.points(min(abs(height), 1.0) if surrogate.dt else abs(height)))
             metric = (metric + metric.conj().T) / 2
         inputs = surrogate.B
@@ -193,13 +191,8 @@ class Selection:
         return fresh if fresh.size else np.linalg.qr(basis, "complete")[0][:, [basis.shape[1]]]
 
 
-def require_bounded(truth: Response) -> None:
-    """Refuse a gain with no peak. Weak unstable poles are only the projection's own."""
-    if truth.is_improper:
-        raise ValueError(
-            f"the family is improper at p = {truth.p}: its gain rises without end with frequency. "
-            "Add the parasitic capacitance of its ports, or reduce family.at(p) in a band"
-        )
+def _require_stable(truth: Response) -> None:
+    """Refuse unstable poles that the response needs. Weaker ones are the projection's own."""
     if not truth.growing.size:
         return
     form, domain = truth.form, truth.domain

@@ -20,7 +20,7 @@ _UNDAMPED = 1e-9  # the damping ratio within which a pole may lie on the boundar
 _UNREACHED = 1e-8  # of ‖C‖ ‖x‖: a smaller gain has too few digits for a relative error
 # Multiples of the typical rate: the frequency that stands for infinity, and the modulus from which
 # a pole is blurred by rounding, and counts as infinite.
-_HIGHEST, FARTHEST = 1e9, 1e11
+HIGHEST, FARTHEST = 1e9, 1e11
 _OVERHANG = 30  # the factor by which the samples reach past the slowest and the fastest pole
 _FOR_A_DECADE = 10  # samples, which find a smooth peak to about 1%
 _SHARP = 0.3  # decay over frequency, below which a resonance could fall between those
@@ -36,6 +36,7 @@ class SmallFamily(Record):
     D: Array
     start: Array | None  # the coordinates of an initial state, which the basis holds
     dt: float
+    is_dissipative: bool  # whether the energy cannot grow, for any parameters
     is_definite: bool  # whether the terms are Hermitian, and the poles real
     typical_rate: float
     centre: float  # a real point among the rates of the poles, and clear of them
@@ -148,25 +149,20 @@ class Response:
 
     @property
     def growing(self) -> Array:
-        """The rates of the unstable poles."""
-        return self.rates[self.rates.real > _UNDAMPED * abs(self.rates)]
+        """The rates of the unstable poles. Where the energy rules those out, all are rounding."""
+        unstable = self.rates.real > _UNDAMPED * abs(self.rates)
+        return self.rates[unstable & (not self._family.is_dissipative)]
 
     @functools.cached_property
     def heights(self) -> Array:
         """Frequencies, as rates, that resolve the response."""
         low = self.slowest / _OVERHANG
-        top = min(_HIGHEST * self._family.typical_rate, self.domain.nyquist)
+        top = min(HIGHEST * self._family.typical_rate, self.domain.nyquist)
         high = min(_OVERHANG * abs(self.rates).max(initial=low), top)
         density = _FOR_A_DECADE / math.sqrt(thinning_for(*self._family.D.shape))
         grid = np.geomspace(low, high, 2 + int(density * abs(math.log10(high / low))))
         grid = np.r_[grid, top]
         return np.union1d(grid if self.is_real else np.r_[grid, -grid], self.resonances)
-
-    @property
-    def is_improper(self) -> bool:
-        """Whether the peak gain lies at the highest frequency, and is still growing there."""
-        lower, top = gains(self.parts(self.at(self.heights[-1] * np.array([0.1, 1])))[0])
-        return not self._family.dt and top > 5 * lower and top > self.peaks[0] / 2
 
     @property
     def resonances(self) -> Array:

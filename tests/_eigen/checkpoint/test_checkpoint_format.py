@@ -20,7 +20,15 @@ from vibrating import bar
 
 from benchmarks.reducible import bow_tie
 from benchmarks.structures import laplacian
-from bignpm import ConvergenceError, ModelWarning, System, dominant_subspace, gallery, reduce
+from bignpm import (
+    ConvergenceError,
+    ModelWarning,
+    ParametricSystem,
+    System,
+    dominant_subspace,
+    gallery,
+    reduce,
+)
 from bignpm._eigen.reducible import solve as reducible
 from bignpm._eigen.reducible.components import strong_components
 from bignpm._util.errors import silenced
@@ -73,6 +81,8 @@ def keys_of_reductions(folder, monkeypatch):
     monkeypatch.setattr("bignpm._mor.confirm._FEW_SOLVES", 2)
     run("flow", flow)
     run("plate", plate)
+    family = ParametricSystem(models.heat(6, 5), A=[-sp.eye_array(30)], ranges=[(0, 1)])
+    run("family", family, method="auto", x0=np.ones(30))
     (K, M, *_), B = bar((4, 1, 1))
     run("free", System.second_order(M, 1e-6 * K, K, B), r=16)
     options = {"interface": range(12), "damping_ratio": 0.02, "method": "craig-bampton"}
