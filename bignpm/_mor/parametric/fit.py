@@ -95,7 +95,7 @@ def _journal(
         return None
     found = system_fingerprints(base)
     for name, terms in ("A", given.A), ("E", given.E):
-        present = [(f"{name}[{k}]", X) for k, X in enumerate(terms) if X is not None]
+        present = [(f"{name}_{k}", X) for k, X in enumerate(terms) if X is not None]
         found |= {label: fingerprints(wrap(X, label))["A"] for label, X in present}
     settings = {"ranges": given.ranges.tolist()} | settings_of(base, request, options)
     file = ProblemFile(options.checkpoint, family.layout, settings, found)
