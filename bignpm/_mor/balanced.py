@@ -233,9 +233,8 @@ class BalancedReduction(EstimatedReduction):
         model, estimator = self._balanced.leading(count), self.refined()
         surrogate = estimator.surrogate  # which has only the inputs that a model is to have
         if self.options.band is None:
-            return model._replace(
-                B=model.B[:, : surrogate.D.shape[1]]
-            ), surrogate.feedthrough.copy()
+            B = model.B[:, : surrogate.D.shape[1]]
+            return model._replace(B=B), surrogate.feedthrough.copy()
         fitted = stable_fit(model, surrogate.D, estimator.angles, estimator.values)
         return surrogate.domain.from_circle(*fitted)
 

@@ -15,13 +15,13 @@ from bignpm._mor.parametric.select import Selection, Sweep
 from bignpm._mor.parametric.small import Response, SmallFamily
 from bignpm._mor.parts.step import free_error
 from bignpm._mor.report import ErrorReport
+from bignpm._mor.structures.report import TOO_UNSURE
 from bignpm._parallel.layout import RowLayout
 from bignpm._util.record import Record
 from bignpm._util.types import Array
 
 _REGULAR = 1e-10  # the least eigenvalue of a mass, over the largest, that can be scaled to 1
 _IN_TIME = 6  # points at which a free response is followed in time
-_TOO_UNSURE = 0.5  # of the allowed error: an uncertainty that leaves no room to meet it
 
 
 class Lift(NamedTuple):
@@ -65,7 +65,7 @@ class FamilyReduction(Record):
     def cut(self, r: int | None, max_error: float | None) -> FamilyCut:
         """The model that these arguments of `reduce` ask for."""
         surrogate, tolerance = self.surrogate, max_error or DEFAULT_MAX_ERROR
-        if max_error is not None and self.uncertainty > _TOO_UNSURE * max_error:
+        if max_error is not None and self.uncertainty > TOO_UNSURE * max_error:
             raise ValueError(
                 f"max_error={max_error:g} cannot be confirmed, as the full family is known only to "
                 f"{self.uncertainty:.1e} of its peak gain. Raise it, or narrow the ranges; and "

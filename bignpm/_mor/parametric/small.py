@@ -11,19 +11,18 @@ import scipy.linalg
 from bignpm._lti.dense import DenseModel, gains, thinning_for
 from bignpm._lti.time import TimeDomain, time_domain
 from bignpm._model.polynomial import Term
+from bignpm._mor.rational.adaptive import OVERHANG, SHARP
 from bignpm._mor.rational.interpolant import Interpolant
+from bignpm._mor.rational.shifted import INTEGRATOR
 from bignpm._util.record import Record
 from bignpm._util.types import Array
 
-_INTEGRATOR = 1e-11  # of the typical rate: a slower pole may be one at 0, moved by rounding
 _UNDAMPED = 1e-9  # the damping ratio within which a pole may lie on the boundary
 _UNREACHED = 1e-8  # of ‖C‖ ‖x‖: a smaller gain has too few digits for a relative error
 # Multiples of the typical rate: the frequency that stands for infinity, and the modulus from which
 # a pole is blurred by rounding, and counts as infinite.
 HIGHEST, FARTHEST = 1e9, 1e11
-_OVERHANG = 30  # the factor by which the samples reach past the slowest and the fastest pole
 _FOR_A_DECADE = 10  # samples, which find a smooth peak to about 1%
-_SHARP = 0.3  # decay over frequency, below which a resonance could fall between those
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +62,7 @@ class SmallFamily(Record):
 
     def at_rest(self, p: Array) -> Array:
         """The response just beside the frequency zero, where an integrator may be."""
-        s = time_domain(self.dt).points(_INTEGRATOR * self.typical_rate)
+        s = time_domain(self.dt).points(INTEGRATOR * self.typical_rate)
         C = sum(s**power * X for power, X in enumerate(self.outputs))
         return C @ np.linalg.solve(self.matrix(p, s), self.B) + self.D
 
@@ -141,7 +140,7 @@ class Response:
     def rates(self) -> Array:
         """Those of the finite poles, but for integrators."""
         rates = self.domain.rates(self.form.poles[self.form.finite])
-        return rates[abs(rates) > _INTEGRATOR * self._family.typical_rate]
+        return rates[abs(rates) > INTEGRATOR * self._family.typical_rate]
 
     @property
     def slowest(self) -> float:
@@ -156,9 +155,9 @@ class Response:
     @functools.cached_property
     def heights(self) -> Array:
         """Frequencies, as rates, that resolve the response."""
-        low = self.slowest / _OVERHANG
+        low = self.slowest / OVERHANG
         top = min(HIGHEST * self._family.typical_rate, self.domain.nyquist)
-        high = min(_OVERHANG * abs(self.rates).max(initial=low), top)
+        high = min(OVERHANG * abs(self.rates).max(initial=low), top)
         density = _FOR_A_DECADE / math.sqrt(thinning_for(*self._family.D.shape))
         grid = np.geomspace(low, high, 2 + int(density * abs(math.log10(high / low))))
         grid = np.r_[grid, top]
@@ -167,7 +166,7 @@ class Response:
     @property
     def resonances(self) -> Array:
         """Heights on and beside each sharp one."""
-        sharp = self.rates[abs(self.rates.real) < _SHARP * abs(self.rates.imag)]
+        sharp = self.rates[abs(self.rates.real) < SHARP * abs(self.rates.imag)]
         widths = np.maximum(abs(sharp.real), _UNDAMPED * abs(sharp))
         heights = np.r_[sharp.imag, sharp.imag - widths, sharp.imag + widths]
         return heights[heights > 0] if self.is_real else heights
@@ -187,7 +186,7 @@ class Response:
         Outputs that the states hardly reach are judged by what rounding leaves of those.
         """
         (A, E, B, C), D = self._matrices(), self._family.D
-        near_rest = self.domain.points(min(self.slowest, self.domain.nyquist) / _OVERHANG)
+        near_rest = self.domain.points(min(self.slowest, self.domain.nyquist) / OVERHANG)
         states = np.linalg.solve(near_rest * E - A, B)
         peaks = []
         for values, X, direct in zip(
@@ -208,7 +207,7 @@ class Response:
 
     def start_on_circle(self) -> tuple[TimeDomain, DenseModel]:
         """The decaying part of the response to the input of the initial state."""
-        slow = abs(self.domain.rates(self.form.poles)) <= _INTEGRATOR * self._family.typical_rate
+        slow = abs(self.domain.rates(self.form.poles)) <= INTEGRATOR * self._family.typical_rate
         domain, model, _ = self.form.part(self.form.stable(self.domain) & ~slow).on_circle(
             self.domain
         )

@@ -36,8 +36,8 @@ _BLOCK_MOMENTS = 2, 3  # the same for many ports, where a block costs more than 
 _COLUMNS = 16  # the fewest columns that a shift adds to the basis
 _GROWTH = 0.2  # a shift also adds this share of the basis, so that few dense problems are large
 _FOR_A_DECADE, _EVENLY = 12, 32  # points of the logarithmic grid, and of the linear one
-_OVERHANG = 30  # the factor by which the grid reaches past the slowest and the fastest pole
-_SHARP = 0.3  # decay over frequency, below which a resonance could fall between its points
+OVERHANG = 30  # the factor by which the grid reaches past the slowest and the fastest pole
+SHARP = 0.3  # decay over frequency, below which a resonance could fall between its points
 _MAX_OFF_AXIS = 0.05  # the real part of a complex shift, over its frequency
 _WELL_DAMPED = 0.4  # the distance of the nearest pole, over the frequency, at which σ may be real
 _SAME_SHIFT = 0.05  # the relative distance within which a real shift would add hardly anything
@@ -285,13 +285,13 @@ class Interpolation:
     def _heights(self, rates: Array, band: tuple[float, float] | None) -> Array:
         """Where to compare, in rates: a logarithmic grid, and each resonance."""
         system, moduli = self._system, np.r_[abs(rates), np.abs(self._shifts)]
-        low, high = band or (0.0, min(system.domain.nyquist, self._limit, _OVERHANG * moduli.max()))
-        lowest = max(low, min(self._slowest, high) / _OVERHANG)
+        low, high = band or (0.0, min(system.domain.nyquist, self._limit, OVERHANG * moduli.max()))
+        lowest = max(low, min(self._slowest, high) / OVERHANG)
         density = thinning_for(*self._ports) ** -0.5
         count = 2 + int(density * _FOR_A_DECADE * math.log10(high / lowest))
         evenly = np.linspace(max(low, lowest), high, round(density**2 * _EVENLY))
         grid = np.r_[np.geomspace(lowest, high, count), evenly]
-        sharp = rates[abs(rates.real) < _SHARP * abs(rates.imag)]
+        sharp = rates[abs(rates.real) < SHARP * abs(rates.imag)]
         heights = sharp.imag + 1e-9 * abs(sharp)  # a pole may lie on the axis itself
         heights = np.r_[grid, heights[heights > 0]] if system.real else np.r_[grid, -grid, heights]
         return np.unique(heights[(lowest <= abs(heights)) & (abs(heights) <= high)])

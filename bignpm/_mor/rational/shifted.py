@@ -24,7 +24,7 @@ from bignpm._util.types import Array
 
 _UNITS = "units of the equations"  # the name of this step in the journal
 _POWER_STEPS = 4  # inverse iterations that give the order of magnitude of the slowest pole
-_INTEGRATOR = 1e-11  # of the typical rate: a slower pole may be one at 0, moved by rounding
+INTEGRATOR = 1e-11  # of the typical rate: a slower pole may be one at 0, moved by rounding
 _UNEVEN_ROWS = 1e3  # the ratio of row sums from which the equations are scaled
 
 
@@ -82,7 +82,7 @@ class ShiftedSystem(RatePencil):
             return self.definite
         with phase("testing for definiteness"):
             damped = once("whether all oscillations decay", lambda: cannot_ring(self.matrices))
-        return damped and self.slowest_rate > _INTEGRATOR * self.typical_rate
+        return damped and self.slowest_rate > INTEGRATOR * self.typical_rate
 
     @property
     def ports_have_mass(self) -> bool:
