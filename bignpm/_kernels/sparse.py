@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from bignpm._kernels import tall, threads
-from bignpm._kernels.compile import JIT, kernel
+from bignpm._kernels.compile import kernel, read_only, repays_compiling
 from bignpm._kernels.lanes import (
     aligned_empty,
     flat,
@@ -37,7 +37,9 @@ def polynomial(
     the memory order of `block`.
     """
     rows, columns = matrix.shape
-    steps = np.ascontiguousarray(steps, matrix.dtype)
+    if not (fill_halo or repays_compiling(rows)):
+        return _by_scipy(matrix, steps, block)
+    steps = np.array(steps, matrix.dtype, order="C")
     schedule = schedule or schedule_for(matrix)
     direct = block.flags.c_contiguous and block.shape[1] in (1, 2, 4, _WIDEST)
     result = np.empty_like(block[: 0 if direct else rows], subok=False)
@@ -61,6 +63,27 @@ def polynomial(
     return result
 
 
+def _by_scipy(matrix: scipy.sparse.csr_array, steps: Array, block: Array) -> Array:
+    previous = current = np.ascontiguousarray(block)
+    with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
+        for step in steps.tolist():
+            previous, current = current, _step(matrix, *step, current, previous)
+    return current if block.flags.c_contiguous else np.asfortranarray(current)
+
+
+def _step(
+    matrix: scipy.sparse.csr_array, a: complex, b: complex, c: complex, x: Array, older: Array
+) -> Array:
+    new = matrix @ x
+    if b:
+        new += b * x[: len(new)]
+    if a != 1:
+        new *= a
+    if c:
+        new += c * older[: len(new)]
+    return new
+
+
 def _advance(
     matrix: scipy.sparse.csr_array,
     schedule: Schedule,
@@ -70,18 +93,18 @@ def _advance(
 ) -> None:
     """Each step overwrites the older of two panels, which then swap roles."""
     rows = matrix.shape[0]
-    if not JIT:
-        for a, b, c in steps:
-            older = c * previous[:rows] if c else 0
-            previous[:rows] = a * (matrix @ current + b * current[:rows]) + older
-            current, previous = previous, current
+    if not repays_compiling(rows):
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in steps:
+                previous[:rows] = _step(matrix, *step, current, previous)
+                current, previous = previous, current
         return
     bounds, bandwidth, fused_steps, scattered = schedule
     count = threads.count_for((matrix.nnz + rows) * len(steps))
-    indptr, indices = (v.view(f"u{v.itemsize}") for v in (matrix.indptr, matrix.indices))
+    indptr, indices = (read_only(v.view(f"u{v.itemsize}")) for v in (matrix.indptr, matrix.indices))
     order = bounds, bandwidth, min(fused_steps, len(steps)), (0,) * scattered
     panels = flat(current), flat(previous), lanes_of(current)
-    arguments = *order, indptr, indices, matrix.data, steps, *panels
+    arguments = *order, indptr, indices, read_only(matrix.data), steps, *panels
     threads.run(_recurrence, count, len(bounds) - 1, *arguments)
 
 

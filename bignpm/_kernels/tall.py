@@ -10,12 +10,11 @@ from typing import Literal
 import numpy as np
 
 from bignpm._kernels import threads
-from bignpm._kernels.compile import JIT, kernel
+from bignpm._kernels.compile import kernel, repays_compiling
 from bignpm._kernels.lanes import load_at, store_at, times_plus
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
-_SHORT = 1000  # rows below which a call costs more than it saves
 _BAND = 512  # rows of a few columns that stay in the first-level cache
 _MAX_PARTS = 64
 _COLUMNS = 0x2 | 0x400  # the flags of a column-major array that may be written
@@ -57,9 +56,9 @@ def copy(source: Array, target: Array) -> None:
     """Copy between memory orders. Further columns of `target` become zero, of `source` are left."""
     width = min(source.shape[1], target.shape[1])
     target[:, width:] = 0
-    if JIT and width > 1 and len(source) >= _SHORT and source.dtype == target.dtype:
+    if width > 1 and repays_compiling(len(source)) and source.dtype == target.dtype:
         for rows, columns, to_rows in ((target, source, True), (source, target, False)):
-            if rows.flags.c_contiguous and columns.flags.f_contiguous and rows.flags.writeable:
+            if rows.flags.c_contiguous and _suits(columns, columns) and rows.flags.writeable:
                 arguments = width, rows, _columns(columns), to_rows
                 threads.run(_transpose, threads.count_for(4 * rows.size), _parts(rows), *arguments)
                 return
@@ -76,8 +75,7 @@ def in_order(block: Array, order: Literal["C", "F"]) -> Array:
 
 def _suits(first: Array, second: Array) -> bool:
     return (
-        JIT
-        and len(first) >= _SHORT
+        repays_compiling(len(first))
         and first.dtype == second.dtype
         and first.dtype.char in "dD"
         and first.flags.num & second.flags.num & _COLUMNS == _COLUMNS
@@ -125,7 +123,7 @@ def _gram(
     wait(board, parts)
 
 
-@kernel(reorder_sums=True)
+@kernel(reorder_sums=True, allocates=True)
 def _combine(
     board: Array,
     first_part: int,

@@ -74,7 +74,7 @@ def orthonormalise(
             coordinates[n_known:] *= scale
             continue
         floor = _RESOLVED * (size or 1.0)
-        values, vectors = eigenpairs(products)
+        values, vectors = eigenpairs(products, layout.n)
         smallest, lengths = min(values.tolist()), np.sqrt(np.maximum(values, floor))
         if metric and smallest < -_INDEFINITE * size:
             raise np.linalg.LinAlgError("the inner product is not positive semidefinite")

@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from bignpm._kernels import small
 from bignpm._linalg.floating import EPS, scale_of
 from bignpm._linalg.lapack import DENSE, schur_form
 from bignpm._run.phases import QUICK_ROWS, in_background, phase, poll
@@ -137,8 +136,34 @@ def apply_resolvent(T: Array, points: Array, blocks: Array) -> Array:
     """``(z − T)⁻¹ blocks[i]`` for each ``z = points[i]``. It may overflow to Inf or NaN."""
     solution = np.array(blocks.transpose(1, 0, 2), complex, order="C")
     if solution.size:
-        small.solve_shifted(T, schur_eigenvalues(T), points, solution)
+        solve_shifted(T, schur_eigenvalues(T), points, solution)
     return solution.transpose(1, 0, 2)
+
+
+def solve_shifted(T: Array, values: Array, points: Array, blocks: Array) -> None:
+    """``blocks[:, i] ← (z − T)⁻¹ blocks[:, i]`` for each ``z = points[i]``, and a Schur form T.
+
+    `values` are its eigenvalues, and `blocks` is complex and row-major. It may overflow.
+    """
+    end, rows = len(T), blocks.reshape(len(T), -1)
+    parts, paired = rows.view(T.dtype), [False, *T.diagonal(-1).tolist()]
+    points = np.repeat(points, rows.shape[1] // len(points))
+    with np.errstate(all="ignore"):
+        inverses = 1 / (points - values[:, None])
+        if np.count_nonzero(T) == np.count_nonzero(T.diagonal()):
+            rows *= inverses
+            return
+        while end:
+            top = end - 1 - bool(paired[end - 1])
+            parts[top:end] += T[top:end, end:] @ parts[end:]
+            own = rows[top:end]
+            own *= inverses[top]
+            if len(own) == 2:  # Cramer's rule; the block's diagonal entries are equal
+                crossed = T[top:end, top:end][:, ::-1].diagonal()[:, None] * own[::-1]
+                own *= points - T[top, top]
+                own += crossed
+                own *= inverses[top + 1]
+            end = top
 
 
 def triangular(T: Array) -> tuple[Array, Array]:

@@ -2,11 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from bignpm._kernels.factor.symmetry import symmetrising_weights
 from bignpm._linsolve import petsc
 from bignpm._linsolve.lu import SparseLU, SupernodalLU
 from bignpm._operators.rows import diagonal_matrix, layout_of, own_rows
+from bignpm._ordering.search import pattern_graph, search_from
 from bignpm._ordering.ordering import Ordering
 from bignpm._util.types import Array, Matrix
 
@@ -37,10 +38,24 @@ def symmetrising_rows(matrices: list[sp.csr_array]) -> Array | None:
                 return None
             ratios = matrix.data / mirrored.data.conj()
             if weights is None:
-                weights = symmetrising_weights(matrix.indptr, matrix.indices, abs(ratios))
+                weights = _weights_along_a_forest(matrix, abs(ratios))
             ratios *= weights.repeat(np.diff(matrix.indptr)) / weights[matrix.indices]
             if not abs(ratios - 1).max(initial=0) <= _ASYMMETRY:
                 return None
+    return weights
+
+
+def _weights_along_a_forest(matrix: sp.csr_array, ratios: Array) -> Array:
+    """Weights with ``w[j] = w[i] ratios[i, j]`` on a spanning forest of a symmetric pattern."""
+    n, labels = matrix.shape[0], connected_components(pattern_graph(matrix), connection="strong")[1]
+    roots = np.unique(labels, return_index=True)[1]
+    above = search_from(matrix, roots)
+    weights, above[roots] = np.ones(n), roots
+    rows = np.arange(n).repeat(np.diff(matrix.indptr))
+    in_forest = (above[matrix.indices] == rows) & (matrix.indices != rows)
+    weights[matrix.indices[in_forest]] = ratios[in_forest]
+    while (above != above[above]).any():  # each round doubles the length of the paths
+        weights, above = weights * weights[above], above[above]
     return weights
 
 
@@ -73,7 +88,7 @@ def is_definite(matrix: Matrix, ordering: Ordering, weights: Array | None = None
     try:
         with np.errstate(all="ignore"):
             if ordering.order is None:
-                return SparseLU(matrix).has_positive_pivots
+                return SparseLU(matrix).negative_pivots() == 0
             return not SupernodalLU(matrix, ordering).negative
     except np.linalg.LinAlgError:
         return False

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._kernels.compile import JIT
+from bignpm._kernels.compile import JIT, repays_compiling
 from bignpm._kernels.factor.elimination import PatternError
 from bignpm._linalg.floating import powers_of_two
 from bignpm._linsolve import equilibrate, lu
@@ -21,7 +21,7 @@ from bignpm._linsolve.inverse import (
     tested_inverse,
 )
 from bignpm._ordering.fill import Fill
-from bignpm._ordering.ordering import TINY, Ordering
+from bignpm._ordering.ordering import Ordering
 from bignpm._run.phases import phase
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.memory import require_memory
@@ -60,6 +60,10 @@ def ldlt(equations: Equations, ordering: Ordering) -> Inverse:
         symmetry = symmetry._replace(scales=symmetry.scales * units * units)
 
     def factor(scaled: Equations) -> Inverse:
+        if ordering.order is None and (inverse := _without_pivoting(scaled)) is not None:
+            return inverse
+        if not JIT:
+            raise LinearSolveError(f"{scaled.name} needs 2 × 2 pivots; unset NUMBA_DISABLE_JIT")
         try:
             factors = lu.SupernodalLU(scaled.matrix, ordering, symmetry=symmetry)
         except PatternError:
@@ -69,6 +73,19 @@ def ldlt(equations: Equations, ordering: Ordering) -> Inverse:
         return _refined_if_need_be(scaled, lambda: factors, False)
 
     return equilibrate.with_factors(equations, factor, (units, units) if uneven else None)
+
+
+def _without_pivoting(equations: Equations) -> Inverse | None:
+    """SuperLU's factors with their inertia, unless the diagonal makes unstable pivots."""
+    try:
+        factors = lu.SparseLU(equations.matrix)
+    except np.linalg.LinAlgError as error:
+        raise singular(equations.name, str(error)) from error
+    factors.negative = factors.negative_pivots()
+    with contextlib.suppress(UnstableError):
+        if factors.negative is not None:
+            return _refined_if_need_be(equations, lambda: factors, False)
+    return None
 
 
 def has_pivots(diagonal: Array, scales: Array) -> bool:
@@ -106,7 +123,8 @@ def obstacle(ordering: Ordering, nnz: int, entry: float, name: str) -> str | Non
 
 def entry_bytes(equations: Equations) -> float:
     """What an entry of the `Fill` takes. Those of a symmetric matrix come in equal pairs."""
-    halved = JIT and equations.n > TINY and equations.symmetry.symmetric and _suits_ldlt(equations)
+    halved = repays_compiling(equations.n) and equations.symmetry.symmetric
+    halved = halved and _suits_ldlt(equations)
     return equations.dtype.itemsize / (1 + halved) * (_OPTIONAL if equations.optional else 1)
 
 

@@ -212,12 +212,13 @@ def bicgstab(
     x and r take the same steps, however those were rounded. So the vectors that only choose the
     steps, and go to the preconditioner, are of `dtype`, which may be less precise than b.
     """
-    A, M, size = _on_vectors(product, b.shape), _on_vectors(precondition, b.shape), norm(b) or 1.0
-    x, r = np.zeros(b.size, b.dtype), b.ravel() / size  # single precision has little range
+    A, M, size = product, precondition, norm(b) or 1.0  # single precision has little range
+    x, r = np.zeros(b.shape, b.dtype), np.divide(b, size, order="C")
     shadow, p, rounded = (r.astype(dtype) for _ in range(3))
     rho, residual = inner(shadow, r)[0], 1.0
     with np.errstate(all="ignore"):  # a breakdown shows in a coefficient
         for _ in range(products // 2):
+            poll()
             v = A(z := M(p))
             if not np.isfinite(alpha := rho / inner(shadow, v)[0]):
                 break
@@ -233,7 +234,7 @@ def bicgstab(
                 break
             redirect(p, rounded, beta, omega, v)
         x *= size
-    return x.reshape(b.shape), residual <= reduction
+    return x, residual <= reduction
 
 
 def _on_vectors(function: Callable[[Array], Array], shape: tuple) -> Callable[[Array], Array]:

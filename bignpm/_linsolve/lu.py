@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from bignpm._kernels.compile import JIT
+from bignpm._kernels.compile import repays_compiling
 from bignpm._kernels.factor import triangular
 from bignpm._kernels.factor.elimination import (
     Factorisation,
@@ -30,8 +30,6 @@ from bignpm._run.phases import ThreadBound, in_background, poll
 from bignpm._util.memory import require_memory
 from bignpm._util.types import Array
 
-_WORTH_COMPILING = 100_000  # entries of the factors
-_FOR_A_ROW = 20  # entries that SuperLU passes in the time of its overhead for a row
 _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
@@ -145,17 +143,17 @@ class SparseLU(Inverse):
             return scale * self._lu.solve(block[self._order], "H")[self._position]
         return self._lu.solve((scale * block)[self._order])[self._position]
 
-    @property
-    def has_positive_pivots(self) -> bool:
-        """Whether all pivots have stayed on the diagonal, and are positive."""
+    def negative_pivots(self) -> int | None:
+        """The `negative` eigenvalues of a Hermitian matrix. None if a pivot has left the diagonal."""
         lu = self._lu
-        return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all())
+        if (lu.perm_r != lu.perm_c).any():
+            return None
+        return int(np.count_nonzero(~(lu.U.diagonal().real > 0)))
 
     def for_solves(self, count: int | None) -> Inverse:
         lu = self._lu
         few = count is not None and count < _REPAYS_COPYING
-        small = lu.nnz + _FOR_A_ROW * lu.shape[0] < _WORTH_COMPILING
-        if not JIT or small or (few and not self._copied):
+        if not repays_compiling(lu.shape[0]) or (few and not self._copied):
             return self
         upper = triangular.unit_triangle(lu.U.tocsr())
         poll()

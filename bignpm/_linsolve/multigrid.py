@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels import tall
+from bignpm._kernels.compile import repays_compiling
 from bignpm._kernels.iterative.sliced import SlicedMatrix
 from bignpm._linsolve.inexact import PANEL, Refined, bicgstab, krylov_solve, refuse_null_vector
 from bignpm._linsolve.inverse import Equations, Inverse
@@ -97,8 +98,10 @@ class Multigrid:
             else _coarse_levels(matrix)
         )
         weighted = _rows_times(self.weights, matrix)
-        self._product = SlicedMatrix(weighted, matrix.dtype).times
-        self.top: _Level = _Level(weighted, self.weights, self.coarse, not like or like.top.fast)
+        self._compiled = compiled = repays_compiling(matrix.shape[0])
+        self._product = SlicedMatrix(weighted, matrix.dtype, compiled).times
+        fast = not like or like.top.fast
+        self.top: _Level = _Level(weighted, self.weights, self.coarse, fast, compiled)
 
     def solve(
         self, b: Array, reduction: float, cycles: int, allowance: Allowance | None = None
@@ -121,18 +124,18 @@ class Multigrid:
 
     def _safe_levels(self) -> "_Level":
         weighted = _rows_times(self.weights, self._matrix.tocsr())
-        return _Level(weighted, self.weights, self.coarse, fast=False)
+        return _Level(weighted, self.weights, self.coarse, False, self._compiled)
 
 
 class _Level:
     """An approximate inverse of ``weighted = W M``, and coarser levels. Blocks are row-major."""
 
     def __init__(
-        self, weighted: sp.csr_array, weights: Array, coarse: list[_Coarse], fast: bool
+        self, weighted: sp.csr_array, weights: Array, coarse: list[_Coarse], fast: bool, compiled: bool
     ) -> None:
         single = np.dtype(np.complex64 if weighted.dtype.kind == "c" else np.float32)
         self.fast, self.dtype = fast, (dtype := single if fast else weighted.dtype)
-        self.sweep = SlicedMatrix(sp.eye_array(len(weights), format="csr") - weighted, dtype)
+        self.sweep = SlicedMatrix(sp.eye_array(len(weights), format="csr") - weighted, dtype, compiled)
         self._coarser: _Level | None = None
         if not coarse:
             self._inverse = _bounded_inverse(weighted.toarray()).astype(dtype)
@@ -141,9 +144,9 @@ class _Level:
         restriction = _rows_times(coarse_weights, prolongation.conj().T.tocsr())
         restriction.data /= weights[restriction.indices]
         with np.errstate(over="ignore"):  # the fast cycle then fails at once
-            self._restriction = SlicedMatrix(restriction, dtype)
-        self._prolongation = SlicedMatrix(prolongation, dtype)
-        self._coarser = _Level(_rows_times(coarse_weights, below), coarse_weights, coarse[1:], fast)
+            self._restriction = SlicedMatrix(restriction, dtype, compiled)
+        self._prolongation = SlicedMatrix(prolongation, dtype, compiled)
+        self._coarser = _Level(_rows_times(coarse_weights, below), coarse_weights, coarse[1:], fast, compiled)
         self._twice = fast and len(coarse) > 1 and below.nnz < _CHEAP * weighted.nnz
 
     def cycle(self, b: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from bignpm._kernels.compile import JIT
+from bignpm._kernels.compile import JIT, repays_compiling
 from bignpm._kernels.factor.dissection import level_set_dissection
 from bignpm._kernels.factor.nodes import merged_nodes
 from bignpm._kernels.factor.symbolic import Pattern
@@ -22,7 +22,7 @@ from bignpm._util.types import Array, Matrix
 
 T = TypeVar("T")
 _ORDERING = "ordering the states"
-TINY = 2000  # states that SuperLU orders and factors in less time than our kernels take to load
+_SLOW_FOR_SUPERLU = 1.5e10  # multiply-adds that take it as long as our kernels take to compile
 _NARROW_BAND = 16  # up to this half-width, a band fills less than its dissection does
 _QUICKLY_ORDERED = 10**6  # links that take METIS about a second
 _MOST_SAVED = 4  # the factor by which METIS may beat the better of level sets and the prediction
@@ -151,7 +151,14 @@ class Ordering:
 
     @property
     def _quick_tree(self) -> Tree | None:
-        return None if self.pattern.shape[0] <= TINY or not JIT else self._by_levels
+        return self._by_levels if self._needs_kernels else None
+
+    @functools.cached_property
+    def _needs_kernels(self) -> bool:
+        """Whether there are many states, or few whose factors are so full that SuperLU is slow."""
+        if repays_compiling(n := self.pattern.shape[0]):
+            return True
+        return JIT and n**3 / 3 > _SLOW_FOR_SUPERLU < self.predicted_fill.work
 
     @property
     def _worth_improving(self) -> bool:

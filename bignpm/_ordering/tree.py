@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._kernels.compile import csr_arrays
 from bignpm._kernels.factor import symbolic
 from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._ordering.fill import Fill
@@ -42,7 +43,7 @@ class Tree(NamedTuple):
 
 def tree_of(graph: Graph, order: Array) -> Tree:
     """A postorder has the same fill, and makes the rows of each supernode neighbours."""
-    links = graph.links.indptr, graph.links.indices
+    links = csr_arrays(graph.links)[:2]
     parent, place = symbolic.elimination_tree(*links, order, inverse(order))
     order, parent = _renumbered(order, parent, inverse(place))
     sizes = graph.sizes[order]
@@ -60,7 +61,7 @@ def states_in_order(graph: Graph, tree: Tree) -> Array:
 def pattern_of(graph: Graph, tree: Tree) -> Pattern:
     """The symbolic factorisation."""
     tree, cuts = _with_subtrees_first(tree)
-    links = graph.links.indptr, graph.links.indices, tree.order, inverse(tree.order)
+    links = *csr_arrays(graph.links)[:2], tree.order, inverse(tree.order)
     forced = np.zeros(len(tree.order) + 1, bool)
     forced[cuts] = True
     supernodes, heads, tails = symbolic.factor_pattern(*links, *tree[1:4], forced)

@@ -38,6 +38,7 @@ class Display:
         self._started, self._shown = time.monotonic(), -math.inf
         self._progress: Progress | None = None
         self._tol = math.nan
+        self._announced: set[str] = set()
 
     def update(self, progress: Progress, tol: float) -> None:
         """An iteration has advanced. Its bar is full when the residual has reached `tol`."""
@@ -51,6 +52,13 @@ class Display:
         due = time.monotonic() - self._shown >= _SECONDS_BETWEEN[self._terminal]
         if self._enabled and due and (self._progress or current_phase()):
             self._write(current_phase())
+
+    def announce(self) -> None:
+        """Show the phase however lately another was shown; in a log, only the first time."""
+        if self._terminal or current_phase() not in self._announced:
+            self._announced.add(current_phase())
+            self._shown = -math.inf
+        self.refresh()
 
     def close(self) -> None:
         """Leave an iteration's last state on the display, or wipe a phase that is over."""

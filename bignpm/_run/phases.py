@@ -121,7 +121,7 @@ class _Worker(Generic[T]):
         self._held: list[T] = []
         self._errors: list[BaseException] = []
         self._done, self._dismissed = threading.Event(), threading.Event()
-        context = contextvars.copy_context()
+        self._context = context = contextvars.copy_context()
         self._thread = threading.Thread(target=context.run, args=(self._serve,), daemon=True)
 
     def result(self) -> list[T]:
@@ -131,7 +131,11 @@ class _Worker(Generic[T]):
         except RuntimeError:  # no more threads are allowed
             self._call()
         while not self._done.wait(_TICK):
-            poll()
+            token = _names.set(self._context.get(_names, ()))  # the call may have phases of its own
+            try:
+                poll()
+            finally:
+                _names.reset(token)
         if self._errors:
             raise self._errors.pop()
         return self._held

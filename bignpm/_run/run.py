@@ -185,6 +185,12 @@ def running(ranks: Ranks, options: RunOptions) -> Iterator[Run]:
         run.display.close()
 
 
+def announce_phase() -> None:
+    """Show at once what this thread is about to do, as it will not poll for a while."""
+    if (run := _current.get()) is not None:
+        run.display.announce()
+
+
 def current_run() -> Run | None:
     """The innermost run of this thread, if there is one."""
     return _current.get()

@@ -14,7 +14,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from bignpm._kernels.compile import JIT
 from bignpm._linalg.floating import TINY
 from bignpm._linalg.norms import largest_entry
 from bignpm._linsolve.definite import is_semidefinite
@@ -37,7 +36,7 @@ from bignpm._util.errors import LinearSolveError, ModelWarning, warn
 from bignpm._util.types import Array, Matrix
 
 _log = logging.getLogger("bignpm")
-_DENSE_COUNT = 1000  # rows up to which LAPACK counts pivots in less time than our kernels load
+_DENSE_COUNT = 1000  # rows up to which LAPACK counts pivots at once, whatever the diagonal
 _FACTORISATIONS = 3  # for the solves, for the count of the modes, and for the proof of the mass
 _PROPORTIONAL = 30  # times the precision of K: what is left of a row of Rayleigh damping
 _PROBES = 3  # motions that test for it: more than its two factors, even in a single row
@@ -79,8 +78,6 @@ class Motion:
 
     def __init__(self, structure: Structure) -> None:
         self.given, self.layout = structure, layout_of(structure.M)
-        if not JIT and sp.issparse(structure.M) and self.layout.n > _DENSE_COUNT:
-            raise UnsuitableError("its modes cannot be counted while NUMBA_DISABLE_JIT is set")
         if structure.M.dtype.kind == "c" or not is_hermitian(structure.M):
             _warn_of_one_triangle(structure.M, "M")
             raise UnsuitableError("its mass is not real and symmetric")

@@ -18,7 +18,6 @@ from bignpm._eigen.problem.tolerances import resolution
 from bignpm._eigen.result import Subspace, as_solved, solver_data
 from bignpm._eigen.slicing.pencil import HermitianPencil
 from bignpm._eigen.slicing.shifts import Window
-from bignpm._kernels.compile import JIT
 from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._linsolve.pencil import as_pencil
 from bignpm._operators.matrices import DenseOperator, SparseOperator
@@ -130,8 +129,6 @@ def _definite_pencil(problem: EigenProblem) -> HermitianPencil:
             "an interval is counted with factors of A − σE, and so needs the entries of A and E "
             f"on one process; {instead}"
         )
-    if not JIT:
-        raise ValueError(f"an interval needs the kernels; unset NUMBA_DISABLE_JIT, or {instead}")
     if not (pencil := HermitianPencil(given)).is_hermitian:
         raise ValueError(
             "an interval needs A and E to be symmetric or Hermitian, and they are not; if that is "

@@ -14,10 +14,10 @@ from typing import Self
 import numpy as np
 
 from bignpm._eigen.krylov.filters import Filter
-from bignpm._kernels import small, tall
+from bignpm._kernels import tall
 from bignpm._kernels.blas import one_blas_thread
 from bignpm._linalg.orthogonalise import orthonormalise
-from bignpm._linalg.schur import hermitian_schur, schur_eigenvalues, sorted_schur
+from bignpm._linalg.schur import hermitian_schur, schur_eigenvalues, solve_shifted, sorted_schur
 from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 
@@ -227,7 +227,7 @@ class KrylovDecomposition:
                 turned = _times(form.Z[: len(known)].conj().T, known)
                 # Purged columns D satisfy (ζ − p(A)) D = D (ζ − T₂₂) − kept T₁₂ − next_block S₂.
                 if (purged := turned[kept:]).size:
-                    small.solve_shifted(form.T[kept:, kept:], form.values[kept:], points, purged)
+                    solve_shifted(form.T[kept:, kept:], form.values[kept:], points, purged)
                 block = _times(np.concatenate([form.T[:kept, kept:], form.S[:, kept:]]), purged)
                 block[:kept] += turned[:kept]
                 block[kept : kept + len(beyond)] += beyond

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bignpm._kernels import small
 from bignpm._linalg.floating import ENORMOUS, power_of_two
 from bignpm._linalg.schur import inverse_or_pseudoinverse
 from bignpm._util.types import Array
@@ -60,11 +59,11 @@ class Filter:
 
     def __call__(self, points: Array) -> Array:
         """The function's values."""
-        values = small.recurrence(self.steps, points, np.ones_like(points))
-        if self.sigma is None:
-            return values
         with np.errstate(all="ignore"):
-            return small.recurrence(self.solves, 1 / (points - self.sigma), values)
+            values = _values(self.steps, points)
+            if self.sigma is None:
+                return values
+            return values * _values(self.solves, 1 / (points - self.sigma))
 
     def of_matrix(self, matrix: Array) -> Array:
         """The function of a small matrix."""
@@ -150,6 +149,15 @@ def with_roots(roots: Array, real: bool) -> Filter:
     angles = np.linspace(0 if real else -np.pi, np.pi, (1 if real else 2) * _HALF_CIRCLE + 1)
     near_roots = np.angle(roots[roots != 0])[:, None] + _BESIDE_A_ROOT
     return Filter("roots", np.array(steps), scale, np.exp(1j * np.append(angles, near_roots)))
+
+
+def _values(steps: Array, points: Array) -> Array:
+    previous = current = np.ones_like(points, np.result_type(points, steps))
+    if len(steps) and (steps == steps[0]).all():  # a power, as the first c is zero
+        return (steps[0, 0] * (points + steps[0, 1])) ** len(steps)
+    for a, b, c in steps.tolist():
+        previous, current = current, a * (points + b) * current + c * previous
+    return current
 
 
 def _recurrence(steps: Array, matrix: Array, first: Array) -> Array:

@@ -3,7 +3,6 @@
 import functools
 import logging
 
-from bignpm._kernels.compile import JIT
 from bignpm._linsolve.pencil import AdjointPencil, Pencil, as_pencil
 from bignpm._linsolve.shifted import Factors, ShiftedPencil
 from bignpm._operators.base import Operator
@@ -34,8 +33,7 @@ class Resolvent:
         operator = self._operator
         parts = (operator.A, operator.E) if isinstance(operator, Pencil) else (operator,)
         return (
-            JIT
-            and self._solver in ("auto", "lu")
+            self._solver in ("auto", "lu")
             and type(operator.layout) is RowLayout
             and all(isinstance(part, SparseOperator) for part in parts)
         )

@@ -2,8 +2,9 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 
+from bignpm._ordering.search import pattern_graph, search_from
 from bignpm._util.types import Array
 
 SMALL = 64  # states: up to here LAPACK takes no longer for each state than a quick iteration
@@ -49,11 +50,11 @@ class Components:
 
     def downstream(self, members: Array) -> Array:
         """The members, and all that they lead to."""
-        return _reached(self._links, members)
+        return search_from(self._links, np.flatnonzero(members)) >= 0
 
     def upstream(self, members: Array) -> Array:
         """The members, and all that leads to them."""
-        return _reached(self._backward, members)
+        return search_from(self._backward, np.flatnonzero(members)) >= 0
 
     def with_paths(self, members: Array) -> Array:
         """The members and the paths between them: a diagonal block of a block triangular form."""
@@ -67,7 +68,7 @@ def strong_components(matrix: sp.csr_array, dominant: bool) -> Components | None
     if not matrix.data.all():  # SciPy would take a stored zero for a link
         matrix = matrix.copy()
         matrix.eliminate_zeros()
-    count, labels = connected_components(_graph(matrix.indices, matrix.indptr), connection="strong")
+    count, labels = connected_components(pattern_graph(matrix), connection="strong")
     small = np.flatnonzero((np.bincount(labels) <= SMALL)[labels])
     if not len(small) or (dominant and _negligible(matrix, small)):
         return None
@@ -88,18 +89,3 @@ def _negligible(matrix: sp.csr_array, states: Array) -> bool:
     for _ in range(_SHORT):
         walks = np.bincount(tails[walks[heads]], minlength=len(states)) > 0
     return not walks.any()
-
-
-def _graph(indices: Array, indptr: Array) -> sp.csr_array:
-    """A pattern in the types that SciPy's searches take, with no memory spent on weights."""
-    pattern = (each.astype(np.int32, copy=False) for each in (indices, indptr))
-    return sp.csr_array((np.broadcast_to(1.0, len(indices)), *pattern), (len(indptr) - 1,) * 2)
-
-
-def _reached(links: sp.csr_array, members: Array) -> Array:
-    """By one search, from an added node that leads to every member."""
-    indices, root = np.append(links.indices, np.flatnonzero(members)), len(members)
-    graph = _graph(indices, np.append(links.indptr, len(indices)))
-    reached = np.zeros(root + 1, bool)
-    reached[breadth_first_order(graph, root, return_predecessors=False)] = True
-    return reached[:root]

@@ -2,16 +2,15 @@
 
 import numpy as np
 
+from bignpm._eigen.krylov.cost import DENSE_RESCUE
 from bignpm._eigen.request import Request
 from bignpm._eigen.shift import Shift
 from bignpm._eigen.slicing.pencil import HermitianPencil
 from bignpm._eigen.slicing.shifts import Window
 from bignpm._eigen.slicing.sweep import Sweep
-from bignpm._kernels.compile import JIT
 from bignpm._linalg.floating import is_moderate
 from bignpm._linsolve.solvers import prefers_lu
 from bignpm._operators.matrices import SparseOperator
-from bignpm._ordering.ordering import TINY
 from bignpm._parallel.layout import RowLayout
 from bignpm._petsc.library import given_options
 
@@ -23,14 +22,13 @@ def sweep_for(request: Request, shift: Shift) -> Sweep | None:
     problem, options, parts = request.problem, request.options, (shift.pencil.A, shift.pencil.E)
     n, r, choice, start = problem.layout.n, problem.r, shift.pencil.choice, options.start
     suits = (
-        JIT
-        and type(problem.layout) is RowLayout
+        type(problem.layout) is RowLayout
         and all(isinstance(part, SparseOperator) for part in parts)
         and not (shift.automatic or complex(shift.point).imag)
         and options.method == "auto"
         and (choice == "lu" or (choice == "auto" and not given_options()))
         and problem.componentwise  # or a reduction has set the units
-        and max(TINY, 2 * r, 2 * problem.min_ncv) < n
+        and max(DENSE_RESCUE, 2 * r, 2 * problem.min_ncv) < n
         and not (
             isinstance(start, np.ndarray) and start.shape[1] >= r
         )  # Lanczos has no use for a full guess
@@ -49,4 +47,4 @@ def sweep_for(request: Request, shift: Shift) -> Sweep | None:
     solves, real = _SOLVES[0] + _SOLVES[1] * r, pencil.dtype.kind != "c"
     if choice == "auto" and not prefers_lu(pencil.ordering, pencil.nnz, solves, pencil.dtype, real):
         return None
-    return None if pencil.ordering.order is None else Sweep(request, pencil, window)
+    return Sweep(request, pencil, window)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bignpm._kernels.compile import helper, inlined
+from bignpm._kernels.pipeline import helper, inlined
 from bignpm._kernels.factor.front import (
     DEPTH,
     PITCH,

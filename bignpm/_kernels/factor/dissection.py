@@ -6,10 +6,10 @@ on grids, and twice as full on unstructured meshes.
 
 import numpy as np
 import scipy.sparse as sp
-from numba.extending import register_jitable
 
 from bignpm._kernels import threads
 from bignpm._kernels.compile import kernel
+from bignpm._kernels.pipeline import helper
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
@@ -33,7 +33,7 @@ def level_set_dissection(graph: sp.csr_array) -> Array:
     return order.astype(np.int64)
 
 
-@kernel()
+@kernel(allocates=True)
 def _dissect(
     board: Array,
     first_part: int,
@@ -72,7 +72,8 @@ def _dissect(
                         )
                         ends[reached], reached = levels[count], levels[count]
                 if ends[low] < high:
-                    order[low:high] = queue[low:high]
+                    for i in range(low, high):  # a slice would compile its error message too
+                        order[i] = queue[i]
                     continue
                 count = _search(indptr, indices, marks, mark, queue[high - 1], order, low, levels)
                 best = _best_level(levels, count)
@@ -102,7 +103,7 @@ def _dissect(
     wait(board, parts)
 
 
-@register_jitable(_nrt=False)
+@helper
 def _best_level(levels: Array, count: int) -> int:
     """The smallest level for the sides that it parts, or 0 if all leave one side too small."""
     best, least = 0, np.inf
@@ -114,7 +115,7 @@ def _best_level(levels: Array, count: int) -> int:
     return best
 
 
-@register_jitable(_nrt=False)
+@helper
 def _search(
     indptr: Array,
     indices: Array,

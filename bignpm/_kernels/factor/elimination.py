@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels import threads
-from bignpm._kernels.compile import csr_arrays, inlined, kernel
+from bignpm._kernels.compile import csr_arrays, kernel
+from bignpm._kernels.pipeline import inlined
 from bignpm._kernels.factor.assembly import (
     Workspace,
     add_delayed,
@@ -133,7 +134,7 @@ def _storage(pattern: Pattern, sides: int, dtype: np.dtype, room: float, count: 
     )
 
 
-@kernel(allocates=False)
+@kernel()
 def _eliminate(
     board: Array,
     _: int,

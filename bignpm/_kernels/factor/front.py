@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bignpm._kernels.compile import helper, inlined
+from bignpm._kernels.pipeline import helper, inlined
 from bignpm._kernels.lanes import load_at, store_at, times, times_plus
 from bignpm._util.types import Array
 
@@ -74,8 +74,7 @@ def eliminate_candidates(
 
     Their rows become those of N and M. The other candidates are left with their Schur complement.
     """
-    zero: Any = np.int64(0)  # a literal would have each helper compiled twice
-    done = candidate = failures = zero
+    done = candidate = failures = 0
     while failures < front.rows - done:
         candidate = candidate if done <= candidate < front.rows else done
         if front.applied[candidate] < done:
@@ -135,7 +134,7 @@ def _catch_up(
 
 
 @helper
-def size(value: complex) -> float:
+def size(value: Any) -> Any:
     """A modulus that takes no root, and is at most √2 times too large."""
     return abs(value.real) + abs(value.imag)
 

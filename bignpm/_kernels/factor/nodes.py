@@ -8,7 +8,7 @@ random rankings, which takes two passes over the pattern.
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._kernels.compile import kernel
+from bignpm._kernels.compile import csr_arrays, kernel
 from bignpm._util.types import Array
 
 _RANKINGS = 32  # neighbouring nodes share two thirds of such a set, and agree in all once in 10⁵
@@ -23,7 +23,7 @@ def merged_nodes(pattern: sp.csr_array, hubs: Array) -> tuple[sp.csr_array, Arra
     n = pattern.shape[0]
     if pattern.nnz < _LEAST_LINKS * n:
         return None
-    rng, links = np.random.default_rng(0), (pattern.indptr.astype(np.int64), pattern.indices)
+    rng, links = np.random.default_rng(0), csr_arrays(pattern)[:2]
     ranks = rng.integers(2**16, size=(n, _RANKINGS), dtype=np.uint16)
     for _ in range(2):
         ranks[hubs] = 2**16 - 1  # or all states would be within two links of each other
@@ -38,12 +38,13 @@ def merged_nodes(pattern: sp.csr_array, hubs: Array) -> tuple[sp.csr_array, Arra
     indptr, indices, entries = _quotient(*links, node, node.argsort(kind="stable"), sizes)
     if pattern.nnz < _LEAST_DENSITY * entries:
         return None
+    indptr = indptr.astype(pattern.indptr.dtype)
     merged = sp.csr_array((np.ones(len(indices), bool), indices, indptr), (len(sizes),) * 2)
     merged.sort_indices()
     return merged, node
 
 
-@kernel()
+@kernel(allocates=True)
 def _least_in_rows(indptr: Array, indices: Array, ranks: Array) -> Array:
     least = ranks.copy()
     for i in range(len(ranks)):
@@ -54,12 +55,12 @@ def _least_in_rows(indptr: Array, indices: Array, ranks: Array) -> Array:
     return least
 
 
-@kernel()
+@kernel(allocates=True)
 def _quotient(
     indptr: Array, indices: Array, node: Array, members: Array, sizes: Array
 ) -> tuple[Array, Array, int]:
     """The links of the nodes in CSR form, and the entries that their blocks have."""
-    starts, links = np.zeros(len(sizes) + 1, indices.dtype), np.empty_like(indices)
+    starts, links = np.full(len(sizes) + 1, 0), np.empty(len(indices), np.int32)
     seen, count, entries = np.full(len(sizes), -1), 0, 0
     for state in members:
         own = node[state]

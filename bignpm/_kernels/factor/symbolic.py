@@ -31,7 +31,7 @@ class Pattern(NamedTuple):
     entries: Array  # of the supernodes before each, and of all
 
 
-@kernel()
+@kernel(allocates=True)
 def elimination_tree(
     indptr: Array, indices: Array, order: Array, position: Array
 ) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def elimination_tree(
     return parent, place
 
 
-@kernel()
+@kernel(allocates=True)
 def row_lengths(
     indptr: Array, indices: Array, order: Array, position: Array, parent: Array, sizes: Array
 ) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def row_lengths(
     return marks[:n], below[:n]
 
 
-@kernel()
+@kernel(allocates=True)
 def factor_pattern(
     indptr: Array,
     indices: Array,
@@ -130,7 +130,7 @@ def factor_pattern(
     return supernodes[: count + 1].copy(), heads[: count + 1].copy(), tails
 
 
-@kernel()
+@kernel(allocates=True)
 def list_updates(supernodes: Array, heads: Array, tails: Array) -> tuple[Array, Array]:
     """For each supernode, in CSR form, the updates that it takes from earlier ones.
 

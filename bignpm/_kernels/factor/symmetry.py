@@ -1,12 +1,13 @@
 """How a sparse matrix compares with its transpose, entry by entry and in any units."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bignpm._kernels.compile import csr_arrays, kernel
+from bignpm._kernels.compile import csr_arrays, kernel, repays_compiling
 from bignpm._kernels.factor.front import size
 from bignpm._util.types import Array
 
@@ -37,11 +38,15 @@ def symmetry_of(matrix: sp.csr_array) -> Symmetry:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    rows, scales = csr_arrays(matrix), abs(matrix.diagonal())
+    if repays_compiling(matrix.shape[0]):
+        compare = functools.partial(_compare, *csr_arrays(matrix))
+    else:
+        compare = functools.partial(_compare_by_arrays, matrix, _mirrored(matrix))
+    scales = abs(matrix.diagonal())
     for _ in range(_SWEEPS):
         with np.errstate(divide="ignore", over="ignore"):
             roots = np.nan_to_num(1 / np.sqrt(scales), posinf=0)
-        links, largest, asymmetry, one_way = _compare(*rows, roots)
+        links, largest, asymmetry, one_way = compare(roots)
         if not roots.all():
             scales = np.select([roots > 0, links > 0, largest > 0], [scales, links, largest], 1.0)
         elif ((links <= _EVEN * scales) & (scales <= _EVEN * links))[links > 0].all():
@@ -52,7 +57,7 @@ def symmetry_of(matrix: sp.csr_array) -> Symmetry:
     if one_way and (symmetric or hermitian):
         # Between parts that have no link back, a tiny entry may owe its size to their units.
         count, part = connected_components(_nonzeros(matrix), connection="strong")
-        if count > 1 and matrix.data[part[matrix.indices] != part.repeat(np.diff(rows[0]))].any():
+        if count > 1 and matrix.data[part[matrix.indices] != part[_rows(matrix)]].any():
             symmetric = hermitian = False
     return Symmetry(bool(symmetric), bool(hermitian), scales)
 
@@ -61,7 +66,32 @@ def _nonzeros(matrix: sp.csr_array) -> sp.csr_array:
     return matrix if matrix.dtype.kind != "c" and matrix.data.all() else matrix != 0
 
 
-@kernel()
+def _rows(matrix: sp.csr_array) -> Array:
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+
+
+def _mirrored(matrix: sp.csr_array) -> Array:
+    """For each entry, the one that faces it."""
+    other = matrix.tocsc()
+    if np.array_equal(other.indptr, matrix.indptr) and (other.indices == matrix.indices).all():
+        return other.data
+    return matrix[matrix.indices, _rows(matrix)]
+
+
+def _compare_by_arrays(
+    matrix: sp.csr_array, mirrored: Array, roots: Array
+) -> tuple[Array, Array, Array, bool]:
+    """`_compare` in NumPy."""
+    rows, values, weights = _rows(matrix), matrix.data, roots[matrix.indices]
+    links, largest = np.zeros((2, len(roots)))
+    with np.errstate(all="ignore"):
+        np.fmax.at(links, rows, (size(values) * weights) * (size(mirrored) * weights))
+        np.fmax.at(largest, rows, size(values))
+        gaps = size(values - np.array([mirrored, mirrored.conj()])) * roots[rows] * weights
+    return links, largest, np.fmax.reduce(gaps, axis=1, initial=0), values[mirrored == 0].any()
+
+
+@kernel(allocates=True)
 def _compare(
     indptr: Array, indices: Array, data: Array, roots: Array
 ) -> tuple[Array, Array, Array, bool]:
@@ -88,23 +118,3 @@ def _compare(
             from_hermitian = max(from_hermitian, difference * roots[i] * roots[j])
         links[i], largest[i] = link, entry_size
     return links, largest, np.array([from_symmetric, from_hermitian]), one_way
-
-
-@kernel()
-def symmetrising_weights(indptr: Array, indices: Array, ratios: Array) -> Array:
-    """Weights with ``w[j] = w[i] ratios[i, j]`` on a spanning forest of a symmetric graph."""
-    n = len(indptr) - 1
-    weights, seen, queue, tail = np.full(n, 1.0), np.full(n, 0), np.full(n, 0), 0
-    root = 0
-    for head in range(n):
-        while head == tail:
-            if not seen[root]:
-                queue[tail], seen[root], tail = root, 1, tail + 1
-            root += 1
-        i = queue[head]
-        for entry in range(indptr[i], indptr[i + 1]):
-            j = indices[entry]
-            if not seen[j]:
-                weights[j] = weights[i] * ratios[entry]
-                queue[tail], seen[j], tail = j, 1, tail + 1
-    return weights

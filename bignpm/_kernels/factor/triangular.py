@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._kernels import threads
-from bignpm._kernels.compile import helper, kernel
+from bignpm._kernels.compile import kernel, read_only
+from bignpm._kernels.pipeline import helper
 from bignpm._kernels.lanes import (
     aligned_empty,
     flat,
@@ -27,6 +28,7 @@ from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
 WIDEST = 8  # columns of a panel; wider blocks are cut up
+_NARROWEST = 32  # bytes in a row of a panel: each width must be compiled, and less saves little
 _AHEAD = 256  # entries beyond the next four rows, which are fetched while these four are used
 
 
@@ -87,8 +89,9 @@ def solve(left: Side, pivots: InversePivots, right: Side, block: Array) -> Array
     strides = (block.shape[1], 1) if block.flags.c_contiguous else (1, n)
     for first in range(0, block.shape[1], WIDEST):
         used = min(WIDEST, block.shape[1] - first)
-        work = aligned_empty(rows, 1 << (used - 1).bit_length(), block.dtype)
-        blocks = (each.ravel("K")[first * strides[1] :] for each in (block, result))
+        width = max(_NARROWEST // block.itemsize, 1 << (used - 1).bit_length())
+        work = aligned_empty(rows, width, block.dtype)
+        blocks = (each.ravel("K")[first * strides[1] :] for each in (read_only(block), result))
         arguments = *left, pivots, *right, *blocks, *strides, used, work, flat(work), lanes_of(work)
         count = threads.count_for(len(data) + 10 * n)
         threads.run(_solve, count, max(1, len(subtrees) - 1), *arguments)

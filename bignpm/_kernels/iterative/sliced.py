@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from bignpm._kernels import threads
-from bignpm._kernels.compile import JIT, kernel
+from bignpm._kernels.compile import kernel
 from bignpm._kernels.lanes import (
     aligned_empty,
     flat,
@@ -28,12 +28,15 @@ _AHEAD = 384  # entries by which fetching leads: about as many as are summed whi
 
 
 class SlicedMatrix:
-    """A copy of a matrix, whose entries and products are of the given type."""
+    """A copy of a matrix, whose entries and products are of the given type.
 
-    def __init__(self, matrix: sp.csr_array, dtype: DTypeLike) -> None:
+    Unless it is `compiled`, SciPy multiplies.
+    """
+
+    def __init__(self, matrix: sp.csr_array, dtype: DTypeLike, compiled: bool) -> None:
         self.rows, self.nnz, self.dtype = matrix.shape[0], matrix.nnz, np.dtype(dtype)
-        if not JIT:
-            self._matrix = matrix.astype(dtype)
+        self._matrix = None if compiled else matrix.astype(dtype)
+        if not compiled:
             return
         indptr = matrix.indptr.astype(np.int64)
         widths = np.maximum.reduceat(np.diff(indptr), np.arange(0, self.rows, _HEIGHT))
@@ -46,7 +49,7 @@ class SlicedMatrix:
 
     def times(self, block: Array, plus: Array | None = None) -> Array:
         """``matrix @ block + plus`` for row-major blocks. `block` may be of lower precision."""
-        if not JIT:
+        if self._matrix is not None:
             return self._matrix @ block + (0 if plus is None else plus)
         padded = aligned_empty(self.rows + -self.rows % _HEIGHT, block.shape[1], self.dtype)
         blocks = flat(block), flat(padded[:0] if plus is None else plus), flat(padded)

@@ -1,7 +1,7 @@
 """The vector operations of BiCGStab, each in one pass and in place.
 
-Vectors are contiguous, and some may be of lower precision. Sums are taken over parts that depend on
-the length alone: results do not change with the number of threads.
+Each vector is a row-major block, and some may be of lower precision. Sums are taken over parts that
+depend on the length alone: results do not change with the number of threads.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bignpm._kernels import threads
-from bignpm._kernels.compile import JIT, Kernel, kernel
+from bignpm._kernels.compile import Kernel, kernel, repays_compiling
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
@@ -18,14 +18,14 @@ _PART, _MAX_PARTS = 2**15, 32  # the least entries of a part, and the most parts
 
 def inner(x: Array, y: Array) -> Array:
     """``xᴴy`` and ``xᴴx``."""
-    if not JIT:
+    if not repays_compiling(len(x)):
         return np.array([np.vdot(x, y), np.vdot(x, x)])
     return _run(_inner, y, x)
 
 
 def advance(r: Array, rounded: Array, x: Array, alpha: Any, z: Array, Az: Array) -> float:
     """``x += α z`` and ``r −= α Az``, which is copied to `rounded`. Returns the norm of r."""
-    if not JIT:
+    if not repays_compiling(len(x)):
         x += alpha * z
         r -= alpha * Az
         rounded[:] = r
@@ -35,14 +35,15 @@ def advance(r: Array, rounded: Array, x: Array, alpha: Any, z: Array, Az: Array)
 
 def redirect(p: Array, r: Array, beta: Any, omega: Any, v: Array) -> None:
     """``p = r + β (p − ω v)``."""
-    if not JIT:
+    if not repays_compiling(len(p)):
         p[:] = r + beta * (p - omega * v)
     else:
         _run(_redirect, v, p, r, beta, omega)
 
 
-def _run(function: Kernel, vector: Array, *others: Any) -> Array:
+def _run(function: Kernel, *blocks: Any) -> Array:
     """The kernel's two sums, in the type of its first vector."""
+    vector, *others = (each.ravel() if np.ndim(each) else each for each in blocks)
     sums = np.zeros((min(_MAX_PARTS, 1 + len(vector) // _PART), 2), vector.dtype)
     threads.run(function, threads.count_for(2 * len(vector)), len(sums), sums, vector, *others)
     return sums.sum(axis=0)
