@@ -146,7 +146,8 @@ class Call:
                     strict=bool(self.tol),
                 )
                 problem = allowing_for_noise(problem, options, monitor)
-                found = solve_problem(problem, options, monitor, self._rng, Record(Plan()))
+                record = Record(Plan(short=True))
+                found = solve_problem(problem, options, monitor, self._rng, record)
         except ConvergenceError as error:
             raise self._failure(operator, error) from None
         return Eigenpairs(found.eigenvalues, eigenvectors_of(found) if vectors else None)

@@ -13,7 +13,7 @@ from bignpm._eigen.problem.criterion import CRITERIA, NearestTo
 from bignpm._eigen.problem.tolerances import ROUNDING, resolution
 from bignpm._eigen.verify.doubts import about, express, held_doubts
 from bignpm._linalg.floating import EPS
-from bignpm._linsolve.build import as_operator
+from bignpm._linsolve.build import operator_of
 from bignpm._util.errors import (
     AccuracyWarning,
     LinearSolveError,
@@ -67,7 +67,7 @@ def _mode(call: Call, name: str | None) -> Mode:
 
 def _nearest(call: Call, sigma: complex, vectors: bool) -> Eigenpairs:
     """By the solver's own shift-invert, for which σ may be an eigenvalue."""
-    operator = as_operator(call.A, call.M, solver=call.solver)
+    operator = operator_of(call.A, call.M, call.solver)
     pairs = call.solve(operator, call.k, "LM", vectors, sigma)
     return _leading(pairs, NearestTo(sigma).key(pairs.values), call.k)
 

@@ -82,10 +82,11 @@ class KrylovSchur:
         if sigma is not None and (resolvent := steering.resolvent.at(sigma)) is None:
             steering.reduce_degree("its factors cannot be had", state.best)
             return self._expand()
-        due = self.costs.next_test(krylov, self.costs.step_work(krylov, resolvent))
+        work = self.costs.step_work(krylov, resolvent)
+        due = self.costs.next_test(krylov, work, self.monitor.history, state.thresholds.inner_tol)
         while not krylov.full and krylov.size < due:
             try:
-                self.basis.step(operator, resolvent)
+                self.basis.step(operator, resolvent, work)
             except ProductOverflow:
                 if krylov.filter.is_identity:
                     raise
@@ -127,7 +128,7 @@ class KrylovSchur:
         crowded = status.n_wanted > krylov.max_candidates(self.problem.r)
         crowded &= krylov.filter.family == "power"
         following = krylov.filter.radius(float(abs(schur.values[self.problem.r])))
-        cycle = Cycle(state.stagnation.work, crowded, following)
+        cycle = Cycle(krylov.cycle, state.stagnation.work, crowded, following)
         if other_route := self.driver.review_cycle(self.problem, cycle):
             return other_route
         self.steering.restart(schur, status)

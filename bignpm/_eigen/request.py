@@ -49,6 +49,7 @@ class Unfinished(NamedTuple):
 class Cycle(NamedTuple):
     """Where an iteration stands at a restart."""
 
+    number: int  # from 1
     work: float  # so far
     crowded: bool  # whether more eigenvalues must converge than the basis has room for
     following: float  # the modulus of the first Ritz value that is not wanted

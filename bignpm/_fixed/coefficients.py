@@ -9,6 +9,7 @@ from bignpm._operators.rows import (
     from_rows,
     identity,
     layout_of,
+    moduli_of,
     own_rows,
     product,
     row_sums,
@@ -63,7 +64,7 @@ class Coefficients:
     def row_sizes(self) -> Array:
         """The 1-norms of each coefficient's rows."""
         with np.errstate(over="ignore"):
-            return np.array([row_sums(abs(X)) for X in self._terms])
+            return np.array([row_sums(moduli_of(X)) for X in self._terms])
 
     def at_positions(self, values: Array) -> Array:
         """A block or vector on the `equations`, moved to the states that X₀ multiplies."""

@@ -64,7 +64,11 @@ def arnoldi(
         for _ in range(2 if size else 0):
             along += (overlap := layout.inner(basis[:, :size], block))
             block -= combine(basis[:, :size], overlap)
-        block, R, order = layout.decompose(pivoted_qr, block)
+        if block.shape[1] == 1:
+            R, order = layout.norms(block)[:, None], np.zeros(1, int)
+            block /= R.item() or 1.0
+        else:
+            block, R, order = layout.decompose(pivoted_qr, block)
         known, rank = size, int(np.count_nonzero(abs(R.diagonal()) > _BREAKDOWN))
         if blocks:
             coordinates = np.vstack([along, R[:, np.argsort(order)]]) * lengths

@@ -41,6 +41,8 @@ def eigenvectors(
     A `well_scaled` Schur form, with its errors, may show more eigenvalues to be distinct.
     """
     values, residual_norms = solved.values, solved.column_errors
+    if solved.scaling is None and (small := _if_distinct(solved.A, values, residual_norms)) is not None:
+        return _combined(solved.right, small)
     small = schur_eigenvectors(solved.A, residual_norms)
     vectors = _combined(solved.right, small)
     if solved.scaling is not None:
@@ -142,6 +144,17 @@ def schur_eigenvectors(T: Array, residual_norms: Array) -> Array:
     return vectors
 
 
+def _if_distinct(T: Array, values: Array, residual_norms: Array) -> Array | None:
+    """LAPACK's eigenvectors of a Schur form, if no error can make two eigenvalues alike."""
+    distances = abs(values[:, None] - values)
+    np.fill_diagonal(distances, np.inf)
+    if not _SAME * distances.min() > residual_norms.max():
+        return None
+    found, vectors = np.linalg.eig(T / (scale := scale_of(T)))
+    in_order = _SAME * distances.min() > abs(scale * found - values).max()
+    return vectors if in_order and np.linalg.cond(vectors) < _ILL_CONDITIONED else None
+
+
 def _defective(small: Array, distances: Array, residual_norms: Array) -> Array:
     """Which eigenvalues are ill-conditioned, and within their errors of another that is so."""
     conditions = np.linalg.norm(_inverse(small), axis=1)
@@ -157,7 +170,7 @@ def _residuals(form: Invariant, small: Array, values: Array) -> tuple[Array, Arr
 
 
 def _combined(basis: Array, small: Array) -> Array:
-    if np.iscomplexobj(basis):
+    if np.iscomplexobj(basis) or np.isrealobj(small):
         return combine(basis, small)
     return combine(basis, small.real) + 1j * combine(basis, small.imag)
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bignpm._kernels import tall
+from bignpm._kernels.compile import repays_compiling
 from bignpm._kernels.roots import eigenpairs
 from bignpm._linalg.floating import power_of_two
 from bignpm._linalg.norms import largest_entry
@@ -20,6 +21,7 @@ _RESOLVED = 1e-14  # share of a Gram matrix's trace below which an eigenvalue is
 # the long ones, so its last rotation is left out.
 _SYMMETRIC = 1e-3
 _INDEFINITE = 1e-8  # share of that trace beyond which a negative eigenvalue is no rounding error
+_NARROW = 4  # columns of a Krylov block, up to which they may be taken one by one
 _MAX_PASSES = 12  # enough to rescale, to find that rank is lost, and to replace it
 _MAX_UNRESOLVED = 2  # passes, each magnifying by _RESOLVED^(-1/2): what a third misses is zero
 _SAFE_SQUARES = 1e-200, 1e200  # within which a Gram matrix neither underflows nor overflows
@@ -62,6 +64,9 @@ def orthonormalise(
     width = block.shape[1]
     coordinates = np.eye(basis.shape[1], width, -n_known, dtype=basis.dtype)
     first, unresolved_passes = max(0, n_known - n_recent) if n_recent else 0, 0
+    is_narrow = width <= _NARROW and metric is None and layout.size == 1
+    if is_narrow and not repays_compiling(layout.n) and _by_columns(basis, first, coordinates):
+        return coordinates
     for _ in range(_MAX_PASSES):
         with np.errstate(over="ignore", invalid="ignore"):
             products = layout.inner(basis[:, first:], metric(block) if metric else block)
@@ -100,6 +105,31 @@ def orthonormalise(
     raise np.linalg.LinAlgError(
         f"{basis.shape[1]} columns of length {layout.n} are not independent"
     )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _by_columns(basis: Array, recent: int, coordinates: Array) -> bool:
+    """The same span by Gram–Schmidt, as BLAS multiplies by one column faster than by two.
+
+    If a column leaves the range or has nothing new, it gives up, and the `coordinates` still hold.
+    """
+    is_complex, n_known = basis.dtype.kind == "c", len(coordinates) - coordinates.shape[1]
+    for j, own in enumerate(coordinates.T, n_known):
+        column = basis[:, j]
+        for first in recent, 0, 0:
+            known = basis[:, first:j]
+            along = (column.conj() @ known).conj() if is_complex else column @ known
+            column -= known @ along
+            own[first:j] += along
+            if not first and (square := np.vdot(column, column).real) > np.vdot(along, along).real:
+                break
+        else:
+            return False
+        if not _SAFE_SQUARES[0] < square < _SAFE_SQUARES[1]:
+            return False
+        own[j] = length = math.sqrt(square)
+        column *= 1 / length
+    return True
 
 
 def gram_schmidt(layout: RowLayout, block: Array) -> Array:

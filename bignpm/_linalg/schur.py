@@ -16,6 +16,7 @@ from bignpm._util.types import Array
 
 _DOUBLE_VALUE = 1e-7  # a few times √ε: how far rounding splits a defective double eigenvalue
 _HERMITIAN = 20 * EPS  # a relative asymmetry that the QR algorithm would add too
+_SORTS = 3  # passes over a Schur form; all but the first mend what rounding has done to the order
 _SCATTER = 10  # a perturbation δ may give a multiple eigenvalue an imaginary part of 10 δ
 
 
@@ -30,36 +31,37 @@ def sorted_schur(
     if not order:
         return matrix.copy(), matrix.copy()
     scale = scale_of(matrix)
+    if hermitian := _diagonalised(matrix / scale):
+        values, Z = hermitian
+        ranks = np.argsort(-key(scale * values.astype(complex)), kind="stable")
+        return np.diag(scale * values[ranks]).astype(matrix.dtype), Z[:, ranks]
     T, Z = schur_form(matrix / scale)
     (move,) = scipy.linalg.get_lapack_funcs(("trexc",), (T,))
-    done, paired = 0, False
-    keys: list[float] = []
-    while done < min(order - 1, order if count is None else count):
-        if order > QUICK_ROWS:
-            poll()
-        if paired or not keys:  # only a swap with a 2 × 2 block changes eigenvalues
-            keys = key(scale * schur_eigenvalues(T[done:, done:])).tolist()
-        best = max(range(len(keys)), key=keys.__getitem__)
-        paired = bool(best and T.diagonal(-1)[done : done + best + 1].any())
-        if best:  # LAPACK declines only to swap blocks that it cannot tell apart
-            T, Z, _ = move(T, Z, done + best + 1, done + 1, overwrite_a=True, overwrite_q=True)
-        size = include_conjugate_pair(T, done + 1) - done
-        del keys[best : best + size]
-        done += size
+    count = min(order - 1, order if count is None else count)
+    for _ in range(_SORTS):
+        keys, done, paired = key(scale * schur_eigenvalues(T)).tolist(), 0, False
+        while done < count:
+            if order > QUICK_ROWS:
+                poll()
+            if best := keys.index(max(keys)):  # LAPACK declines only to swap blocks that are alike
+                T, Z, _ = move(T, Z, done + best + 1, done + 1, overwrite_a=True, overwrite_q=True)
+                paired = paired or bool(T.diagonal(-1).any())
+            size = include_conjugate_pair(T, done + 1) - done
+            del keys[best : best + size]
+            done += size
+        if not paired:  # only a swap with a 2 × 2 block changes eigenvalues
+            break
     return scale * T, Z
 
 
-def hermitian_schur(matrix: Array) -> tuple[Array, Array] | None:
-    """A cheap Schur form by falling modulus, or None unless the matrix is Hermitian to rounding."""
-    matrix = matrix / (scale := scale_of(matrix))
-    if not (matrix.size and abs(matrix - matrix.conj().T).max() <= _HERMITIAN):
+def _diagonalised(matrix: Array) -> tuple[Array, Array] | None:
+    """The eigenpairs of a matrix with a norm near 1, if it is Hermitian to rounding."""
+    if not abs(matrix - (adjoint := matrix.conj().T)).max() <= _HERMITIAN:
         return None
+    if len(matrix) <= QUICK_ROWS:
+        return np.linalg.eigh((matrix + adjoint) / 2)
     with phase(DENSE):
-        values, Z = in_background(
-            lambda: np.linalg.eigh((matrix + matrix.conj().T) / 2), len(matrix)
-        )
-    ranks = np.argsort(-abs(values), kind="stable")
-    return np.diag(scale * values[ranks]).astype(matrix.dtype), Z[:, ranks]
+        return in_background(lambda: np.linalg.eigh((matrix + adjoint) / 2), len(matrix))
 
 
 def split_false_pairs(T: Array, Z: Array, negligible: Array) -> None:

@@ -24,12 +24,15 @@ def as_operator(
 ) -> Operator:
     """The operator ``A``, or ``E⁻¹A``, with its input checked."""
     A = checked_state_matrix(A)
+    return operator_of(A, checked_mass_matrix(E, layout_of(A)), solver, ordering)
+
+
+def operator_of(A: Matrix, E: Matrix, solver: Any, ordering: Ordering | None = None) -> Operator:
+    """`as_operator` for matrices that have been checked."""
     with (layout := layout_of(A)).collective():
         check_choice(solver)
     layout.require_same(solver=solver if isinstance(solver, str) else "a function")
-    if (E := checked_mass_matrix(E, layout)) is None:
-        return wrap(A, "A")
-    return Pencil(wrap(A, "A"), E, solver, ordering=ordering)
+    return wrap(A, "A") if E is None else Pencil(wrap(A, "A"), E, solver, ordering=ordering)
 
 
 def checked_state_matrix(A: Matrix, name: str = "A") -> Matrix:

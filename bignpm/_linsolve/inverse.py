@@ -14,7 +14,7 @@ from bignpm._kernels import tall
 from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
 from bignpm._linalg.floating import EPS
 from bignpm._operators.matrices import MatrixFreeOperator
-from bignpm._operators.rows import conjugate_transpose, layout_of, product, row_sums
+from bignpm._operators.rows import conjugate_transpose, layout_of, moduli_of, product, row_sums
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array, Matrix
 
@@ -76,7 +76,7 @@ class Equations:
             sample = np.random.default_rng(0).standard_normal((self.n, 1))
             self.row_sums = np.full(self.n, norm(matrix.apply(sample)) / norm(sample))
         else:
-            self.rounding, self.moduli = EPS, _moduli(matrix)
+            self.rounding, self.moduli = EPS, moduli_of(matrix)
             self.row_sums = row_sums(self.moduli)
 
     @functools.cached_property
@@ -117,13 +117,6 @@ class Equations:
     def _column_norms(self, block: Array) -> Array:
         """The length of each column, free of overflow."""
         return self.layout.hypot(np.array([norm(column) for column in block.T]))
-
-
-def _moduli(matrix: Matrix) -> Matrix:
-    """``abs(matrix)``, without a copy of the indices while the factors need the memory."""
-    if not (isinstance(matrix, scipy.sparse.csr_array) and matrix.has_canonical_format):
-        return abs(matrix)
-    return scipy.sparse.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _product(matrix: Matrix, x: Array) -> Array:

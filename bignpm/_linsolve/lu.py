@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from bignpm._kernels.compile import repays_compiling
+from bignpm._kernels.compile import SMALL, repays_compiling
 from bignpm._kernels.factor import triangular
 from bignpm._kernels.factor.elimination import (
     Factorisation,
@@ -23,13 +23,14 @@ from bignpm._kernels.factor.elimination import (
 from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
 from bignpm._linsolve.inverse import Inverse
-from bignpm._ordering.fill import hubs
+from bignpm._ordering.fill import band_fill, hubs
 from bignpm._ordering.matching import matching
 from bignpm._ordering.ordering import Ordering
 from bignpm._run.phases import ThreadBound, in_background, poll
 from bignpm._util.memory import require_memory
 from bignpm._util.types import Array
 
+_BRIEF = 2e8  # multiply-adds that SuperLU has done before a signal or a time limit is missed
 _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
@@ -51,6 +52,25 @@ class Diagonal(Inverse):
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         return block / (self._diagonal.conj() if adjoint else self._diagonal)
+
+
+class TridiagonalLU(Inverse):
+    """LAPACK's factors of such a matrix, whose rows are multiplied by `scale`."""
+
+    cost = 4
+
+    def __init__(self, matrix: sp.csr_array, scale: Array) -> None:
+        below, on, above = (matrix.diagonal(k) for k in (-1, 0, 1))
+        factor, self._solve = scipy.linalg.get_lapack_funcs(("gttrf", "gttrs"), (on,))
+        *self._factors, zero_pivot = factor(scale[1:] * below, scale * on, scale[:-1] * above)
+        if zero_pivot:
+            raise np.linalg.LinAlgError("a pivot is zero")
+        self._scale, self.least_pivot = scale[:, None], float(abs(self._factors[1]).min())
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        if adjoint:
+            return self._scale * self._solve(*self._factors, block, "C")[0]
+        return self._solve(*self._factors, self._scale * block, overwrite_b=True)[0]
 
 
 class DenseLU(Inverse):
@@ -97,9 +117,9 @@ class SparseLU(Inverse):
         if not matrix.diagonal().all() and len(matching(n, *matrix.nonzero())[0]) < n:
             raise np.linalg.LinAlgError("a pivot is zero")  # SuperLU may overrun its arrays
         self._scale = np.ones(n) if scale is None else scale
-        self._order = np.arange(n) if order is None else order
-        self._position = np.argsort(self._order)
-        columns = sp.csc_array(matrix if order is None else matrix[order][:, order])
+        self._order: Array | slice = slice(None) if order is None else order
+        self._position: Array | slice = slice(None) if order is None else np.argsort(order)
+        columns = (matrix if order is None else matrix[order][:, order]).tocsc(copy=True)
         columns.data *= self._scale[self._order][columns.indices]
         if order is not None:
             method, threshold = "NATURAL", _THRESHOLD
@@ -116,8 +136,9 @@ class SparseLU(Inverse):
             panel_size=4,
             options={"SymmetricMode": threshold < 1},
         )
+        is_brief = n <= SMALL and band_fill(matrix).work < _BRIEF
         try:
-            self._factors = ThreadBound(factor, n)
+            self._factors = ThreadBound(factor, 0 if is_brief else n)
         except RuntimeError as error:
             failure = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
             raise failure(f"SuperLU: {error}") from error

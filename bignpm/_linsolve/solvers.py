@@ -10,11 +10,15 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from bignpm._kernels.compile import SMALL
 from bignpm._linsolve import direct, equilibrate, inexact, lu, petsc
+from bignpm._linsolve.condensed import Condensation, Condensed, kinematics
 from bignpm._linsolve.inverse import (
+    STABLE,
     Equations,
     Inverse,
     SingularError,
+    UnstableError,
     singular,
     tested_inverse,
 )
@@ -24,7 +28,7 @@ from bignpm._operators.distributed import DistributedMatrix
 from bignpm._operators.matrices import by_parts
 from bignpm._operators.rows import conjugate_transpose, is_diagonal, is_sparse, product, scaled
 from bignpm._ordering.distributed import DistributedOrdering, ordering_for
-from bignpm._ordering.fill import Fill
+from bignpm._ordering.fill import Fill, band_fill
 from bignpm._ordering.ordering import Ordering
 from bignpm._parallel.layout import RowLayout
 from bignpm._petsc.library import given_options, has_mumps, load
@@ -45,6 +49,7 @@ _TRIAL_SHARE = 0.1  # of the cost of LU: what multigrid may spend to show that i
 _TRIAL_CYCLES = 200  # what that takes where it converges at half the usual rate
 _MANY_SOLVES = 100  # about what an eigensolver takes
 _MUMPS = 2  # times as fast as that unit assumes, with half the work if it finds symmetry
+_TRIDIAGONAL = 3  # rows: SciPy's wrapper of LAPACK takes no smaller such matrix
 SOLVERS = "auto", "lu", "amg", "petsc"
 DIRECT_SOLVERS = "auto", "lu", "petsc"  # those that allow a factorisation
 
@@ -145,7 +150,11 @@ def linear_solver(
     elif not sp.issparse(matrix):
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
         inverse = direct.equilibrated(equations, direct.dense_lu)
+    elif _TRIDIAGONAL <= equations.n <= SMALL and band_fill(matrix).work <= equations.n:
+        inverse = direct.equilibrated(equations, direct.tridiagonal_lu)
     else:
+        if solves is None and (condensed := _condensed(equations, solver)) is not None:
+            return LinearSolver(condensed, equations.dtype)
         if ordering is None or ordering.pattern.shape != matrix.shape:
             ordering = Ordering(matrix)
         if solver == "auto":
@@ -248,6 +257,18 @@ def check_choice(solver: Any) -> None:
             'solver must be "auto", "lu", "amg", "petsc" or a function that takes a matrix and '
             f"returns its solver, such as scipy.sparse.linalg.splu; got {solver!r}"
         )
+
+
+def _condensed(equations: Equations, solver: str) -> Inverse | None:
+    """For a second-order model in first-order form, unless the shift is too high for that."""
+    if (pairs := kinematics(equations.matrix)) is None:
+        return None
+    parts = Condensation(equations.matrix, pairs)
+    try:
+        inverse = Condensed(parts, linear_solver(parts.matrix, solver, equations.name))
+        return tested_inverse(equations, lambda: inverse, STABLE)
+    except UnstableError:
+        return None
 
 
 def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:

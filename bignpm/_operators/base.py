@@ -47,7 +47,7 @@ class Operator(ABC):
         `block` is ``X[0]``, and the first ``c`` is zero.
         """
         previous = current = block
-        for a, b, c in steps:
+        for a, b, c in steps.tolist():
             following = self.apply(current)
             with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
                 if b:

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator
 
 from bignpm._kernels import sparse
+from bignpm._kernels.compile import repays_compiling
 from bignpm._kernels.schedule import Schedule, schedule_for
 from bignpm._linalg.floating import TINY
 from bignpm._operators.base import MAX_MODULI, Operator
@@ -64,15 +65,18 @@ class SparseOperator(Operator):
 
     @functools.cached_property
     def block_size(self) -> int:  # type: ignore[override]
-        """Scattered rows come from memory one by one, so there a wide block is costly."""
-        return 2 if self.layout.max(self.schedule.scattered) else 4
+        """A wide block is costly in SciPy, and where scattered rows come from memory one by one."""
+        is_narrow = not repays_compiling(self.layout.n) or self.layout.max(self.schedule.scattered)
+        return 2 if is_narrow else 4
 
     @functools.cached_property
     def schedule(self) -> Schedule:
         return schedule_for(self.matrix)
 
     def apply(self, block: Array) -> Array:
-        return self.polynomial(_ONE_PRODUCT, block)
+        if self.fill_halo or repays_compiling(len(block)) or block.dtype != self.dtype:
+            return self.polynomial(_ONE_PRODUCT, block)
+        return self.matrix @ block
 
     def polynomial(self, steps: Array, block: Array) -> Array:
         if block.dtype.kind == "c" and self.dtype.kind != "c":
@@ -142,6 +146,8 @@ class DenseOperator(Operator):
         if block.dtype.kind == "c" and self.dtype.kind != "c":
             return by_parts(self.apply, block)
         with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
+            if block.shape[1] == 2:  # BLAS would first copy the matrix, which takes longer
+                return np.array([self.matrix @ column for column in block.T]).T
             return self.matrix @ block
 
     def adjoint(self) -> Operator:

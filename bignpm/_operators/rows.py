@@ -1,5 +1,7 @@
 """The entries of a matrix by rows, whether one process holds them or several ranks do."""
 
+import copy
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -59,7 +61,17 @@ def transposed_product(matrix: Matrix, vector: Array) -> Array:
 
 
 def row_sums(matrix: Matrix) -> Array:
-    return (matrix.matrix if isinstance(matrix, DistributedMatrix) else matrix).sum(axis=1)
+    stored = matrix.matrix if isinstance(matrix, DistributedMatrix) else matrix
+    return stored @ np.ones(stored.shape[1]) if sp.issparse(stored) else stored.sum(axis=1)
+
+
+def moduli_of(matrix: Matrix) -> Matrix:
+    """``abs(matrix)``, which shares the indices of a sparse one, and must not be changed."""
+    if not (isinstance(matrix, sp.csr_array) and matrix.has_canonical_format):
+        return abs(matrix)
+    moduli = copy.copy(matrix)
+    moduli.data = abs(matrix.data)
+    return moduli
 
 
 def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -19,7 +19,7 @@ from bignpm._util.types import Array
 
 PROBES = 4  # random columns, whose products estimate the norms of the rows
 _POWER_STEPS = 3  # an odd number, as positions and velocities trade places in each
-_BADLY_SCALED = 30  # the norm over the spectral radius at which other units are sought
+BADLY_SCALED = 30  # the norm over the spectral radius at which other units are sought
 _WORTHWHILE = 8  # the least fall of the norm
 _SWEEPS = 12  # each passes an excess on by one link
 _COLUMNS = 2  # of a sweep, so that no row is missed by chance
@@ -88,7 +88,11 @@ class ScalingSearch:
     @property
     def needed(self) -> bool:
         """Whether the operator's norm is far above its spectral radius."""
-        return self._norm > _BADLY_SCALED * self._radius
+        return self.norm_exceeds(BADLY_SCALED)
+
+    def norm_exceeds(self, factor: float) -> bool:
+        """Whether the operator's norm is more than so many times its spectral radius."""
+        return self._norm > factor * self._radius
 
     def lowers_norm(self, scaling: Array | None) -> bool:
         """Whether these units are clearly better than the present ones."""
@@ -101,7 +105,7 @@ class ScalingSearch:
         say little about it, as those of E do about E⁻¹.
         """
         norm, radius = self._norm_and_radius(scaling)
-        if not 0 < _BADLY_SCALED * radius < norm:
+        if not 0 < BADLY_SCALED * radius < norm:
             return scaling
         scaling = np.ones((self._layout.rows, 1)) if scaling is None else scaling
         for sweep in range(_SWEEPS):

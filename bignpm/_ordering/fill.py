@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from bignpm._kernels.compile import SMALL
 from bignpm._util.types import Array
 
-_NARROW = 600  # a band so narrow factors quickly, whatever the shape of its graph
+_NARROW = 600, 60  # a band so narrow factors quickly in any graph: by our kernels, and by SuperLU
 _USUAL_FILL = 40  # entries in a row of the factors that come from small separators
 _OVER_SEPARATORS = 7  # measured on meshes: the whole cost over that of the separators' blocks
 
@@ -38,12 +39,12 @@ def predict_fill(matrix: sp.csr_array) -> Fill:
     count = float(dense.sum())
     if count:
         graph = graph[~dense][:, ~dense]
-    entries = work = 0.0
-    while graph.shape[0] > _NARROW:
+    entries, work, narrow = 0.0, 0.0, _NARROW[n <= SMALL]
+    while graph.shape[0] > narrow:
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
-        if (position[graph.indices] - position.repeat(np.diff(graph.indptr)) <= _NARROW).all():
+        if (position[graph.indices] - position.repeat(np.diff(graph.indptr)) <= narrow).all():
             break
         graph, half = graph[order][:, order], len(order) // 2
         sizes, branches = _separators(graph, half), n / len(order)
@@ -52,6 +53,14 @@ def predict_fill(matrix: sp.csr_array) -> Fill:
         graph = graph[:half, :half]
     entries += n * (_USUAL_FILL + 2 * count)
     return Fill(min(entries, float(n) ** 2), min(work + n * count**2, float(n) ** 3 / 3))
+
+
+def band_fill(matrix: sp.csr_array) -> Fill:
+    """The fill of the band that holds the entries as they are numbered, which any order beats."""
+    n = matrix.shape[0]
+    rows = np.arange(n, dtype=matrix.indices.dtype).repeat(np.diff(matrix.indptr))
+    width = float(abs(rows - matrix.indices).max(initial=0))
+    return Fill(n * min(2 * width + 1, n), n * min(width**2, n**2 / 3))
 
 
 def hubs(matrix: sp.csr_array) -> Array:

@@ -14,7 +14,7 @@ from bignpm._kernels.factor.dissection import level_set_dissection
 from bignpm._kernels.factor.nodes import merged_nodes
 from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._ordering import metis
-from bignpm._ordering.fill import Fill, hubs, predict_fill
+from bignpm._ordering.fill import Fill, band_fill, hubs, predict_fill
 from bignpm._ordering.matching import pivot_rows
 from bignpm._ordering.tree import Graph, Tree, inverse, pattern_of, states_in_order, tree_of
 from bignpm._run.phases import in_background, phase
@@ -59,7 +59,9 @@ class Ordering:
 
     def deciding_fill(self, accepts: Callable[[Fill], bool]) -> Fill:
         """`fill`, or a bound on it that a test of its size judges alike, if that spares METIS."""
-        if (quick := self.quick_fill) is None or "_tree" in vars(self):
+        if (quick := self.quick_fill) is None and accepts(self._band):
+            return self._band
+        if quick is None or "_tree" in vars(self):
             return self.fill
         if metis.installed() and accepts(quick):
             return quick
@@ -88,6 +90,11 @@ class Ordering:
     def quick_fill(self) -> Fill | None:
         """The fill of the first order to be tried, which bounds `fill`. None without one."""
         return self._quick_tree and self._quick_tree.fill
+
+    @property
+    def rough_fill(self) -> Fill:
+        """That, or without one the prediction."""
+        return self.quick_fill or self.predicted_fill
 
     @functools.cached_property
     def symbolic(self) -> Pattern:
@@ -156,9 +163,13 @@ class Ordering:
     @functools.cached_property
     def _needs_kernels(self) -> bool:
         """Whether there are many states, or few whose factors are so full that SuperLU is slow."""
-        if repays_compiling(n := self.pattern.shape[0]):
+        if repays_compiling(self.pattern.shape[0]):
             return True
-        return JIT and n**3 / 3 > _SLOW_FOR_SUPERLU < self.predicted_fill.work
+        return JIT and self._band.work > _SLOW_FOR_SUPERLU < self.predicted_fill.work
+
+    @functools.cached_property
+    def _band(self) -> Fill:
+        return band_fill(self.pattern)
 
     @property
     def _worth_improving(self) -> bool:

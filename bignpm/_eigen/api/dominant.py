@@ -19,7 +19,7 @@ from bignpm._eigen.problem.criterion import CRITERIA, ENDS, NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.plan import Plan, Scaling
 from bignpm._eigen.result import Progress, Subspace
-from bignpm._linsolve.build import as_operator, checked_mass_matrix, checked_state_matrix
+from bignpm._linsolve.build import as_operator, checked_mass_matrix, checked_state_matrix, operator_of
 from bignpm._operators.base import Operator
 from bignpm._operators.rows import layout_of
 from bignpm._operators.scaling import ScaledOperator
@@ -173,7 +173,7 @@ def dominant_subspace(
     criterion = within.criterion if within else ranking
     with layout.running(threads):
         pencil = FreePencil(A, E, r, criterion)
-    whole, free = as_operator(A, E, solver=solver), pencil.free
+    whole, free = operator_of(A, E, solver), pencil.free
     if not free.count:
         return _run(whole, r, options, which, interval=within)
 
@@ -240,7 +240,7 @@ def _run(
         try:
             if interval is None:
                 problem = allowing_for_noise(problem, options, monitor)
-                return solve(problem, options, Plan(scaling=scaling))
+                return solve(problem, options, Plan(scaling=scaling, short=scaling is None))
             problem, options = intervals.counted(problem, options, interval)
             if not problem.r:
                 return intervals.empty_subspace(problem, options.left)

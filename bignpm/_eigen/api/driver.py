@@ -6,6 +6,7 @@ exception. All decisions to try another way are taken here:
 =====================================================  ==========================================
 what an attempt finds                                  the next plan
 =====================================================  ==========================================
+the short path is slow, or its result in doubt         the usual attempts
 the matrix is reducible                                by components
 the components give no result                          the whole matrix
 a translation is too slow, or too crowded              shift-invert, or a wider circle
@@ -13,6 +14,7 @@ shift-invert fails for an end of the spectrum          a translation, or a dense
 spectrum slicing does not suit the pencil              Krylov–Schur at the shift
 ``A − σE`` is singular, or σ too near an eigenvalue    another σ
 an automatic shift fails, or may miss the largest      no shift
+a costly operator is slow in its own units             other units
 the eigenvalues are ill-conditioned                    another scaling, or similar matrices
 =====================================================  ==========================================
 """
@@ -39,8 +41,9 @@ from bignpm._eigen.problem.plan import Factoring, Plan, Translating
 from bignpm._eigen.reducible.solve import Reducibility
 from bignpm._eigen.request import Cycle, Request, Unfinished
 from bignpm._eigen.result import Subspace
-from bignpm._eigen.scaling import better_scaling, in_planned_units
+from bignpm._eigen.scaling import better_scaling, in_planned_units, overdue_scaling
 from bignpm._eigen.shift import Shift, shift_at_one_pays
+from bignpm._eigen.short.path import short_path
 from bignpm._eigen.slicing.suitability import sweep_for
 from bignpm._eigen.solve import project_start, require_feasible, solve
 from bignpm._eigen.unscale import finished_subspace, partial_subspace
@@ -100,11 +103,18 @@ class Driver:
     # One attempt
 
     def _attempt(self, plan: Plan) -> Subspace | Plan:
+        if plan.short:
+            with _blas_for(self.request.problem.operator.uses_blas):
+                if found := short_path(self.request):
+                    return found
+            self._record.amend(short=False)
+            plan = self._record.plan
         if plan.by_components:
             return self._reducibility.solve()
         if by_components := self.review_structure():
             return by_components
-        with _blas_for(self.request.problem):
+        problem = self.request.problem
+        with _blas_for(problem.operator.uses_blas or CostModel(problem).prefers_dense):
             if self._routes and plan.route is None:
                 return self._routes.first_plan()
             if self._routes and self._routes.searches(plan):
@@ -179,7 +189,12 @@ class Driver:
 
     def review_cycle(self, problem: EigenProblem, cycle: Cycle) -> Plan | None:
         is_left = problem.expected is not None  # it must stay on the route of the right solve
-        return self._routes.review(cycle) if self._routes and not is_left else None
+        if is_left:
+            return None
+        plan, monitor = self._record.plan, self.request.monitor
+        return overdue_scaling(problem, plan, cycle.number, monitor) or (
+            self._routes and self._routes.review(cycle)
+        )
 
     def review_units(self, problem: EigenProblem, values: Array) -> Plan | None:
         plan = self._record.plan
@@ -228,7 +243,6 @@ class Driver:
         return self._routes.remedy(error) if self._routes else None
 
 
-def _blas_for(problem: EigenProblem) -> contextlib.AbstractContextManager:
+def _blas_for(dense: bool) -> contextlib.AbstractContextManager:
     """One thread of BLAS for a sparse iteration, as idle ones would spin on the kernels' cores."""
-    dense = problem.operator.uses_blas or CostModel(problem).prefers_dense
     return contextlib.nullcontext() if dense else one_blas_thread()

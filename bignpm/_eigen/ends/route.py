@@ -201,7 +201,7 @@ class Routes:
 
         def fill() -> Fill:
             if all(isinstance(part, SparseOperator) for part in self._parts):
-                return ordering.quick_fill or ordering.predicted_fill
+                return ordering.rough_fill
             return Fill(n**2, n**3 / 3)
 
         entries = n * self._parts[0].cost

@@ -16,7 +16,7 @@ from bignpm._eigen.krylov.relaxation import step_tolerance
 from bignpm._eigen.krylov.state import KrylovSchurState, Thresholds
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur
-from bignpm._eigen.problem.tolerances import ROUNDING
+from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR
 from bignpm._kernels import tall
 from bignpm._linalg.floating import power_of_two, require_ordinary_scale
 from bignpm._linalg.orthogonalise import orthonormalise
@@ -27,6 +27,8 @@ from bignpm._run.phases import watched_by
 from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
+_NEGLIGIBLE = 1e-3  # of the tolerance: an error of the Krylov relation that no residual would show
+_AIMS = 0.5, 0.9  # of the tolerance: so that one verification is enough; and with costly products
 _WORKSPACE = 16  # columns, beside the basis and two results
 
 
@@ -57,12 +59,12 @@ class KrylovBasis:
 
     # Growing and shrinking
 
-    def step(self, operator: Operator, resolvent: Operator | None) -> None:
-        """One block Arnoldi step on the filter."""
+    def step(self, operator: Operator, resolvent: Operator | None, work: float) -> None:
+        """One block Arnoldi step on the filter, which is booked as so much `work`."""
         state, krylov = self.state, self.state.krylov
         self._spend(krylov.block_size * krylov.filter.degree)
         krylov.expand(operator, self.rng, resolvent, step_tolerance(self.problem, state))
-        state.stagnation.work += self.costs.step_work(krylov, resolvent)
+        state.stagnation.work += work
 
     def operator_for(self, filter: Filter) -> Operator:
         """The problem's operator, renumbered if a long polynomial makes that worth while."""
@@ -98,7 +100,20 @@ class KrylovBasis:
         basis = krylov.basis[:, :n_candidates]
         if operator.is_iterative and krylov.filter.is_identity:  # the solves are all but done
             product = operator.approximate(basis, guess=krylov.product(np.eye(n_candidates)))
+        elif self.costs.spares_products and krylov.filter.is_identity and n_candidates > 1:
+            product = self._known_product(schur, n_candidates)
+            self.monitor.products += 1 if product is None else 1 - n_candidates
         return schur, self.problem.rayleigh_ritz(basis, product)
+
+    def _known_product(self, schur: ProjectedSchur, count: int) -> Array | None:
+        """That with the leading columns, from the Krylov relation, if it holds for their sum."""
+        problem, krylov = self.problem, self.state.krylov
+        product, ones = krylov.product(np.eye(count)), np.ones((count, 1))
+        true = problem.operator.apply(tall.combine(krylov.basis[:, :count], ones))
+        error = problem.layout.norm(true - tall.combine(product, ones))
+        least = problem.magnitudes(krylov.filter.scale * schur.values[:count]).min()
+        allowed = max(_NEGLIGIBLE * problem.tol * least, TYPICAL_ERROR * problem.rounding)
+        return product if error <= allowed and not problem.operator.noise else None
 
     def purified(self, resolvent: Operator, count: int) -> PartialSchur:
         """The result on the leading columns after one more solve, which overwrites them."""
@@ -180,7 +195,8 @@ class KrylovBasis:
         scale, max_degrees = power_of_two(norm), dict(MAX_DEGREES)
         setup = self.costs.setup(self.costs.first_filter(scale, max_degrees))
         krylov = self._decomposition(setup, self._storage(setup.ncv), guess)
-        return KrylovSchurState(krylov, Thresholds(problem.tol / 2), guess, scale, max_degrees)
+        inner_tol = problem.tol * _AIMS[self.costs.spares_products]
+        return KrylovSchurState(krylov, Thresholds(inner_tol), guess, scale, max_degrees)
 
     def _adopt(self, krylov: KrylovDecomposition, best: PartialSchur | None) -> None:
         self.state.krylov, self.state.best = krylov, best

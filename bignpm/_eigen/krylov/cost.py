@@ -23,12 +23,15 @@ from bignpm._eigen.krylov.ritz_values import (
 )
 from bignpm._eigen.krylov.state import KrylovSchurState
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._kernels.compile import repays_compiling
 from bignpm._linalg.floating import EPS
 from bignpm._operators.base import Operator
 from bignpm._ordering.fill import Fill
+from bignpm._run.display import Progress
 
 # What things cost, in multiply-adds.
 _STEP_OVERHEAD = 8e5  # the Python around one block step
+_UNCOMPILED = 2, 5e4  # a product by SciPy: times the work of a kernel's, and plus
 _SCHUR_OVERHEAD, _SCHUR = 1.2e6, 20  # an ordered Schur form: the call, and times its order cubed
 _ORTHOGONALISATION = 4  # for each entry of the basis: two passes, of two products each
 _MEAN_FILL = 0.75  # of the basis in the course of a cycle, as a restart keeps half
@@ -55,19 +58,21 @@ _CYCLES_BEFORE_GROWTH = 32  # in which a slow run may yet speed up, as Ritz valu
 _WIDE_BLOCK = 4  # columns: what a vector register holds
 _BANDED = 40  # multiply-adds for each row: a cheaper solve does not repay a wide block
 _STEPS_PER_TEST = 8  # the work of the steps between two convergence tests, over that of one
+_AHEAD = 0.7  # of the steps that the latest rate predicts, as convergence speeds up
+_FAR_AHEAD = 2  # times the usual steps between two tests, while convergence is not in sight
 
 # The filter. At the break-even degree, products are half of the work of a step.
 _FIRST_DEGREE = 5  # of the first power, as it stands: safe on an unknown spectrum
 _LEAST_BREAK_EVEN = 1.5  # below it, products are so costly that no filter pays
-_CHEBYSHEV_DEGREE, _POWER_DEGREE = 3, 5  # times break-even: 3/4 and 5/6 of a step go to products
+_CHEBYSHEV_DEGREE, _POWER_DEGREE = 3, 3  # times break-even: 3/4 of a step go to products
 MAX_DEGREES = {"power": 500, "chebyshev": 3000, "roots": 100}  # a step must stay interruptible
 _RATE = 0.4  # for each product, over the root of the estimated gap of a real spectrum
 _OFF_AXIS = 0.8  # the power of the gap that takes the place of its root in other spectra
 _SPARING_DEGREE = 9  # of a Chebyshev filter for products of unknown cost: it takes a fifth more
 _SPARING_WORK = 2e9  # so it is kept for runs that would spend some seconds on their basis
-_HIGH_POWER = 30  # a degree from which progress comes from the size of the basis, not the block
+_HIGH_POWER = 18  # a degree from which progress comes from the size of the basis, not the block
 ARNOLDI_NCV = 40  # of the run whose Ritz values become the roots of a filter
-_ARNOLDI_DEGREE = 25  # of the power to be beaten: below it, that run costs more than it can save
+_ARNOLDI_DEGREE = 15  # of the power to be beaten: below it, that run costs more than it can save
 _EASY = 0.03  # the r-th relative residual after one cycle, below which a power will soon be done
 _ZERO_ROOTS = 4  # one root at zero for so many others favours the outermost eigenvalues
 _LEAST_SLOPE = 2  # of such a filter, over its degree, which is a power's slope
@@ -76,7 +81,7 @@ _FIRST_SPREAD = 1.5  # cycle 1 allows max_spread^1.5, as its r-th Ritz value is 
 _CLUSTER_SHARE = 0.3  # of a cluster's width: how far below its top the wanted eigenvalues reach
 
 # When to change course.
-_SLOW = 1.7  # the cycles that lie ahead, over those behind, from which a run is slow
+SLOW = 1.7  # the cycles that lie ahead, over those behind, from which a run is slow
 _COLUMNS_ON_A_SHIFT = 640  # over all cycles: then a slow run on an automatic shift gives it up
 _NEARLY_DONE = 30  # tolerances: so small a residual is not worth a new start
 _GAIN = 1.5  # how much faster a new filter must be, as it loses the basis
@@ -112,7 +117,10 @@ class CostModel:
     def work_of(self, operator: Operator) -> float:
         """One product with a block."""
         cost = operator.cost if math.isfinite(operator.cost) else self._stated_cost
-        return self.problem.layout.n * (max(cost, 1) if math.isfinite(cost) else _UNKNOWN_PRODUCT)
+        n = self.problem.layout.n
+        work = n * (max(cost, 1) if math.isfinite(cost) else _UNKNOWN_PRODUCT)
+        by_scipy = not (repays_compiling(n) or operator.uses_blas)
+        return _UNCOMPILED[0] * work + _UNCOMPILED[1] if by_scipy else work
 
     @property
     def orthogonalisation_work(self) -> float:
@@ -177,7 +185,7 @@ class CostModel:
         narrow = high_power or banded or operator.block_size < _WIDE_BLOCK
         block_size = 2 if narrow and filter.sigma is None else _WIDE_BLOCK
         ncv = self._least_ncv
-        if high_power or self._spares_products:
+        if high_power or self.spares_products or not self.problem.takes_polynomials:
             ncv = max(ncv, _LARGE_NCV[0] * max(self.problem.r, _LEAST_R) + _LARGE_NCV[1])
         return Setup(filter, block_size, ncv)
 
@@ -191,7 +199,7 @@ class CostModel:
 
     def first_filter(self, scale: float, max_degrees: dict[str, int]) -> Filter:
         """The filter while nothing is known of the spectrum."""
-        degree = _FIRST_DEGREE if self._allows_filters and not self._spares_products else 1
+        degree = _FIRST_DEGREE if self._allows_filters and not self.spares_products else 1
         return filters.power(_prime(min(degree, max_degrees["power"])), scale)
 
     def better_filter(
@@ -204,14 +212,14 @@ class CostModel:
         """A Chebyshev filter or else a power, if it saves enough work to start again."""
         if not (self._allows_filters and 0 < spectrum.unwanted < spectrum.wanted):
             return None
-        if self._spares_products:
+        if self.spares_products:
             work = self.polynomial_work(estimate_gap(self.problem.r, krylov, schur, spectrum), True)
             if work * self._break_even < _SPARING_WORK:
                 return None
         old = krylov.filter
         gain = _GAIN**2 if old.family == "chebyshev" else _GAIN  # its cycles were well spent
         candidates = [self._chebyshev(spectrum, max_degrees["chebyshev"])] if spectrum.real else []
-        if not self._spares_products:
+        if not self.spares_products:
             candidates.append(self._power(spectrum, max_degrees["power"]))
         for new in candidates:
             real = new.family == "chebyshev"
@@ -247,7 +255,7 @@ class CostModel:
     def _chebyshev(self, spectrum: SpectrumEstimate, max_degree: int) -> Filter:
         growth = math.acosh(max(spectrum.largest, spectrum.wanted) / spectrum.unwanted)
         degree = min(_CHEBYSHEV_DEGREE * self._break_even, self.safe_degree(growth), max_degree)
-        degree = min(degree, _SPARING_DEGREE) if self._spares_products else degree
+        degree = min(degree, _SPARING_DEGREE) if self.spares_products else degree
         return filters.chebyshev(_odd(degree), spectrum.unwanted)
 
     def _power(self, spectrum: SpectrumEstimate, max_degree: int) -> Filter:
@@ -272,7 +280,7 @@ class CostModel:
         return math.inf if self.problem.product_cost is None else self.problem.product_cost
 
     @property
-    def _spares_products(self) -> bool:
+    def spares_products(self) -> bool:
         """Whether their cost is unknown. Only a Chebyshev filter then takes few enough more."""
         return min(self.problem.operator.cost, self._stated_cost) == math.inf
 
@@ -283,19 +291,31 @@ class CostModel:
 
     # In the course of a run
 
-    def next_test(self, krylov: KrylovDecomposition, step_work: float) -> int:
-        """The size of the basis at which convergence is next tested."""
-        steps = math.ceil(_STEPS_PER_TEST * self.schur_work(krylov) / step_work)
+    def next_test(
+        self, krylov: KrylovDecomposition, step_work: float, history: list[Progress], tol: float
+    ) -> int:
+        """The size of the basis at which convergence is next tested: soon, if it is in sight."""
+        test = self.schur_work(krylov) / step_work  # in steps
+        steps, least = math.ceil(_STEPS_PER_TEST * test), 1 if self.spares_products else test
+        earlier, latest = [Progress(0, 1.0, 0), Progress(0, 1.0, 0), *history[-2:]][-2:]
+        if tol < latest.residual < earlier.residual < math.inf:
+            share = math.log(latest.residual / tol) / math.log(earlier.residual / latest.residual)
+            since = (latest.products - earlier.products) / krylov.block_size / krylov.filter.degree
+            steps = math.ceil(min(max(least, _AHEAD * share * since), _FAR_AHEAD * steps))
         return max(krylov.size + steps * krylov.block_size, self.problem.r + 1)
 
-    def is_slow(self, cycle: int, earlier: float, residual: float) -> bool:
-        """At cycle 1, 2, 4, ...: whether much lies ahead, at the rate since the one before.
+    def work_ahead(self, cycle: int, earlier: float, residual: float) -> float:
+        """At cycle 1, 2, 4, ...: the cycles ahead over those behind, at the latest rate.
 
         The last ``m = ⌈cycle / 2⌉`` cycles gained ``ln(earlier / residual)``, so
-        ``m ln(residual / tol) / ln(earlier / residual)`` lie ahead: more than `_SLOW` × cycle?
+        ``m ln(residual / tol) / ln(earlier / residual)`` lie ahead.
         """
-        tol, share = self.problem.tol, math.ceil(cycle / 2) / (_SLOW * cycle)
-        return residual > _NEARLY_DONE * tol and earlier <= residual * (residual / tol) ** share
+        if residual <= _NEARLY_DONE * (tol := self.problem.tol):
+            return 0.0
+        if not residual < earlier:
+            return math.inf
+        gain = math.log(earlier / residual) if earlier < math.inf else math.inf
+        return math.ceil(cycle / 2) * math.log(residual / tol) / gain / cycle
 
     def wants_room(self, krylov: KrylovDecomposition, needed: int, slow: bool) -> bool:
         """Whether the needed columns leave too few to iterate with, or a run has stayed slow."""

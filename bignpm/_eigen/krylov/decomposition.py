@@ -17,7 +17,7 @@ from bignpm._eigen.krylov.filters import Filter
 from bignpm._kernels import tall
 from bignpm._kernels.blas import one_blas_thread
 from bignpm._linalg.orthogonalise import orthonormalise
-from bignpm._linalg.schur import hermitian_schur, schur_eigenvalues, solve_shifted, sorted_schur
+from bignpm._linalg.schur import schur_eigenvalues, solve_shifted, sorted_schur
 from bignpm._operators.base import Operator
 from bignpm._util.types import Array
 
@@ -36,6 +36,10 @@ class ProjectedSchur:
     def values(self) -> Array:
         """The Ritz values of ``p(A)``."""
         return schur_eigenvalues(self.T)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return np.count_nonzero(self.T) == np.count_nonzero(self.T.diagonal())
 
     @functools.cached_property
     def residual_norms(self) -> Array:
@@ -115,9 +119,11 @@ class KrylovDecomposition:
     @property
     def _n_locked(self) -> int:
         """The leading columns without a residual. Schur forms and restarts pass them by."""
+        if not self.restarts:
+            return 0
         below = np.tril(self.H[: self.size + self.block_size, : self.size], -2).any(axis=0)
         count = int(np.argmax(np.append(below, True)))
-        return count - bool(count and self.H[count, count - 1]) if self.restarts else 0
+        return count - bool(count and self.H[count, count - 1])
 
     @property
     def max_locked(self) -> int:
@@ -145,6 +151,8 @@ class KrylovDecomposition:
             block = resolvent.polynomial(self.filter.solves, block)
         if tol:
             block = operator.approximate(block, tol) / self.filter.scale
+        elif self.filter.is_identity and self.filter.scale == 1:
+            block = operator.apply(block)
         elif len(self.filter.steps):
             block = operator.polynomial(self.filter.steps, block)
         self.basis[:, new:end] = block
@@ -161,13 +169,14 @@ class KrylovDecomposition:
     def projected_schur(self) -> ProjectedSchur:
         """The Schur form of H, by falling modulus."""
         H, locked = self.H[: self.size, : self.size], self._n_locked
-        active, Z = H[locked:, locked:], np.eye(self.size, dtype=H.dtype)
-        T = H.copy()
-        T[locked:, locked:], Z[locked:, locked:] = hermitian_schur(active) or sorted_schur(active)
-        T[:locked, locked:] = H[:locked, locked:] @ Z[locked:, locked:]
-        if locked and (np.diff(abs(schur_eigenvalues(T))[: locked + 1]) > 0).any():
-            T, turn = sorted_schur(T)
-            Z = Z @ turn
+        T, Z = active = sorted_schur(H[locked:, locked:])
+        if locked:
+            T, Z = H.copy(), np.eye(self.size, dtype=H.dtype)
+            T[locked:, locked:], Z[locked:, locked:] = active
+            T[:locked, locked:] = H[:locked, locked:] @ Z[locked:, locked:]
+            if (np.diff(abs(schur_eigenvalues(T))[: locked + 1]) > 0).any():
+                T, turn = sorted_schur(T)
+                Z = Z @ turn
         return ProjectedSchur(
             T, Z, self.H[self.size : self.size + self.block_size, : self.size] @ Z
         )

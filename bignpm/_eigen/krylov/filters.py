@@ -5,6 +5,7 @@ nonsymmetric matrices"; for polynomials given by their roots, Henson and Morgan,
 Preconditioning for Indefinite Matrices".
 """
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -42,7 +43,7 @@ class Filter:
         """The products and the solves that it takes."""
         return len(self.steps) + len(self.solves)
 
-    @property
+    @functools.cached_property
     def is_identity(self) -> bool:
         """Whether ``p(A) = A / scale``."""
         return self.degree == 1 and self.sigma is None
@@ -52,7 +53,7 @@ class Filter:
         """Whether eigenvalues of any modulus could hide from it."""
         return self.root_radius == math.inf
 
-    @property
+    @functools.cached_property
     def scale(self) -> float:
         """The number by which the first step divides."""
         return 1 / abs((self.steps if self.sigma is None else self.solves)[0, 0])
@@ -108,7 +109,7 @@ class Filter:
 
 def power(degree: int, scale: float) -> Filter:
     """``(z / scale)^degree``, which keeps the order by modulus whatever the spectrum."""
-    return Filter("power", np.tile([1 / scale, 0.0, 0.0], (degree, 1)), 0.0, np.ones(1))
+    return Filter("power", np.full((degree, 3), [1 / scale, 0.0, 0.0]), 0.0, np.ones(1))
 
 
 def chebyshev(degree: int, bound: float) -> Filter:

@@ -32,10 +32,10 @@ _LEAST_WORK = 1e8  # a shorter run is not worth the loading, or the compiling, o
 _ORDERING = 150  # for each entry of the matrix
 _SOLVES = 1, 12  # block steps that converge r eigenvalues: times r, and plus
 _SHARPER = 6  # times too much work is predicted from the sharper Ritz values of a Chebyshev filter
-_STAKE = 0.2  # of what a shift may cost: what may be spent on an ordering, to learn the fill
+_STAKE = 0.2  # of what a shift may cost: what may be spent to learn the fill, or the rate
 _GAIN = 1.6  # how much faster a shift must promise to be
 _MOVES = 2.5  # how many times dearer it is if σ is a guess, and will have to move
-_CHECK = 2  # and if it must be followed by a look round the circle
+_CHECK = 3  # and if it must be followed by a look round the circle
 
 # Where σ lies.
 _NEAR_THE_AXIS = 2  # residuals within which a Ritz value may stand for a real eigenvalue
@@ -44,6 +44,7 @@ _LEAST_QUOTIENT = 0.7  # of the modulus sought: a smaller Rayleigh quotient says
 _ISOLATED = 10  # times their spacing: how far eigenvalues must stand out for σ to pass them by
 _MARGIN = 0.1  # of the width of the wanted eigenvalues: how far σ lies beyond them
 _CROWDED = 0.25  # the relative residual below which a Ritz value shows that σ is too far away
+_PATIENCE = 6  # cycles that cost about as much as a look round the circle
 _CROWD = 4  # Ritz values that must agree to show one
 _CLOSEST = 1e-12  # of |σ|: no move brings it nearer to an eigenvalue
 
@@ -60,9 +61,9 @@ class ShiftModel:
     resolvent: Resolvent
 
     def first_sigma(
-        self, state: KrylovSchurState, schur: ProjectedSchur, spectrum: SpectrumEstimate
+        self, state: KrylovSchurState, schur: ProjectedSchur, spectrum: SpectrumEstimate, ahead: float
     ) -> complex | None:
-        """For a slow run on a polynomial: where to factor, if that pays."""
+        """For a polynomial with `ahead` times its work still to do: where to factor, if that pays."""
         problem, krylov = self.costs.problem, state.krylov
         if problem.transform is not IDENTITY or not self.resolvent.available:
             return None
@@ -73,7 +74,11 @@ class ShiftModel:
         left = self.costs.polynomial_work(gap, spectrum.real)
         left *= 1 - spectrum.n_resolved / problem.r
         left /= _SHARPER if krylov.filter.family == "chebyshev" else 1
+        if krylov.restarts:  # the first cycle says little of the rate
+            left = min(left, ahead * state.stagnation.work)
         work = max(left, state.stagnation.work)  # a run that outlasts it is taken to be half done
+        if not spectrum.real:  # such a prediction is a guess, and the look round the circle dear
+            work = min(work, state.stagnation.work / _STAKE)
         if work < _LEAST_WORK or not (direction := self._direction(krylov, schur, spectrum)):
             return None
         doubt = spectrum.wanted - spectrum.unwanted
@@ -85,7 +90,7 @@ class ShiftModel:
         exact = [end for end in (1.0, -1.0) if abs(sigma - end) < _NEAR_THE_AXIS * doubt]
         gain = _GAIN * (1 if exact else _MOVES) * (1 if spectrum.real else _CHECK)
         sigma = np.multiply((*exact, sigma)[0], 1 + _MARGIN * gap).item()
-        entries, fill = self.resolvent.entries, lambda: self.resolvent.pencil.ordering.quick_fill
+        entries, fill = self.resolvent.entries, lambda: self.resolvent.pencil.ordering.rough_fill
         return sigma if shift_pays(self.costs, work, gain, entries, fill) else None
 
     def moved_sigma(self, krylov: KrylovDecomposition, schur: ProjectedSchur) -> complex | None:
@@ -93,12 +98,14 @@ class ShiftModel:
         problem, sigma, scale = self.costs.problem, krylov.filter.sigma, krylov.filter.scale
         assert sigma is not None
         r, moduli, doubts = problem.r, abs(schur.values), schur.residual_norms / abs(schur.values)
-        if moduli[0] > max(_MARGIN * problem.max_spread, 1 / _MARGIN) * moduli[r - 1]:
+        if moduli[0] > problem.max_spread * moduli[r - 1] / 2:
             return sigma * (1 + _MARGIN / float(scale * moduli[r - 1] * abs(sigma)))
         # A crowd is approached, unless it goes on from eigenvalues that have converged.
         first = int(np.argmax(doubts[:r] > math.sqrt(problem.tol)))
         doubt, apart = doubts[first:r].max(), not first or moduli[first - 1] > 2 * moduli[first]
-        crowded = moduli[r] > (1 - _CROWDED) * moduli[first]
+        # To pass those would cost the proof that the spectrum ends before σ.
+        hesitates = first and not krylov.filter.is_blind and krylov.cycle < _PATIENCE
+        crowded = moduli[r] > (1 - _CROWDED) * moduli[first] and not hesitates
         if not (apart and crowded and math.sqrt(problem.tol) < doubt < _CROWDED):
             return None
         doubt = max(doubt, moduli[first] / moduli[r] - 1)  # which keeps σ clear of the nearest
@@ -153,12 +160,13 @@ class ShiftModel:
 
 
 def shift_pays(
-    costs: CostModel, work: float, gain: float, entries: float, fill: Callable[[], Fill | None]
+    costs: CostModel, work: float, gain: float, entries: float, fill: Callable[[], Fill]
 ) -> bool:
     """Whether shift-invert takes `gain` times less than this work. Asking the `fill` costs some."""
     worth_asking = work >= _LEAST_WORK and gain * _ORDERING * entries <= _STAKE * work
-    if not worth_asking or (factors := fill()) is None:
+    if not worth_asking:
         return False
+    factors = fill()
     steps = _SOLVES[0] * costs.problem.r + _SOLVES[1]
     step = solve_work(factors) + costs.orthogonalisation_work
     return gain * (factoring_work(factors) + steps * step) < work

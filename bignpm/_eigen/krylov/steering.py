@@ -7,7 +7,7 @@ on whether a result is right, as every result is verified with A itself.
 import logging
 
 from bignpm._eigen.krylov.basis import KrylovBasis
-from bignpm._eigen.krylov.cost import ARNOLDI_NCV
+from bignpm._eigen.krylov.cost import ARNOLDI_NCV, SLOW
 from bignpm._eigen.krylov.decomposition import ProjectedSchur
 from bignpm._eigen.krylov.filters import Filter
 from bignpm._eigen.krylov.resolvent import Resolvent
@@ -33,7 +33,8 @@ class Steering:
     def restart(self, schur: ProjectedSchur, status: ConvergenceStatus) -> None:
         """The basis is full: truncate it, unless the cost model has a better filter."""
         state, krylov = self.state, self.state.krylov
-        slow, needed = self._is_slow(status), max(status.n_wanted, status.n_converged)
+        ahead, needed = self._work_ahead(status), max(status.n_wanted, status.n_converged)
+        slow = ahead > SLOW
         wants_room = self.costs.wants_room(krylov, needed, slow)
         if self.shifts.is_misplaced(krylov, schur):
             return self.reduce_degree("the eigenvalues crowd off the axis", state.best)
@@ -45,7 +46,7 @@ class Steering:
             return self.reduce_degree(fault, state.best)
         if slow and krylov.filter.sigma is None:
             spectrum = estimate_moduli(self.problem.r, krylov, schur)
-            if self._try_shift(schur, spectrum):
+            if self._try_shift(schur, spectrum, ahead):
                 return
             if better := self.costs.better_filter(krylov, schur, spectrum, state.max_degrees):
                 return self._change_filter(better, schur, status)
@@ -54,14 +55,14 @@ class Steering:
             _log.info("enlarging the basis to %d columns", ncv)
             self.basis.enlarge(ncv)
 
-    def _is_slow(self, status: ConvergenceStatus) -> bool:
-        """At the end of cycles 1, 2, 4, ..., whether the run is slow. It notes the residual."""
+    def _work_ahead(self, status: ConvergenceStatus) -> float:
+        """Over the work behind, at the end of cycles 1, 2, 4, ..., or 0. It notes the residual."""
         state, cycle = self.state, self.state.krylov.cycle
         if cycle.bit_count() > 1:
-            return False
+            return 0.0
         residual = self.problem.tol * status.miss_bound if status.converged else status.residual
         earlier, state.reviewed_residual = state.reviewed_residual, residual
-        return self.costs.is_slow(cycle, earlier, residual)
+        return self.costs.work_ahead(cycle, earlier, residual)
 
     # Polynomial filters
 
@@ -87,11 +88,12 @@ class Steering:
 
     # The automatic shift. Each step returns whether it has started again.
 
-    def _try_shift(self, schur: ProjectedSchur, spectrum: SpectrumEstimate) -> bool:
+    def _try_shift(self, schur: ProjectedSchur, spectrum: SpectrumEstimate, ahead: float) -> bool:
         """Go over from a polynomial to shift-invert, if the factors pay."""
         if not (state := self.state).shifts_left:
             return False
-        state.largest, sigma = spectrum.largest, self.shifts.first_sigma(state, schur, spectrum)
+        state.largest = spectrum.largest
+        sigma = self.shifts.first_sigma(state, schur, spectrum, ahead)
         if sigma is not None and self._shift_to(sigma, spectrum.unwanted, state.best):
             return True
         self.resolvent.release()

@@ -39,7 +39,7 @@ from bignpm._util.types import Array
 _SPARE_ORDERED = 64  # eigenvalues beyond 2 r that are put in order, to tell where a tie ends
 _FALSE_PAIR = 0.3  # of the allowed residual: so small an entry may go, if that splits a pair
 _MAX_FALSE_PAIR = 1e-9  # the same beside the eigenvalue, however loose the tolerance
-_SPREADS = 30, 1e6  # any filter needs the first; beyond the second, convergence is too uneven
+_SPREADS = 300, 1e6  # any filter needs the first; beyond the second, convergence is too uneven
 
 
 @dataclass(eq=False)

@@ -69,6 +69,7 @@ class Plan:
     shift: ShiftAttempt | None = _AT_THE_SHIFT  # None once an automatic shift is abandoned
     slicing: bool = True  # whether spectrum slicing is still to be tried at a shift
     scaling: Scaling | None = None  # None until it is chosen
+    short: bool = False  # whether the short path is still to be tried
     start: Array | None = None  # what an automatic shift has found, if that may not be dominant
 
     @property
@@ -106,6 +107,8 @@ def dump_plan(plan: Plan) -> Document:
     }
     if plan.slicing:
         saved["slicing"] = True
+    if plan.short:
+        saved["short"] = True
     if plan.by_components is not False:
         saved["components"] = plan.by_components
     if plan.similarity is not None:
@@ -122,6 +125,7 @@ def load_plan(saved: Document) -> Plan:
         route=saved["route"] and _load_route(saved["route"]),
         shift=shift and ShiftAttempt(shift["attempt"], shift["offset"]),
         slicing=saved.get("slicing", False),
+        short=saved.get("short", False),
         scaling=scaling and Scaling(scaling["diagonal"], scaling["final"]),
     )
 

@@ -98,7 +98,7 @@ class TransformedProblem(EigenProblem):
             if not self.strict:
                 self.fallback_tol = max(self.fallback_tol, _BESIDE_DEFECTIVE)
             return super().can_relax(ritz)
-        worth_moving = self.movable and ritz.moduli.max() > _TOO_DOMINANT * ritz.moduli.min()
+        worth_moving = self.movable and _MIN_DISTANCE * ritz.moduli.max() > ritz.moduli.min()
         return not (self.pencil and worth_moving) and super().can_relax(ritz)
 
     def update_rounding(self, norm: float, values: Array) -> float | None:

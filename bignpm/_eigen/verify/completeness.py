@@ -28,7 +28,7 @@ from bignpm._linalg.schur import include_conjugate_pair
 from bignpm._util.types import Array
 
 RISK = 1e-5  # the chance that the check passes although a given eigenvalue was missed
-_SAMPLES = 48  # evenly spaced on the circle
+_ANGLES = np.linspace(0, np.pi, 49)  # of the samples on half a circle
 _PEAKS = 12  # further samples, at the Ritz values that raise R most
 _BESIDE = 0.01  # a purged θ with relative residual ρ is sampled at θ (1 + 0.01 min(ρ², 1))
 _SAME_VALUE = 0.01  # the relative distance within which a Ritz value is one that was locked
@@ -47,13 +47,13 @@ def miss_bound(
     if not columns or region.contains(others).any():
         return np.inf
     # A real matrix looks the same from below.
-    angles = np.linspace(0, np.pi if np.isrealobj(schur.T) else 2 * np.pi, _SAMPLES + 1)
+    angles = _ANGLES if np.isrealobj(schur.T) else 2 * _ANGLES
     nearest = others[np.argsort(-abs(others - centre))[:_PEAKS]]
     circle = centre + radius * np.exp(1j * np.append(angles, np.angle(nearest - centre)))
-    points = np.append(circle, _beside_purged_values(krylov, region))
+    points = np.append(circle, _beside_purged_values(krylov, region)) if krylov.restarts else circle
     R = krylov.start_block_modulo(points, schur, n_candidates)[:, n_candidates:]
     with np.errstate(all="ignore"):
-        largest = np.nan_to_num((abs(R) ** 2).sum(axis=(1, 2)), nan=ENORMOUS).max()
+        largest = np.fmin((abs(R) ** 2).sum(axis=(1, 2)).max(), ENORMOUS)  # and so for NaN
     unlikely = 2 * scipy.special.gammaincinv(columns / 2, RISK)  # the χ² quantile
     return float(np.sqrt(largest) / np.sqrt(unlikely))
 
@@ -82,6 +82,8 @@ def may_have_more_copies(
     leading one count as its copies.
     """
     copies = abs(values[: len(radii), None] - values) <= radii[:, None]
+    if not krylov.locked_values.size:
+        return copies.sum(axis=1) >= krylov.start_coordinates.shape[1]
     images = np.append(krylov.filter(values), schur.values[len(values) :])  # any may be locked
     known = np.zeros(len(images), bool)
     for earlier in krylov.locked_values:

@@ -89,11 +89,12 @@ def verify(
     )
     if not krylov.sees_multiplicity:
         return Diagnosis(Remedy.LOCK_AND_RESTART, ritz, thresholds)
-    if miss_bound(krylov, schur, n_candidates, Region(0.0, threshold, inside=False)) > 1:
+    is_known = threshold >= status.threshold  # from the convergence test, on a smaller circle
+    if not is_known and miss_bound(krylov, schur, n_candidates, Region(0, threshold, False)) > 1:
         return Diagnosis(Remedy.ITERATE, ritz, thresholds)
 
     # 4. Are the eigenvalues as good as the residual suggests, or would a smaller one help?
-    errors = _error_ratios(problem, krylov, schur, ritz)
+    errors = estimated_errors(problem, krylov, schur, ritz)
     if errors.max() > _DOUBTFUL and drifted:
         return Diagnosis(Remedy.SOLVE_EXACTLY, ritz, thresholds)
     if errors.max() > _DOUBTFUL and attained is not None:
@@ -133,9 +134,12 @@ def _is_expected(problem: EigenProblem, values: Array) -> bool:
     return match_expected(problem, values, _SURE_MATCH) is not None
 
 
-def _error_ratios(
+def estimated_errors(
     problem: EigenProblem, krylov: KrylovDecomposition, schur: ProjectedSchur, ritz: PartialSchur
 ) -> Array:
+    """The `error_ratios` of a result, with the start block for its Gaussian vectors."""
+    if schur.is_diagonal and krylov.filter.is_identity and not krylov.restarts:  # A is Hermitian
+        return ritz.residual_norms[: ritz.k] / problem.allowed_errors(ritz)
     n_candidates = len(ritz.T)
     points = krylov.filter(_past_ties(problem, ritz, ritz.values[: ritz.k]))
     coordinates = krylov.start_block_modulo(points, schur, n_candidates)[:, :n_candidates]

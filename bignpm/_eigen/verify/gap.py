@@ -20,7 +20,7 @@ _EQUAL = 1e-10  # the relative gap that is a tie, however loose the tolerance
 
 def tie_in_result(problem: EigenProblem, ritz: PartialSchur) -> str | None:
     """What to tell the caller if the cut runs through a tie."""
-    if message := tie_message(problem.original_spectrum(ritz), ritz.k):
+    if ritz.k < len(ritz.T) and (message := tie_message(problem.original_spectrum(ritz), ritz.k)):
         return message
     # The next eigenvalue may have been just short of convergence when the run ended.
     if ritz.k == len(ritz.T) < problem.layout.n and ritz.gap >= 1 - min(problem.tol, _EQUAL):
