@@ -40,7 +40,9 @@ from bignpm._util.types import Array, Matrix
 _log = logging.getLogger("bignpm")
 _WORKSPACE = 4 * PROBES  # columns
 _PROBING_STEPS = 8  # of Arnoldi, which tell the wanted frequencies within a factor of a few
-_PRESSING = 1e3  # the norm over the spectral radius, below which rounding costs no digit that counts
+_PRESSING = (
+    1e3  # the norm over the spectral radius, below which rounding costs no digit that counts
+)
 _PATIENCE = 6  # cycles, whose products are twice those of a search
 _ALIKE = 4  # bits within which two scalings make no difference
 
@@ -71,7 +73,9 @@ def better_scaling(problem: EigenProblem, plan: Plan, monitor: Monitor) -> Plan 
 
 def overdue_scaling(problem: EigenProblem, plan: Plan, cycle: int, monitor: Monitor) -> Plan | None:
     """For a costly operator whose run has proved slow: the plan for the units that were put off."""
-    is_due = cycle == _PATIENCE and _is_costly(problem) and not (plan.scaling and plan.scaling.final)
+    is_due = (
+        cycle == _PATIENCE and _is_costly(problem) and not (plan.scaling and plan.scaling.final)
+    )
     if not (is_due and monitor.affords(2 * MAX_PRODUCTS + problem.r)):
         return None
     diagonal = _searched(problem, monitor, BADLY_SCALED)

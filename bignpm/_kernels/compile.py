@@ -18,12 +18,16 @@ _log = logging.getLogger("bignpm")
 # Without the compiler our loops would crawl, so all is then left to NumPy and SciPy.
 JIT = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 # Rows up to which NumPy and SuperLU solve most problems in the time that kernels take to load.
-SMALL = 12_000
+_SMALL = 12_000
+
+
+def is_small(rows: int) -> bool:
+    return rows <= _SMALL
 
 
 def repays_compiling(rows: int) -> bool:
     """Whether a problem of this size runs on the kernels. Their cache has no say in that."""
-    return JIT and rows > SMALL
+    return JIT and rows > _SMALL
 
 
 class Kernel:
@@ -45,7 +49,8 @@ class Kernel:
 
     def _compile(self, signature: tuple) -> Callable[..., Any]:
         name = cache.file_name(self._function, signature)
-        if (code := cache.load(name)) is None:
+        code: Any = cache.load(name)
+        if code is None:
             _log.info("compiling %s", name)
             with phase("compiling kernels"):
                 announce_phase()

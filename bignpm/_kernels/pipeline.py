@@ -6,7 +6,7 @@ never runs, and does both again within each caller. Here only the finished kerne
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
@@ -14,8 +14,6 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _OptimisedWhole(JITCodeLibrary):
@@ -40,11 +38,11 @@ def compile_kernel(
     return _compile(function, signature, library, _flags(**options))
 
 
-def helper(function: Function, inline: bool = False) -> Function:
+def helper(function: Callable[..., Any], inline: bool = False) -> Callable[..., Any]:
     """Let kernels call a function that allocates no array."""
 
     @functools.cache
-    def compiled(signature: tuple) -> compiler.CompileResult:
+    def compiled(signature: tuple) -> Any:
         options = {"_nrt": False, "fastmath": {"contract"}, "no_cpython_wrapper": True}
         flags = _flags(**options, forceinline=inline)
         flags.no_compile = True
@@ -66,7 +64,7 @@ def helper(function: Function, inline: bool = False) -> Function:
     return function
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` so short that passing it many arrays would take longer than its work."""
     return helper(function, inline=True)
 

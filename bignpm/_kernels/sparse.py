@@ -67,14 +67,12 @@ def _by_scipy(matrix: scipy.sparse.csr_array, steps: Array, block: Array) -> Arr
     previous = current = np.ascontiguousarray(block)
     with np.errstate(over="ignore", invalid="ignore"):  # reported where the block is used
         for step in steps.tolist():
-            previous, current = current, _step(matrix, *step, current, previous)
+            previous, current = current, _step(matrix, step, current, previous)
     return current if block.flags.c_contiguous else np.asfortranarray(current)
 
 
-def _step(
-    matrix: scipy.sparse.csr_array, a: complex, b: complex, c: complex, x: Array, older: Array
-) -> Array:
-    new = matrix @ x
+def _step(matrix: scipy.sparse.csr_array, step: Any, x: Array, older: Array) -> Array:
+    (a, b, c), new = step, matrix @ x
     if b:
         new += b * x[: len(new)]
     if a != 1:
@@ -96,7 +94,7 @@ def _advance(
     if not repays_compiling(rows):
         with np.errstate(over="ignore", invalid="ignore"):
             for step in steps:
-                previous[:rows] = _step(matrix, *step, current, previous)
+                previous[:rows] = _step(matrix, step, current, previous)
                 current, previous = previous, current
         return
     bounds, bandwidth, fused_steps, scattered = schedule

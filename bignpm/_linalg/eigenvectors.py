@@ -41,7 +41,10 @@ def eigenvectors(
     A `well_scaled` Schur form, with its errors, may show more eigenvalues to be distinct.
     """
     values, residual_norms = solved.values, solved.column_errors
-    if solved.scaling is None and (small := _if_distinct(solved.A, values, residual_norms)) is not None:
+    if (
+        solved.scaling is None
+        and (small := _if_distinct(solved.A, values, residual_norms)) is not None
+    ):
         return _combined(solved.right, small)
     small = schur_eigenvectors(solved.A, residual_norms)
     vectors = _combined(solved.right, small)

@@ -49,7 +49,7 @@ class Solver(Protocol):
 
 
 class Condensation:
-    """With the kinematic equations solved, ``x = spread y + known b``, and ``matrix y = load b``."""
+    """``whole x = b`` as ``matrix y = load b``, with ``x = spread y + known b``."""
 
     def __init__(self, whole: sp.csr_array, pairs: Kinematics) -> None:
         n, (positions, velocities, links) = whole.shape[0], pairs

@@ -7,8 +7,8 @@ from scipy.sparse.csgraph import connected_components
 from bignpm._linsolve import petsc
 from bignpm._linsolve.lu import SparseLU, SupernodalLU
 from bignpm._operators.rows import diagonal_matrix, layout_of, own_rows
-from bignpm._ordering.search import pattern_graph, search_from
 from bignpm._ordering.ordering import Ordering
+from bignpm._ordering.search import pattern_graph, search_from
 from bignpm._util.types import Array, Matrix
 
 _BEYOND_ROUNDING = 1e-13  # of the diagonal: more than the backward error of Cholesky factors

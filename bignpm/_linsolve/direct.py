@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from bignpm._kernels.compile import JIT, SMALL, repays_compiling
+from bignpm._kernels.compile import JIT, is_small, repays_compiling
 from bignpm._kernels.factor.elimination import PatternError
 from bignpm._linalg.floating import powers_of_two
 from bignpm._linsolve import equilibrate, lu
@@ -112,7 +112,7 @@ def tridiagonal_lu(equations: Equations) -> Inverse:
 
 
 def pivoted_lu(equations: Equations) -> Inverse:
-    if equations.optional and equations.n > SMALL:
+    if equations.optional and not is_small(equations.n):
         raise LinearSolveError(f"{equations.name} needs pivots whose fill cannot be foreseen")
     matrix, scale, refined = equations.matrix, 1 / equations.row_sums, equations.refined
     return tested_inverse(equations, lambda: lu.SparseLU(matrix, scale, refined=refined))
@@ -150,7 +150,7 @@ def require_room(
         return False
 
     require(ordering.deciding_fill(fits))
-    if (pivoted or ordering.is_left_to_superlu) and ordering.pattern.shape[0] > SMALL:
+    if (pivoted or ordering.is_left_to_superlu) and not is_small(ordering.pattern.shape[0]):
         if nnz > MAX_INPUT:
             raise _past_limit(f"{name} has", nnz, MAX_INPUT)
         if (entries := ordering.fill.entries) >= _MAX_ENTRIES:

@@ -56,7 +56,7 @@ def looks_uneven(equations: Equations) -> bool:
     """Whether some column counts for nothing in any row, and is not zero."""
     if (layout := equations.layout).any(equations.row_sums == 0):
         return False
-    if not layout.any(equations.moduli.diagonal() < _NEGLECTED * equations.row_sums):
+    if not layout.any(abs(equations.matrix.diagonal()) < _NEGLECTED * equations.row_sums):
         return False
     sums = transposed_product(equations.moduli, 1 / equations.row_sums)
     return bool(0 < layout.min(sums.min(initial=np.inf)) < _NEGLECTED)

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from bignpm._kernels.compile import SMALL, repays_compiling
+from bignpm._kernels.compile import is_small, repays_compiling
 from bignpm._kernels.factor import triangular
 from bignpm._kernels.factor.elimination import (
     Factorisation,
@@ -136,7 +136,7 @@ class SparseLU(Inverse):
             panel_size=4,
             options={"SymmetricMode": threshold < 1},
         )
-        is_brief = n <= SMALL and band_fill(matrix).work < _BRIEF
+        is_brief = is_small(n) and band_fill(matrix).work < _BRIEF
         try:
             self._factors = ThreadBound(factor, 0 if is_brief else n)
         except RuntimeError as error:
@@ -165,7 +165,7 @@ class SparseLU(Inverse):
         return self._lu.solve((scale * block)[self._order])[self._position]
 
     def negative_pivots(self) -> int | None:
-        """The `negative` eigenvalues of a Hermitian matrix. None if a pivot has left the diagonal."""
+        """For a Hermitian matrix, its `negative`. None if a pivot has left the diagonal."""
         lu = self._lu
         if (lu.perm_r != lu.perm_c).any():
             return None

@@ -131,11 +131,18 @@ class _Level:
     """An approximate inverse of ``weighted = W M``, and coarser levels. Blocks are row-major."""
 
     def __init__(
-        self, weighted: sp.csr_array, weights: Array, coarse: list[_Coarse], fast: bool, compiled: bool
+        self,
+        weighted: sp.csr_array,
+        weights: Array,
+        coarse: list[_Coarse],
+        fast: bool,
+        compiled: bool,
     ) -> None:
         single = np.dtype(np.complex64 if weighted.dtype.kind == "c" else np.float32)
         self.fast, self.dtype = fast, (dtype := single if fast else weighted.dtype)
-        self.sweep = SlicedMatrix(sp.eye_array(len(weights), format="csr") - weighted, dtype, compiled)
+        self.sweep = SlicedMatrix(
+            sp.eye_array(len(weights), format="csr") - weighted, dtype, compiled
+        )
         self._coarser: _Level | None = None
         if not coarse:
             self._inverse = _bounded_inverse(weighted.toarray()).astype(dtype)
@@ -146,7 +153,9 @@ class _Level:
         with np.errstate(over="ignore"):  # the fast cycle then fails at once
             self._restriction = SlicedMatrix(restriction, dtype, compiled)
         self._prolongation = SlicedMatrix(prolongation, dtype, compiled)
-        self._coarser = _Level(_rows_times(coarse_weights, below), coarse_weights, coarse[1:], fast, compiled)
+        self._coarser = _Level(
+            _rows_times(coarse_weights, below), coarse_weights, coarse[1:], fast, compiled
+        )
         self._twice = fast and len(coarse) > 1 and below.nnz < _CHEAP * weighted.nnz
 
     def cycle(self, b: Array) -> Array:

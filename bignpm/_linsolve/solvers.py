@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from bignpm._kernels.compile import SMALL
+from bignpm._kernels.compile import is_small
 from bignpm._linsolve import direct, equilibrate, inexact, lu, petsc
 from bignpm._linsolve.condensed import Condensation, Condensed, kinematics
 from bignpm._linsolve.inverse import (
@@ -150,7 +150,7 @@ def linear_solver(
     elif not sp.issparse(matrix):
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
         inverse = direct.equilibrated(equations, direct.dense_lu)
-    elif _TRIDIAGONAL <= equations.n <= SMALL and band_fill(matrix).work <= equations.n:
+    elif _is_small_and_tridiagonal(matrix):
         inverse = direct.equilibrated(equations, direct.tridiagonal_lu)
     else:
         if solves is None and (condensed := _condensed(equations, solver)) is not None:
@@ -257,6 +257,11 @@ def check_choice(solver: Any) -> None:
             'solver must be "auto", "lu", "amg", "petsc" or a function that takes a matrix and '
             f"returns its solver, such as scipy.sparse.linalg.splu; got {solver!r}"
         )
+
+
+def _is_small_and_tridiagonal(matrix: sp.csr_array) -> bool:
+    n = matrix.shape[0]
+    return n >= _TRIDIAGONAL and is_small(n) and band_fill(matrix).entries <= 3 * n
 
 
 def _condensed(equations: Equations, solver: str) -> Inverse | None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from bignpm._kernels.compile import SMALL
+from bignpm._kernels.compile import is_small
 from bignpm._util.types import Array
 
 _NARROW = 600, 60  # a band so narrow factors quickly in any graph: by our kernels, and by SuperLU
@@ -39,7 +39,7 @@ def predict_fill(matrix: sp.csr_array) -> Fill:
     count = float(dense.sum())
     if count:
         graph = graph[~dense][:, ~dense]
-    entries, work, narrow = 0.0, 0.0, _NARROW[n <= SMALL]
+    entries, work, narrow = 0.0, 0.0, _NARROW[is_small(n)]
     while graph.shape[0] > narrow:
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
         position = np.empty_like(order)

@@ -19,7 +19,12 @@ from bignpm._eigen.problem.criterion import CRITERIA, ENDS, NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.plan import Plan, Scaling
 from bignpm._eigen.result import Progress, Subspace
-from bignpm._linsolve.build import as_operator, checked_mass_matrix, checked_state_matrix, operator_of
+from bignpm._linsolve.build import (
+    as_operator,
+    checked_mass_matrix,
+    checked_state_matrix,
+    operator_of,
+)
 from bignpm._operators.base import Operator
 from bignpm._operators.rows import layout_of
 from bignpm._operators.scaling import ScaledOperator

@@ -192,9 +192,9 @@ class Driver:
         if is_left:
             return None
         plan, monitor = self._record.plan, self.request.monitor
-        return overdue_scaling(problem, plan, cycle.number, monitor) or (
-            self._routes and self._routes.review(cycle)
-        )
+        if other_units := overdue_scaling(problem, plan, cycle.number, monitor):
+            return other_units
+        return self._routes.review(cycle) if self._routes else None
 
     def review_units(self, problem: EigenProblem, values: Array) -> Plan | None:
         plan = self._record.plan

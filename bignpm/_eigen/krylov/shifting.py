@@ -61,9 +61,13 @@ class ShiftModel:
     resolvent: Resolvent
 
     def first_sigma(
-        self, state: KrylovSchurState, schur: ProjectedSchur, spectrum: SpectrumEstimate, ahead: float
+        self,
+        state: KrylovSchurState,
+        schur: ProjectedSchur,
+        spectrum: SpectrumEstimate,
+        ahead: float,
     ) -> complex | None:
-        """For a polynomial with `ahead` times its work still to do: where to factor, if that pays."""
+        """For a run with `ahead` times its work still to do: where to factor, if that pays."""
         problem, krylov = self.costs.problem, state.krylov
         if problem.transform is not IDENTITY or not self.resolvent.available:
             return None

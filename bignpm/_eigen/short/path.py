@@ -30,7 +30,7 @@ from bignpm._eigen.verify.completeness import may_have_more_copies
 from bignpm._eigen.verify.convergence import estimate_convergence
 from bignpm._eigen.verify.diagnosis import estimated_errors
 from bignpm._eigen.verify.gap import tie_in_result
-from bignpm._kernels.compile import SMALL
+from bignpm._kernels.compile import is_small
 from bignpm._linalg.floating import TINY, ratio
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues, split_false_pairs
@@ -80,11 +80,16 @@ def _suits(request: Request) -> bool:
         type(problem.layout) is RowLayout
         and all(isinstance(part, SparseOperator | DenseOperator) for part in parts)
         and problem.r <= _MOST_WANTED
-        and 2 * _ncv(problem) < n <= SMALL
-        and (isinstance(criterion, NearestTo) or (problem.which in ("LM", "LR") and not filters_pay))
+        and is_small(n)
+        and n > 2 * _ncv(problem)
+        and (
+            isinstance(criterion, NearestTo) or (problem.which in ("LM", "LR") and not filters_pay)
+        )
         and (options.method, options.left, options.max_products) == ("auto", False, None)
         and options.solver in ("auto", "lu")
-        and (start is None or np.shape(start)[1] < problem.r)  # a full guess is worth using
+        and not (
+            isinstance(start, np.ndarray) and start.shape[1] >= problem.r
+        )  # a full guess is worth using
     )
 
 
@@ -158,7 +163,9 @@ class _Attempt:
         T, Z = schur.T[:count, :count].copy(), np.eye(count, dtype=schur.T.dtype)
         split_false_pairs(T, Z, _TOL * abs(T.diagonal()) + TYPICAL_ERROR * rounding)
         values, k = schur_eigenvalues(T), include_conjugate_pair(T, problem.r)
-        if may_have_more_copies(krylov, schur, values, cluster_radii(values[:k], _TOL, rounding)).any():
+        if may_have_more_copies(
+            krylov, schur, values, cluster_radii(values[:k], _TOL, rounding)
+        ).any():
             return None
         # One more power step, which the Krylov relation gives, clears out the stiff modes.
         coordinates = np.vstack([schur.Z[:, :count], schur.S[:, :count]]) @ Z[:, :k]
@@ -203,4 +210,6 @@ class _Attempt:
         sizes = np.where(zero, rounding / ROUNDING / pencil.precision, abs(values))
         worst = monitor.record((norms / sizes).max(), ritz.k).residual
         gap, counts = 1.0 if tie else ritz.gap, (monitor.products, tuple(monitor.history))
-        return Subspace(basis, T, worst, gap, *counts, which=self._request.problem.which, _data=data)
+        return Subspace(
+            basis, T, worst, gap, *counts, which=self._request.problem.which, _data=data
+        )

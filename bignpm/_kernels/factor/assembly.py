@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bignpm._kernels.pipeline import helper, inlined
 from bignpm._kernels.factor.front import (
     DEPTH,
     PITCH,
@@ -16,6 +15,7 @@ from bignpm._kernels.factor.front import (
 from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._kernels.factor.triangular import row_end
 from bignpm._kernels.lanes import load_at, prefetch_at, store_at
+from bignpm._kernels.pipeline import helper, inlined
 from bignpm._util.types import Array
 
 

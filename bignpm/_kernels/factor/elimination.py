@@ -16,7 +16,6 @@ import scipy.sparse as sp
 
 from bignpm._kernels import threads
 from bignpm._kernels.compile import csr_arrays, kernel
-from bignpm._kernels.pipeline import inlined
 from bignpm._kernels.factor.assembly import (
     Workspace,
     add_delayed,
@@ -39,6 +38,7 @@ from bignpm._kernels.factor.front import (
 from bignpm._kernels.factor.symbolic import Pattern
 from bignpm._kernels.factor.triangular import InversePivots, Triangle, row_end
 from bignpm._kernels.lanes import aligned_empty, tile_lanes
+from bignpm._kernels.pipeline import inlined
 from bignpm._kernels.threads import claim, fetch_add, finish_part, wait_for_part
 from bignpm._run.phases import in_background
 from bignpm._util.types import Array

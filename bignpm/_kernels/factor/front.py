@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bignpm._kernels.pipeline import helper, inlined
 from bignpm._kernels.lanes import load_at, store_at, times, times_plus
+from bignpm._kernels.pipeline import helper, inlined
 from bignpm._util.types import Array
 
 ROWS = 4  # of a tile, each as wide as the `lanes`: their sums stay in registers

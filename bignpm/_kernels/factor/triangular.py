@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from bignpm._kernels import threads
 from bignpm._kernels.compile import kernel, read_only
-from bignpm._kernels.pipeline import helper
 from bignpm._kernels.lanes import (
     aligned_empty,
     flat,
@@ -24,6 +23,7 @@ from bignpm._kernels.lanes import (
     times_plus,
     zeros,
 )
+from bignpm._kernels.pipeline import helper
 from bignpm._kernels.threads import claim, finish, wait
 from bignpm._util.types import Array
 
