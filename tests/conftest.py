@@ -66,6 +66,25 @@ def iterative(log):
 
 
 @pytest.fixture
+def compiled(monkeypatch):
+    """Treat a matrix of over 2,000 rows as a large one, which runs on the kernels."""
+    monkeypatch.setattr("bignpm._kernels.compile._SMALL", 2000)
+
+
+@pytest.fixture(params=["small", "compiled"])
+def either_size(request):
+    """For a matrix of some thousand rows: run the test without the kernels, and on them."""
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
+
+
+@pytest.fixture
+def usual_attempts(monkeypatch):
+    """Keep a small and easy problem off the short path."""
+    monkeypatch.setattr("bignpm._eigen.api.driver.short_path", lambda _: None)
+
+
+@pytest.fixture
 def whole_matrix():
     """Give the iteration the whole of a matrix that its small components would answer."""
     with planted.whole_matrix():

@@ -40,9 +40,7 @@ from bignpm._util.types import Array, Matrix
 _log = logging.getLogger("bignpm")
 _WORKSPACE = 4 * PROBES  # columns
 _PROBING_STEPS = 8  # of Arnoldi, which tell the wanted frequencies within a factor of a few
-_PRESSING = (
-    1e3  # the norm over the spectral radius, below which rounding costs no digit that counts
-)
+_PRESSING = 1e3  # the norm over the spectral radius; below it, rounding stays within the tolerance
 _PATIENCE = 6  # cycles, whose products are twice those of a search
 _ALIKE = 4  # bits within which two scalings make no difference
 

@@ -44,7 +44,7 @@ def helper(function: Callable[..., Any], inline: bool = False) -> Callable[..., 
     @functools.cache
     def compiled(signature: tuple) -> Any:
         options = {"_nrt": False, "fastmath": {"contract"}, "no_cpython_wrapper": True}
-        flags = _flags(**options, forceinline=inline)
+        flags: Any = _flags(**options, forceinline=inline)
         flags.no_compile = True
         return _compile(function, signature, _OnlyLinked, flags)
 

@@ -7,20 +7,17 @@ import math
 
 import numpy as np
 
-from bignpm._kernels.compile import kernel, repays_compiling
+from bignpm._kernels.compile import JIT, kernel
 from bignpm._util.types import Array
 
 _LARGEST_FOR_JACOBI = 32  # above this order LAPACK is much quicker
 _EPS = float(np.finfo(float).eps)
 
 
-def eigenpairs(products: Array, rows: int) -> tuple[Array, Array]:
-    """The eigenpairs of ``G − CᴴC``, for a finite Hermitian G with any rows C on top of it.
-
-    It is the Gram matrix of a block with so many `rows`.
-    """
+def eigenpairs(products: Array, compiled: bool = JIT) -> tuple[Array, Array]:
+    """The eigenpairs of ``G − CᴴC``, for a finite Hermitian G with any rows C on top of it."""
     order = products.shape[1]
-    if not (repays_compiling(rows) and order <= _LARGEST_FOR_JACOBI):
+    if not (compiled and order <= _LARGEST_FOR_JACOBI):
         along = products[:-order]
         return np.linalg.eigh(products[-order:] - along.conj().T @ along)
     values, vectors = np.empty(order), np.zeros((order, order), products.dtype)

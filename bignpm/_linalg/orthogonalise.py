@@ -65,7 +65,8 @@ def orthonormalise(
     coordinates = np.eye(basis.shape[1], width, -n_known, dtype=basis.dtype)
     first, unresolved_passes = max(0, n_known - n_recent) if n_recent else 0, 0
     is_narrow = width <= _NARROW and metric is None and layout.size == 1
-    if is_narrow and not repays_compiling(layout.n) and _by_columns(basis, first, coordinates):
+    compiled = repays_compiling(layout.n)
+    if is_narrow and not compiled and _by_columns(basis, first, coordinates):
         return coordinates
     for _ in range(_MAX_PASSES):
         with np.errstate(over="ignore", invalid="ignore"):
@@ -79,7 +80,7 @@ def orthonormalise(
             coordinates[n_known:] *= scale
             continue
         floor = _RESOLVED * (size or 1.0)
-        values, vectors = eigenpairs(products, layout.n)
+        values, vectors = eigenpairs(products, compiled)
         smallest, lengths = min(values.tolist()), np.sqrt(np.maximum(values, floor))
         if metric and smallest < -_INDEFINITE * size:
             raise np.linalg.LinAlgError("the inner product is not positive semidefinite")

@@ -150,12 +150,15 @@ def require_room(
         return False
 
     require(ordering.deciding_fill(fits))
-    if (pivoted or ordering.is_left_to_superlu) and not is_small(ordering.pattern.shape[0]):
+    if pivoted or ordering.is_left_to_superlu:
         if nnz > MAX_INPUT:
             raise _past_limit(f"{name} has", nnz, MAX_INPUT)
-        if (entries := ordering.fill.entries) >= _MAX_ENTRIES:
-            raise _past_limit(f"the factors of {name} need at least", entries, _MAX_ENTRIES)
-        require(ordering.fill.over(1 / _SUPERLU))
+        fill = ordering.deciding_fill(
+            lambda fill: fill.entries < _MAX_ENTRIES and fits(fill.over(1 / _SUPERLU))
+        )
+        if fill.entries >= _MAX_ENTRIES:
+            raise _past_limit(f"the factors of {name} need at least", fill.entries, _MAX_ENTRIES)
+        require(fill.over(1 / _SUPERLU))
 
 
 def _past_limit(subject: str, entries: float, limit: int) -> MemoryError:

@@ -75,6 +75,7 @@ def _suits(request: Request) -> bool:
     problem, options, criterion = request.problem, request.options, request.criterion
     n, operator, start = problem.layout.n, problem.operator, options.start
     parts = (operator.A, operator.E) if isinstance(operator, Pencil) else (operator,)
+    has_guess = isinstance(start, np.ndarray) and start.shape[1] >= problem.r
     filters_pay = n > DENSE_LIMIT and isinstance(operator, SparseOperator)
     return (
         type(problem.layout) is RowLayout
@@ -87,9 +88,7 @@ def _suits(request: Request) -> bool:
         )
         and (options.method, options.left, options.max_products) == ("auto", False, None)
         and options.solver in ("auto", "lu")
-        and not (
-            isinstance(start, np.ndarray) and start.shape[1] >= problem.r
-        )  # a full guess is worth using
+        and not has_guess
     )
 
 
