@@ -189,24 +189,26 @@ def _named(*builders):
     return {each.__name__: each for each in builders}
 
 
-CALLS = _named(
-    damped_modes,
-    panel_flutter,
-    small_problems,
-    pagerank,
-    metastable_chain,
-    matrix_free_waves,
-    damped_solid,
-)
-OTHERS = _named(
-    small_membranes,
-    small_flows,
-    small_chains,
-    small_hamiltonians,
-    kernel_matrices,
-    principal_components,
-    network_centrality,
-    small_solid,
-    large_panel,
-    stability_of_a_reactor,
-)
+GROUPS = {
+    "calls": _named(
+        damped_modes,
+        panel_flutter,
+        small_problems,
+        pagerank,
+        metastable_chain,
+        matrix_free_waves,
+        damped_solid,
+    ),
+    "further": _named(
+        small_membranes,
+        small_flows,
+        small_chains,
+        small_hamiltonians,
+        kernel_matrices,
+        principal_components,
+        network_centrality,
+        small_solid,
+        large_panel,
+        stability_of_a_reactor,
+    ),
+}

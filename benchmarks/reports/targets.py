@@ -4,6 +4,7 @@ import argparse
 import functools
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, eigs
 from threadpoolctl import threadpool_limits
 
 import bignpm
-from benchmarks import problems
+from benchmarks import everyday, first_calls, problems
 from benchmarks.measure import data_folder, machine, peak_memory, table, timed
 from benchmarks.planted import by_modulus
 from bignpm._kernels.threads import default_count
@@ -75,7 +76,7 @@ def matrices(options: argparse.Namespace) -> None:
 
 
 def products(options: argparse.Namespace) -> None:
-    """An operator known only by matvec: at most 1.5 times the products of eigs with ncv=40."""
+    """An operator known only by matvec: 1.25 times the products of eigs with ncv=40, on average."""
 
     def count(solver, A, r, moduli):
         calls = 0
@@ -90,12 +91,16 @@ def products(options: argparse.Namespace) -> None:
 
     def rows():
         gallery = (problems.problem(name, options.scale) for name in options.cases)
-        for cases in (((p.kind, p.A, p.r, p.moduli) for p in gallery), public_matrices()):
+        web = [("pagerank", everyday.google_matrix(int(500_000 * options.scale)), 1, np.ones(1))]
+        for cases in (((p.kind, p.A, p.r, p.moduli) for p in gallery), web, public_matrices()):
             for name, *case in cases:
                 we, they = count(ours, *case), count(functools.partial(arpack, ncv=40), *case)
-                yield name, we[1], they[1], f"{we[0] / they[0]:.2f}"
+                ratios.append(we[0] / they[0])
+                yield name, we[1], they[1], f"{ratios[-1]:.2f}"
 
+    ratios = []
     table(["products", "bignpm", "`eigs`, `ncv=40`", "ratio"], rows())
+    print(f"Geometric mean {statistics.geometric_mean(ratios):.2f}.\n")
 
 
 @numba.njit(parallel=True)
@@ -170,26 +175,18 @@ def size(options: argparse.Namespace) -> None:
 
 
 def cold(options: argparse.Namespace) -> None:
-    """A whole process, imports included: under 15 s with an empty cache, and 2 s after that."""
-    calls = {
-        "`dominant_subspace`, 720 states": "dominant_subspace(gallery.matrix('small'), 4)",
-        "`dominant_subspace`, 9,000 states": "dominant_subspace(gallery.heat((100, 90)), 10)",
-        "`dominant_subspace`, complex": "dominant_subspace(1j * gallery.heat((50, 40)), 10)",
-        "`reduce`, 720 states": "reduce(gallery.system('small'), 10, 'modal')",
-    }
+    """A whole process with an empty cache: 2.5 s for 5,000 states, and 13 s for 200,000."""
+    calls = [(name, first_calls.SMALL) for name in first_calls.CALLS]
+    calls += [(name, first_calls.LARGE) for name in first_calls.FACTORING]
 
-    def row(label, call):
-        command = [
-            sys.executable,
-            "-c",
-            f"from bignpm import dominant_subspace, gallery, reduce\n{call}",
-        ]
+    def row(name, side):
+        command = [sys.executable, "-c", first_calls.script(name, side)]
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             run = functools.partial(subprocess.run, command, env=environment, check=True)
-            return label, *(f"{timed(run, count).seconds:.2f}" for count in (1, options.repeats))
+            return name, f"{side * (side + 1):,}", *(f"{timed(run, 1).seconds:.2f}" for _ in "12")
 
-    table(["seconds", "empty cache", "later processes"], (row(*call) for call in calls.items()))
+    table(["seconds", "states", "empty cache", "next process"], (row(*call) for call in calls))
 
 
 REPORTS = {report.__name__: report for report in (matrices, products, bandwidth, warm, size, cold)}

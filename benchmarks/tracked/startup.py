@@ -1,24 +1,31 @@
-"""A first solve in a new process, imports included."""
+"""A first call in a new process, imports included."""
 
 import subprocess
 import sys
 
-_SOLVE = "import bignpm; bignpm.dominant_subspace(bignpm.gallery.heat((60, 50)), 4)"
+from .field import from_checkout
+
 _EMPTY_CACHE = """
 import os, tempfile
 cache = tempfile.TemporaryDirectory()
 os.environ["NUMBA_CACHE_DIR"] = cache.name
 """
+_CALLS = {"largest": 70, "modes": 70, "shift": 70, "reduce": 70, "large modes": 447}
 
 
-class FirstSolve:
-    number, repeat, rounds, warmup_time = 1, 3, 1, 0
+def _script(call):
+    return from_checkout("first_calls").script(call.split()[-1], _CALLS[call])
 
-    def setup(self):
-        subprocess.run([sys.executable, "-c", _SOLVE], check=True)
 
-    def timeraw_cached(self):
-        return _SOLVE
+class FirstCall:
+    params, param_names = list(_CALLS), ["call"]
+    number, repeat, rounds, warmup_time, timeout = 1, 3, 1, 0, 600
 
-    def timeraw_empty_cache(self):
-        return _SOLVE, _EMPTY_CACHE
+    def setup(self, call):
+        subprocess.run([sys.executable, "-c", _script(call)], check=True)
+
+    def timeraw_cached(self, call):
+        return _script(call)
+
+    def timeraw_empty_cache(self, call):
+        return _script(call), _EMPTY_CACHE
