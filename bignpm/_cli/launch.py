@@ -60,8 +60,11 @@ def launched_task(environment: Mapping[str, str]) -> Task | None:
     if environment.get("BIGNPM_MPI") == "0":
         return None
     numbers = {name: int(value) for name, value in environment.items() if _is_count(value)}
-    if "SLURM_PTY_PORT" in environment or environment.get("SLURM_STEP_ID") == _INTERACTIVE_STEP:
-        numbers.pop("SLURM_PROCID", None)  # a shell, whose fellow tasks do not run this command
+    if environment.get("BIGNPM_MPI") != "1" and _is_in_slurm_shell(environment):
+        # The shell's fellow tasks do not run this command. An mpiexec within it sets its own ranks.
+        by_hydra = "MPI_LOCALNRANKS" in numbers
+        for rank in ["SLURM_PROCID"] if by_hydra else ["SLURM_PROCID", "PMI_RANK", "PMIX_RANK"]:
+            numbers.pop(rank, None)
     for rank, count in _LAUNCHERS:
         if rank in numbers and count in numbers:
             task = Task(numbers[rank], numbers[count], f"{count}={numbers[count]}")
@@ -70,6 +73,22 @@ def launched_task(environment: Mapping[str, str]) -> Task | None:
         if rank in numbers:
             return Task(numbers[rank], None, f"{rank}={numbers[rank]}")
     return None
+
+
+def _is_in_slurm_shell(environment: Mapping[str, str]) -> bool:
+    """Whether Slurm's task is the shell of ``salloc`` or ``srun --pty``, and not this command."""
+    if environment.get("SLURM_STEP_ID") == _INTERACTIVE_STEP:
+        return True
+    if "SLURM_PTY_PORT" not in environment:
+        return False
+    import psutil
+
+    # The tasks of an srun within that shell inherit the variable, but have no terminal.
+    try:
+        task = psutil.Process(int(environment["SLURM_TASK_PID"]))
+        return task.pid != os.getpid() and task.terminal() is not None
+    except (KeyError, ValueError, psutil.Error):  # as in a container, which cannot see the task
+        return True
 
 
 def _is_count(text: str) -> bool:

@@ -1,5 +1,7 @@
 """Fill the cache of compiled kernels, so that no batch job has to."""
 
+import contextlib
+
 import numpy as np
 import scipy.sparse
 
@@ -30,10 +32,11 @@ def precompile() -> None:
         are_symmetrisable([matrix])
         apply_resolvent(np.eye(2, dtype=dtype), points, np.ones((2, 2, 2)))
         small.recurrence(np.eye(3), points, points)
-        solvers = [linear_solver(matrix, choice) for choice in ("lu", "amg")]
+        solvers = [linear_solver(matrix, "lu")]
         for other in solid, small_grid:
             linear_solver(other.astype(dtype), "lu")
-        solvers.append(linear_solver(floating.astype(dtype), "amg"))
+        with contextlib.suppress(ImportError):  # pyamg is optional on Linux for Arm
+            solvers += [linear_solver(M, "amg") for M in (matrix, floating.astype(dtype))]
         for width in (1, 2, 3, 4, 8):
             block = np.asfortranarray(rng.standard_normal((_SIDE**2, width)), dtype)
             for index in (np.int32, np.int64):

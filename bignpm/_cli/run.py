@@ -14,6 +14,7 @@ from bignpm._util.errors import BignpmWarning, ConvergenceError
 FAILED, NOT_CONVERGED = 1, 3  # 2 is a mistake in the arguments
 RESUMABLE = 75  # EX_TEMPFAIL of sysexits.h: "try again later"
 _SIGNALLED = 128  # plus the signal's number, as shells report it
+_SIGPIPE = 13  # its number on Linux and macOS; Windows has no such signal
 
 
 def run(arguments: Namespace, job: Job) -> int:
@@ -48,7 +49,7 @@ def _run(arguments: Namespace, job: Job, stopper: Stopper) -> int:
         return _stopped(stopper, job)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _SIGNALLED + signal.SIGPIPE
+        return _SIGNALLED + _SIGPIPE
     except ConvergenceError as error:
         if error.reason == "callback":
             stopper.note_step(error)

@@ -13,6 +13,7 @@ from bignpm._lti.discretize import without_fixed_states
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
 from bignpm._operators.base import Operator
+from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array
 
 Plant: TypeAlias = System | Callable[[int], System]
@@ -63,10 +64,13 @@ def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
         system = checked(plant)
         constant = Instant(system.operator, system.input_block, system.output_block, system.D)
         return lambda k: constant
-    cache = OperatorCache()
+    cache, layout = OperatorCache(), RowLayout(0)  # the first system tells which ranks take part
 
     def at(k: int) -> Instant:
-        system = checked(plant(k))
+        nonlocal layout
+        with layout.foreign_code("plant"):
+            system = checked(plant(k))
+        layout = system.layout
         operator = cache.operator(snapshot(system.A), system.E, system.solver)
         arrays = operator.solve_mass(system.B), system.C.conj().T, system.D
         return Instant(operator, *(np.array(array, order="F") for array in arrays))

@@ -219,8 +219,11 @@ def reading(path: Path | str) -> Iterator[None]:
         yield
     except (ImportError, Warning):
         raise
-    except (ValueError, MemoryError) as error:
+    except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from error
+    except MemoryError as error:  # Python's own has no message
+        cause = str(error) or "raise the limit, or use a larger machine"
+        raise ValueError(f"cannot read {path} within the memory limit: {cause}") from error
     except Exception as error:  # each library below has its own ways to fail on a bad file
         raise ValueError(
             f"cannot read {path}: the file is truncated or damaged ({error})"

@@ -9,6 +9,7 @@ for a part that nobody has started, so a busy or absent helper costs time and ne
 
 import contextlib
 import contextvars
+import functools
 import os
 import queue
 import sys
@@ -39,13 +40,23 @@ def cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
+@functools.cache
+def within_quota(count: int) -> int:
+    """So many of this process's cores, or as many as its container's CPU quota keeps busy."""
+    if count == 1:
+        return 1
+    import loky  # only here, as its import takes longer than a small solve
+
+    return min(count, loky.cpu_count())
+
+
 def default_count() -> int:
     """One thread for each core, or fewer if the first of the usual variables to be set says so."""
     for variable in _VARIABLES:
         value = os.environ.get(variable, "").split(",")[0].strip()
         if value.isdecimal() and int(value) > 0:
-            return min(int(value), len(cores()))
-    return len(cores())
+            return within_quota(min(int(value), len(cores())))
+    return within_quota(len(cores()))
 
 
 @contextlib.contextmanager

@@ -21,11 +21,18 @@ def schur_form(matrix: Array) -> tuple[Array, Array]:
         return T, in_background(lambda: _gees(T), len(T))
 
 
+def _cython_integer() -> type:
+    """The integers of `scipy.linalg.cython_lapack`, which since SciPy 1.18 may have 64 bits."""
+    blas = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    return np.int64 if blas.get("cython blas ilp64") else np.intc
+
+
 def _gees(T: Array) -> Array:
     """Overwrite a matrix with its Schur form, and return the Schur vectors."""
     real, Z = np.isrealobj(T), np.empty_like(T)
     address = get_cython_function_address("scipy.linalg.cython_lapack", "dz"[not real] + "gees")
-    n, n_sorted, size, info = (np.array([value], np.intc) for value in (len(T), 0, -1, 0))
+    integer = _cython_integer()
+    n, n_sorted, size, info = (np.array([value], integer) for value in (len(T), 0, -1, 0))
     values, spare, work = np.empty(len(T), T.dtype), np.empty(len(T)), np.empty(1, T.dtype)
     for _ in range(2):  # the first call asks for the size of the workspace
         rest = (spare, Z, n, work, size) if real else (Z, n, work, size, spare)

@@ -20,7 +20,7 @@ from bignpm._kernels.iterative.sliced import SlicedMatrix
 from bignpm._linsolve.inexact import PANEL, Refined, bicgstab, krylov_solve, refuse_null_vector
 from bignpm._linsolve.inverse import Equations, Inverse
 from bignpm._run.phases import in_background
-from bignpm._util.errors import LinearSolveError
+from bignpm._util.errors import LinearSolveError, import_extra
 from bignpm._util.types import Array
 
 _COARSEST = 400  # states of a level that is solved exactly, in a few hundredths of a second
@@ -209,10 +209,9 @@ def _strong_links(matrix: sp.csr_array) -> sp.csr_array:
 
 def _prolongation(matrix: sp.csr_array) -> sp.csr_array:
     """The indicator vectors of the aggregates, smoothed along the strong links."""
-    from pyamg.aggregation.aggregate import standard_aggregation
-
+    aggregate = import_extra("pyamg", "amg").aggregation.standard_aggregation
     strong = _strong_links(matrix)
-    aggregates = standard_aggregation(sp.csr_matrix(strong))[0]  # pyamg 5.2 takes no csr_array
+    aggregates = aggregate(sp.csr_matrix(strong))[0]  # pyamg 5.2 takes no csr_array
     plain = sp.csr_array(aggregates, dtype=matrix.dtype)
     # Weak links move to the diagonal, or they would widen every coarse stencil.
     kept = matrix * strong

@@ -267,7 +267,7 @@ def _by_structure(equations: Equations, ordering: Ordering) -> LinearSolver:
     allowance = Allowance(max(_TRIAL_SHARE * cycles, _TRIAL_CYCLES), lambda: not obstacle())
     try:
         inverse = _multigrid(equations, allowance=allowance)
-    except LinearSolveError as error:
+    except (LinearSolveError, ImportError) as error:  # the second without pyamg
         if isinstance(error, SingularError):
             raise
         if obstacle():

@@ -15,6 +15,7 @@ from bignpm._lti.state_space import StateSpace
 from bignpm._lti.time import Continuous
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.surrogate import Approximation
+from bignpm._operators.precise import precise_residual
 from bignpm._run.document import Block
 from bignpm._run.phases import phase, poll
 from bignpm._run.steps import finished, keep, kept
@@ -69,11 +70,10 @@ def _direct_response(system: StateSpace, point: complex, precise: bool) -> Array
 def _precise_response(system: StateSpace, point: complex) -> Array:
     """With residuals in extended precision, as those of a fine mesh are mostly cancellation."""
     solve = system.pencil.shifted(point, system.builtin_solver, system.inputs).solve_refined
-    states = solve(system.B.astype(complex)).astype(np.clongdouble)
+    states = solve(system.B.astype(complex))
     for _ in range(_REFINEMENTS):
-        masses = states if system.E is None else system.E.dot(states)
-        states += solve((system.B + system.A.dot(states) - point * masses).astype(complex))
-    return system.layout.sum(system.C @ states.astype(complex)) + system.D
+        states += solve(precise_residual(system.A, system.E, point, system.B, states))
+    return system.layout.sum(system.C @ states) + system.D
 
 
 class Measurement(NamedTuple):

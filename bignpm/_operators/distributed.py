@@ -219,8 +219,8 @@ class DistributedOperator(_Distributed, MatrixFreeOperator):
 
     Notes
     -----
-    An exception in ``matvec`` raises on all ranks, unless it leaves the others waiting in your
-    own communication.
+    An exception in ``matvec`` raises on all ranks. If it leaves the others waiting in your own
+    communication, it is logged after about 30 seconds, and the job is aborted.
 
     Examples
     --------
@@ -254,8 +254,7 @@ class DistributedOperator(_Distributed, MatrixFreeOperator):
                 self.precision = float(np.finfo(np.float32 if layout.max(rounds) else float).eps)
 
     def _call(self, x: Array) -> Array:
-        with self.layout.collective():
-            self.layout.synchronise(f"product {x.shape[1:]}")  # none enters the caller's code alone
+        with self.layout.foreign_code(f"product {x.shape[1:]}"):
             return super()._call(x)
 
     def adjoint(self) -> Operator:

@@ -29,12 +29,15 @@ _CHILD = """
 import signal, sys
 if hasattr(signal, "pthread_sigmask"):
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
-code, n, *sys.path = sys.argv[1:]
+code, n, parts, *sys.path = sys.argv[1:]
 import array, pymetis
-graph = memoryview(sys.stdin.buffer.read()).cast(code)
-sizes, graph = graph[: int(n)], graph[int(n) :]
-adjacency = pymetis.CSRAdjacency(graph[: int(n) + 1], graph[int(n) + 1 :])
-sys.stdout.buffer.write(array.array("q", pymetis.nested_dissection(adjacency, vweights=sizes)[0]))
+n, parts, graph = int(n), int(parts), memoryview(sys.stdin.buffer.read()).cast(code)
+weights, adjacency = graph[:n], pymetis.CSRAdjacency(graph[n : 2 * n + 1], graph[2 * n + 1 :])
+if parts:
+    found = pymetis.part_graph(parts, adjacency, vweights=weights, recursive=True)[1]
+else:
+    found = pymetis.nested_dissection(adjacency, vweights=weights)[0]
+sys.stdout.buffer.write(array.array("q", found))
 """
 _lock = threading.Lock()  # what is set aside for METIS belongs to all threads
 
@@ -59,10 +62,10 @@ def nested_dissection(graph: sp.csr_array, sizes: Array) -> Array:
     if not graph.nnz:
         return np.arange(graph.shape[0])
     require_memory(_BYTES_FOR_A_LINK * graph.nnz, "nested dissection", 'pass solver="amg"')
-    index = pymetis.zero_copy_dtype()
-    if graph.nnz > _SLOW and (found := _in_a_child_process(graph, sizes, index)) is not None:
+    apart = graph.nnz > _SLOW or not _receives_sigterm()
+    if apart and (found := _in_a_child_process(graph, sizes)) is not None:
         return found
-    adjacency, sizes = _adjacency(graph), sizes.astype(index)
+    adjacency, sizes = _adjacency(graph), sizes.astype(pymetis.zero_copy_dtype())
     return _guarded(
         lambda: pymetis.nested_dissection(adjacency, vweights=sizes)[0],
         'order the matrix; pass solver="amg"',
@@ -73,11 +76,25 @@ def recursive_bisection(graph: sp.csr_array, parts: int, weights: Array) -> Arra
     """The part of each vertex. The parts have equal weight, and cut few edges."""
     import pymetis
 
+    if not _receives_sigterm() and (part := _in_a_child_process(graph, weights, parts)) is not None:
+        return part
     adjacency, weights = _adjacency(graph), weights.astype(pymetis.zero_copy_dtype())
     return _guarded(
         lambda: pymetis.part_graph(parts, adjacency, vweights=weights, recursive=True)[1],
         "partition the matrix; give the first rank more memory",
     )
+
+
+def _receives_sigterm() -> bool:
+    """Whether a SIGTERM to the process would come to this thread.
+
+    METIS handles that signal for the whole process, by a long jump through a buffer that only the
+    calling thread has filled. In any other thread, that is a segmentation fault.
+    """
+    if sys.platform == "win32":  # no other process can send it
+        return True
+    is_main = threading.current_thread() is threading.main_thread()
+    return is_main and signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
 def _adjacency(graph: sp.csr_array) -> "CSRAdjacency":
@@ -105,12 +122,25 @@ def _guarded(call: Callable[[], object], task: str) -> Array:
     return result
 
 
-def _in_a_child_process(graph: sp.csr_array, sizes: Array, index: np.dtype) -> Array | None:
-    """pymetis holds the GIL, so no thread could give it up. None if the process fails."""
+def _in_a_child_process(graph: sp.csr_array, weights: Array, parts: int = 0) -> Array | None:
+    """A partition into `parts`, or else an order. None if the process fails.
+
+    A process can be ended at any time, while pymetis would hold the GIL in a thread.
+    """
+    import pymetis
+
     if not sys.executable or getattr(sys, "frozen", False):
         return None
-    n, arrays = graph.shape[0], np.concatenate([sizes, graph.indptr, graph.indices], dtype=index)
-    command = [sys.executable, "-I", "-S", "-c", _CHILD, index.char, str(n), *map(str, sys.path)]
+    n, index = graph.shape[0], pymetis.zero_copy_dtype()
+    arrays = np.concatenate([weights, graph.indptr, graph.indices], dtype=index)
+    command = [
+        sys.executable,
+        "-I",
+        "-S",
+        "-c",
+        _CHILD,
+        *map(str, [index.char, n, parts, *sys.path]),
+    ]
     try:
         child = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL

@@ -79,6 +79,14 @@ class RowLayout:
         """Guard local work, free of communication, so that a failure raises on every rank."""
         yield
 
+    @contextlib.contextmanager
+    def foreign_code(self, purpose: str) -> Iterator[None]:
+        """Guard the caller's or a library's code, which all ranks enter and which may communicate.
+
+        A failure raises on every rank, or ends the job if it leaves the others waiting in there.
+        """
+        yield
+
     def running(self, thread_count: int | None = None) -> contextlib.AbstractContextManager:
         """Use so many threads inside the block; by default, this rank's share of the cores."""
         return threads.limit(thread_count)

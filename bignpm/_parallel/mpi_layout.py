@@ -2,15 +2,21 @@
 
 Every communication begins with a roll call: one reduction of a fixed size. A rank that has failed
 answers the next roll call, wherever the others may be by then, and so none is left waiting.
+
+Only in the communication of foreign code, such as the caller's ``matvec`` or PETSc, can the others
+be out of reach. MPI cannot call them back, so the rank that has failed then aborts the job.
 """
 
 import contextlib
 import copy
 import functools
 import itertools
+import logging
+import math
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import zlib
@@ -29,8 +35,15 @@ from bignpm._util.errors import import_extra
 from bignpm._util.memory import available_memory
 from bignpm._util.types import Array
 
+_log = logging.getLogger("bignpm")
 _offer_core = getattr(os, "sched_yield", lambda: time.sleep(0))
 _SAMPLE = 4096  # values, whose quantiles are good to a few percent on any number of ranks
+_TINY = 2.0**-450  # a norm below this may have lost terms to the underflow of their squares
+_RESCALE = 2.0**600  # brings the square of such a norm, or of one that overflows, within range
+# After a failure in foreign code, the other ranks count as stuck once they have stayed in it for:
+_GRACE = 30.0  # seconds, which cover a first call and a busy node,
+_SLOWER = 10  # plus so many times this rank's longest call, as loads may be uneven
+_LAST_WORDS = 0.5  # seconds for the launcher to pass on a message, which an abort may drop
 
 
 @dataclass
@@ -41,6 +54,7 @@ class _Status:
     working: bool = False  # inside `running`
     interrupted: bool = False
     known: BaseException | None = None  # the failure that every rank has heard of
+    longest: float = 0.0  # seconds of the longest `foreign_code` block so far
 
 
 class MPIRowLayout(RowLayout):
@@ -98,7 +112,12 @@ class MPIRowLayout(RowLayout):
         return self.synchronise("max", local)
 
     def hypot(self, local: Any) -> Any:
-        return np.sqrt(self.sum(np.square(local, dtype=np.longdouble))).astype(float)
+        # Blue's method, in one reduction: the squares are summed in three units, of which one fits.
+        with np.errstate(over="ignore", under="ignore"):
+            scaled = np.multiply.outer([1.0, 1 / _RESCALE, _RESCALE], local)
+            plain, large, small = np.sqrt(self.sum(np.square(scaled)))
+            rescaled = np.where(np.isinf(plain), large * _RESCALE, small / _RESCALE)
+        return np.where((plain > _TINY) & np.isfinite(plain), plain, rescaled)[()]
 
     def whole(self, block: Array) -> Array:
         return np.concatenate(self.allgather(block))
@@ -177,12 +196,30 @@ class MPIRowLayout(RowLayout):
             yield
             self.synchronise("together")
         except BaseException as error:
-            if status.known is None or status.known not in (error, error.__cause__):
-                self.synchronise("failure", failure=error)
+            self._announce(error)
             raise
         finally:
             status.depth -= 1
             status.known = status.known if status.depth else None
+
+    @contextlib.contextmanager
+    def foreign_code(self, purpose: str) -> Iterator[None]:
+        status = self._status
+        with self.collective():
+            self.synchronise(purpose)  # no rank enters alone
+            started = time.monotonic()
+            try:
+                yield
+            except BaseException as error:
+                longest = max(status.longest, time.monotonic() - started)
+                self._announce(error, _GRACE + _SLOWER * longest)
+                raise
+            status.longest = max(status.longest, time.monotonic() - started)
+
+    def _announce(self, error: BaseException, patience: float = math.inf) -> None:
+        """Tell the other ranks of a failure, unless they know of it."""
+        if (known := self._status.known) is None or known not in (error, error.__cause__):
+            self.synchronise("failure", failure=error, patience=patience)
 
     @contextlib.contextmanager
     def running(self, thread_count: int | None = None) -> Iterator[None]:
@@ -209,15 +246,22 @@ class MPIRowLayout(RowLayout):
         """Raise KeyboardInterrupt on every rank at the next roll call; for signal handlers."""
         self._status.interrupted = True
 
-    def synchronise(self, purpose: str, number: float = 0.0, failure: Any = None) -> float:
-        """Return the largest `number`, or raise on every rank if any has failed."""
+    def synchronise(
+        self, purpose: str, number: float = 0.0, failure: Any = None, patience: float = math.inf
+    ) -> float:
+        """Return the largest `number`, or raise on every rank if any has failed.
+
+        If the others do not answer within so many seconds of `patience`, the job is aborted.
+        """
         status = self._status
         if status.interrupted and failure is None:
             status.interrupted, failure = False, KeyboardInterrupt()
         failed, code = failure is not None, zlib.crc32(purpose.encode())
         answers = np.array([number, failed * (self.size - self.rank), not failed, code, -code])
         answers = answers.astype(float)
-        self._wait([self._comm.Iallreduce(self._MPI.IN_PLACE, answers, self._MPI.MAX)])
+        roll_call = self._comm.Iallreduce(self._MPI.IN_PLACE, answers, self._MPI.MAX)
+        if not self._wait([roll_call], patience):
+            self._abort(failure, patience)
         largest, first_failed, any_sound, highest_code, lowest_code = answers.tolist()
         if first_failed and any_sound:
             news = self._broadcast_failure(self.size - int(first_failed), failure)
@@ -245,10 +289,27 @@ class MPIRowLayout(RowLayout):
         copy.add_note(f"raised on rank {root} of {self.size}")
         return copy
 
-    def _wait(self, requests: list[Any]) -> None:
+    def _abort(self, failure: BaseException, waited: float) -> None:
+        with contextlib.redirect_stderr(sys.__stderr__):  # a rank that is kept quiet must say why
+            _log.critical(
+                "aborting the MPI job: rank %d has failed, and after %.0f s the other ranks have "
+                "not left the operator or solver in which they wait for it",
+                self.rank,
+                waited,
+                exc_info=failure,
+            )
+        time.sleep(_LAST_WORDS)
+        self._comm.Abort(1)
+
+    def _wait(self, requests: list[Any], patience: float = math.inf) -> bool:
+        """Whether the requests were completed within so many seconds."""
+        deadline = time.monotonic() + patience
         # MPI's own wait spins, and starves the very rank that it waits for if they share a core.
         while not self._MPI.Request.Testall(requests):
+            if time.monotonic() > deadline:
+                return False
             _offer_core()
+        return True
 
     @contextlib.contextmanager
     def _deferring_interrupts(self) -> Iterator[None]:

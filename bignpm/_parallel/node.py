@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from bignpm._kernels.blas import one_blas_thread
-from bignpm._kernels.threads import cores
+from bignpm._kernels.threads import cores, within_quota
 
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")  # set by MPICH and Open MPI
 
@@ -21,17 +21,19 @@ def describe(comm: Any, MPI: Any) -> tuple[int, int, bool]:
     node.Free()
     signature = _rounding_signature()
     alike = comm.allreduce(signature == comm.bcast(signature), MPI.LAND)
-    return share_of_cores(cores(), masks), len(masks), alike
+    return share_of_cores(cores(), masks, within_quota(len(cores()))), len(masks), alike
 
 
-def share_of_cores(mine: set[int], masks: list[set[int]]) -> int:
+def share_of_cores(mine: set[int], masks: list[set[int]], quota: int) -> int:
     """How many of its cores a rank may use, given the cores of the communicator's ranks here.
 
     Ranks outside the communicator cannot be asked, so they are taken to use the same cores.
+    A CPU `quota` below the rank's cores is that of a container, which all ranks here share.
     """
     launched = [int(value) for name in _RANKS_ON_NODE if (value := os.getenv(name, "")).isdecimal()]
     unseen = max([len(masks), *launched]) - len(masks)
-    return max(1, len(mine) // (unseen + sum(bool(mine & mask) for mask in masks)))
+    rivals = len(masks) if quota < len(mine) else sum(bool(mine & mask) for mask in masks)
+    return max(1, quota // (unseen + rivals))
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from bignpm._parallel.layout import RowLayout
 from bignpm._petsc import library
 from bignpm._petsc.matrices import real_form, to_mat, with_diagonal
+from bignpm._petsc.python_pc import HeldErrors
 from bignpm._run.phases import phase, poll
 from bignpm._util.errors import LinearSolveError
 from bignpm._util.types import Array
@@ -36,7 +37,7 @@ class KSP:
     ) -> None:
         self._PETSc = PETSc = library.load(layout)
         self._layout, self._name, self._options, self._prefix = layout, name, options, prefix
-        self._comm = library.communicator(PETSc, layout)
+        self._comm, self._held = library.communicator(PETSc, layout), HeldErrors()
         self._is_complex = np.iscomplexobj(rows)
         self._in_pairs = self._is_complex and not library.is_complex(PETSc)
         with layout.collective():
@@ -129,6 +130,7 @@ class KSP:
             ksp.setOptionsPrefix(self._prefix)
             ksp.setOperators(self._matrix)
             ksp.setFromOptions()
+            self._held.guard(ksp.getPC())
             ksp.setErrorIfNotConverged(False)  # it could raise on one rank, and strand the others
             doing = "factoring" if self.is_direct else "setting up a preconditioner for"
             with phase(f"{doing} {self._name}"):
@@ -161,9 +163,8 @@ class KSP:
     @contextlib.contextmanager
     def _calling(self) -> Iterator[None]:
         """No rank enters PETSc unless all do, and all hear of an error in it."""
-        with self._layout.collective():
-            pass
-        with self._layout.collective(), library.defaults(self._PETSc, self._prefix, self._options):
+        lent = library.defaults(self._PETSc, self._prefix, self._options)
+        with self._layout.foreign_code("PETSc"), lent, self._held.raised_at_exit():
             try:
                 yield
             except self._PETSc.Error as error:

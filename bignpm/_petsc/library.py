@@ -69,7 +69,11 @@ def set_up(PETSc: ModuleType, ksp: Any) -> None:
         ksp.setUp()
         return
     with watchdog():
-        if code := function(ctypes.c_void_p(ksp.handle)):
+        try:
+            code = function(ctypes.c_void_p(ksp.handle))
+        except SystemError as wrapper:  # around what a preconditioner in Python has raised
+            raise wrapper.__cause__ or wrapper from None
+        if code:
             # Only petsc4py's own calls put the cause into its error.
             error, cause = PETSc.Error(code), ctypes.c_char_p()
             message(code, None, ctypes.byref(cause))

@@ -19,9 +19,16 @@ def require_memory(needed: float, task: str, remedy: str) -> None:
 
 def available_memory() -> float:
     """Bytes left under the machine's memory, the cgroup's cap and the ulimits."""
-    machine = _fields(Path("/proc/meminfo"))
-    free = 1024 * (machine.get("MemAvailable", math.inf) + machine.get("SwapFree", 0))
-    return max(0.0, min(free, _left_in_cgroup(), _left_under_ulimit()))
+    left = _left_in_cgroup()  # of which psutil knows nothing
+    with contextlib.suppress(OSError):  # Linux without /proc, as in a chroot
+        left = min(left, _left_on_machine(), _left_under_ulimit())
+    return max(0.0, left)
+
+
+def _left_on_machine() -> float:
+    import psutil
+
+    return psutil.virtual_memory().available + psutil.swap_memory().free
 
 
 def _fields(path: Path) -> dict[str, float]:
@@ -30,7 +37,7 @@ def _fields(path: Path) -> dict[str, float]:
         lines = [line.split() for line in path.read_text().splitlines()]
     except OSError:
         return {}
-    return {w[0].rstrip(":"): float(w[1]) for w in lines if len(w) > 1 and w[1].isdigit()}
+    return {w[0]: float(w[1]) for w in lines if len(w) > 1 and w[1].isdigit()}
 
 
 def _left_in_cgroup(
@@ -81,9 +88,11 @@ def _left_under_ulimit() -> float:
         return math.inf
     import resource
 
-    status, left = _fields(Path("/proc/self/status")), math.inf
-    for limit, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        cap = resource.getrlimit(limit)[0]
-        if cap != resource.RLIM_INFINITY:
-            left = min(left, cap - 1024 * status.get(used, 0))
+    import psutil
+
+    used, left = psutil.Process().memory_info(), math.inf
+    data = getattr(used, "data", 0)  # macOS does not count it
+    for limit, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, data):
+        if (cap := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
+            left = min(left, cap - taken)
     return left

@@ -422,6 +422,37 @@ def failed_solves(comm, folder):
     assert_solves(comm, A, E, 2, abs, shift=0.0)
 
 
+class Brittle:
+    """A preconditioner for ``-pc_type python``, of which one method fails on the last rank."""
+
+    failing = None
+
+    def setUp(self, pc):
+        self.calls = 0
+        self.fail_if("setUp", pc)
+
+    def apply(self, pc, x, y):
+        x.copy(y)
+        self.calls += 1
+        if self.calls > 3:
+            self.fail_if("apply", pc)
+
+    def fail_if(self, method, pc):
+        if method == self.failing and is_last(pc.comm):
+            raise ZeroDivisionError(f"in {method}")
+
+
+def preconditioner_raises_on_one_rank(comm, folder):
+    A, E = plate()
+    with options(pc_type="python", pc_python_type=f"{__name__}.Brittle"):
+        for method in "setUp", "apply":
+            fault = mock.patch.object(Brittle, "failing", method)
+            with fault, pytest.raises(ZeroDivisionError, match=f"in {method}"):
+                dominant_subspace(spread(A, comm), 2, E=spread(E, comm))
+        found = dominant_subspace(spread(-A, comm), 2, E=spread(E, comm), shift=0.0)
+    assert_close(found.eigenvalues, spectrum(-A, E, abs)[:2])
+
+
 def sub_communicators(comm, folder):
     half = comm.Split(comm.rank % 2)
     A, E = plate(drift=3.0 * (comm.rank % 2))

@@ -204,4 +204,31 @@ def test_importing_does_not_start_mpi():
 )
 def test_ranks_share_the_cores_of_a_node(masks, launched, expected, monkeypatch):
     monkeypatch.setenv("MPI_LOCALNRANKS", str(launched))
-    assert share_of_cores(set(masks[0]), [set(mask) for mask in masks]) == expected
+    assert share_of_cores(set(masks[0]), [set(mask) for mask in masks], len(masks[0])) == expected
+
+
+@pytest.mark.parametrize("masks", [[range(32)] * 2, [range(16), range(16, 32)]])
+def test_ranks_share_the_quota_of_their_container(masks):
+    assert share_of_cores(set(masks[0]), [set(mask) for mask in masks], quota=6) == 3
+
+
+STRANDED = """
+import numpy as np, bignpm, bignpm._parallel.mpi_layout
+from mpi4py import MPI
+from scipy.sparse.linalg import LinearOperator
+bignpm._parallel.mpi_layout._GRACE = 0.5
+def matvec(x):
+    if MPI.COMM_WORLD.rank:
+        raise ZeroDivisionError("before the exchange")
+    return x + MPI.COMM_WORLD.allreduce(x.sum())
+local = LinearOperator((500, 500), matvec, dtype=float)
+bignpm.mpi.DistributedOperator(local, MPI.COMM_WORLD) @ np.ones(500)
+"""
+
+
+@needs_mpi
+def test_a_failure_that_strands_the_others_in_the_callers_communication_ends_the_job():
+    output = finish(job := mpiexec(2, "-c", STRANDED))
+    assert job.returncode not in (0, None), output
+    assert "aborting the MPI job: rank 1" in output
+    assert "ZeroDivisionError: before the exchange" in output

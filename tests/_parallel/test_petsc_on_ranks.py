@@ -30,6 +30,7 @@ CASES = {  # with the numbers of ranks
     "options_database": (2,),
     "another_direct_solver": (1, 2),
     "failed_solves": (2, 3),
+    "preconditioner_raises_on_one_rank": (1, 2),
     "sub_communicators": (4,),
     "checkpoint": (2,),
 }
@@ -58,3 +59,26 @@ assert heard
 def test_starting_petsc_waits_for_no_other_rank_and_keeps_the_handlers():
     output = finish(job := mpiexec(2, "-c", FIRST_USE))
     assert job.returncode == 0, output
+
+
+NESTED = """
+import bignpm, bignpm._parallel.mpi_layout
+from mpi4py import MPI
+from petsc_cases import options, plate, spread
+bignpm._parallel.mpi_layout._GRACE, bignpm._parallel.mpi_layout._SLOWER = 0.5, 0
+class Block:
+    def apply(self, pc, x, y):
+        x.copy(y)
+        if MPI.COMM_WORLD.rank:
+            raise ZeroDivisionError("in a block")
+A, E = (spread(matrix, MPI.COMM_WORLD) for matrix in plate())
+with options(pc_type="bjacobi", sub_pc_type="python", sub_pc_python_type="__main__.Block"):
+    bignpm.dominant_subspace(A, 2, E=E)
+"""
+
+
+def test_a_failure_deep_inside_a_preconditioner_ends_the_job():
+    output = finish(job := mpiexec(2, "-c", NESTED, cwd=SCRIPT.parent))
+    assert job.returncode == 1, output
+    assert "aborting the MPI job: rank 1" in output
+    assert "ZeroDivisionError: in a block" in output

@@ -2,14 +2,20 @@
 
 SciPy's ``mmread`` stops at the first character of a number that it does not know, so it takes
 ``1.5D+03`` for 1.5 and ``1,5`` for 1. It gets only lines whose syntax has been checked.
+
+It also starts a thread for each CPU of the machine, and aborts the process if one of them cannot
+start, as under a ulimit. So it is kept to the calling thread.
 """
 
+import functools
 import io
 import re
+import threading
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import ThreadpoolController
 
 from bignpm._io.formats.assemble import (
     AS_SPARSE_ARRAY,
@@ -29,6 +35,7 @@ from bignpm._util.types import Array, Matrix
 BANNER = re.compile(r"\W*matrix[ _-]?market\W*(?=matrix|vector|coordinate|array)", re.I)
 _NUMBERS_IN_A_VALUE = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
 _CHUNK = 2**20  # bytes; the syntax check's masks then stay in the cache
+_parsing = threading.Lock()  # calls that overlap could put back each other's number of threads
 
 
 class _Header(NamedTuple):
@@ -112,7 +119,8 @@ def _tidy_entries(stream: BinaryIO, header: _Header) -> sp.coo_array | Array | N
         return None
     source = _CheckedLines(stream, header)
     try:
-        stored = scipy.io.mmread(io.BufferedReader(source, _CHUNK), **AS_SPARSE_ARRAY)
+        with _parsing, _parser().limit(limits=1):
+            stored = scipy.io.mmread(io.BufferedReader(source, _CHUNK), **AS_SPARSE_ARRAY)
     except (ValueError, OverflowError):
         stored = None
     if source.failure is not None:
@@ -121,6 +129,15 @@ def _tidy_entries(stream: BinaryIO, header: _Header) -> sp.coo_array | Array | N
         return None
     check_last_number(source.last_lines.decode().split("\n"))
     return sp.coo_array(stored) if header.indices else stored.ravel()
+
+
+@functools.cache
+def _parser() -> ThreadpoolController:
+    """The control of the parser's threads. It finds only a library that a first call has loaded."""
+    import scipy.io
+
+    scipy.io.mminfo(io.BytesIO(b"%%MatrixMarket matrix array real general\n1 1\n0\n"))
+    return ThreadpoolController().select(internal_api="scipy_mmio")
 
 
 class _CheckedLines(io.RawIOBase):
@@ -144,7 +161,7 @@ class _CheckedLines(io.RawIOBase):
         if self._ready is not None and not self._ready:
             try:
                 self._ready = self._next_chunk()
-            except BaseException as error:  # it must not pass through the parser's threads
+            except BaseException as error:  # it must not pass through the parser's C++
                 self._ready, self.failure = None, error
         if self._ready is None:
             return 0
