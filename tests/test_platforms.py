@@ -135,6 +135,18 @@ def test_threads_keep_to_the_cpu_quota_of_a_container(monkeypatch, variable, exp
     assert threads.count_for(1e12) == expected
 
 
+def test_threads_are_counted_after_the_main_thread_has_ended():
+    done = run("""
+        import threading
+        from bignpm._kernels import threads
+        def count():
+            threading.main_thread().join()
+            print(threads.within_quota(2))
+        threading.Thread(target=count).start()
+    """)
+    assert done.stdout in ("1\n", "2\n"), done.stderr
+
+
 def test_the_machines_memory_limits_a_task_on_a_system_without_proc(monkeypatch):
     monkeypatch.setattr(memory, "_fields", lambda _: {})
     monkeypatch.setattr(memory, "_left_in_cgroup", lambda: np.inf)

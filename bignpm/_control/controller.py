@@ -175,7 +175,7 @@ class Controller:
         return u
 
     def _run(self, plant: Plant, x0: ArrayLike, steps: int) -> "Trajectory":
-        read, x = reader(plant), _state(x0, "x0", self._layout)
+        read, x = reader(plant, layout=self._layout), _state(x0, "x0", self._layout)
         inputs, outputs, norms = [], [], [self._norms(x)]
         for _ in range(steps):
             u, now = self.control(), read(self._instant)

@@ -41,7 +41,9 @@ class Instant(NamedTuple):
         return self.operator.layout.inner(self.output_block, x)[:, 0] + self.D @ u
 
 
-def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
+def reader(
+    plant: Plant, as_model: bool = False, layout: RowLayout | None = None
+) -> Callable[[int], Instant]:
     """A function from k to that instant. A controller's model holds its fixed states at zero.
 
     An instant of a varying plant owns its arrays: the plant may reuse its own for the next one.
@@ -64,13 +66,13 @@ def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
         system = checked(plant)
         constant = Instant(system.operator, system.input_block, system.output_block, system.D)
         return lambda k: constant
-    cache, layout = OperatorCache(), RowLayout(0)  # the first system tells which ranks take part
+    cache, ranks = OperatorCache(), layout or RowLayout(0)  # or else the first system tells them
 
     def at(k: int) -> Instant:
-        nonlocal layout
-        with layout.foreign_code("plant"):
+        nonlocal ranks
+        with ranks.foreign_code("plant"):
             system = checked(plant(k))
-        layout = system.layout
+        ranks = system.layout
         operator = cache.operator(snapshot(system.A), system.E, system.solver)
         arrays = operator.solve_mass(system.B), system.C.conj().T, system.D
         return Instant(operator, *(np.array(array, order="F") for array in arrays))

@@ -45,8 +45,10 @@ def within_quota(count: int) -> int:
     """So many of this process's cores, or as many as its container's CPU quota keeps busy."""
     if count == 1:
         return 1
-    import loky  # only here, as its import takes longer than a small solve
-
+    try:
+        import loky  # only here, as its import takes longer than a small solve
+    except RuntimeError:  # it cannot be imported by a thread that outlives the main one
+        return count
     return min(count, loky.cpu_count())
 
 

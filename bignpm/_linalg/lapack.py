@@ -21,7 +21,7 @@ def schur_form(matrix: Array) -> tuple[Array, Array]:
         return T, in_background(lambda: _gees(T), len(T))
 
 
-def _cython_integer() -> type:
+def _cython_integer() -> type[np.signedinteger]:
     """The integers of `scipy.linalg.cython_lapack`, which since SciPy 1.18 may have 64 bits."""
     blas = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
     return np.int64 if blas.get("cython blas ilp64") else np.intc
