@@ -1,5 +1,7 @@
 """Fill the cache of compiled kernels, so that no batch job has to."""
 
+import contextlib
+
 import numpy as np
 import scipy.sparse
 
@@ -23,9 +25,10 @@ def precompile() -> None:
     for dtype in (float, complex):
         matrix = grid.astype(dtype)
         linear_solver(solid.astype(dtype), "lu")
-        solvers = [linear_solver(matrix, choice) for choice in ("lu", "amg")]
-        solvers.append(linear_solver(floating.astype(dtype), "amg"))
-        solvers.append(with_pivots_for(matrix, np.ones(n), "A", by_petsc=False))  # SuperLU's
+        by_superlu = with_pivots_for(matrix, np.ones(n), "A", by_petsc=False)
+        solvers = [linear_solver(matrix, "lu"), by_superlu]
+        with contextlib.suppress(ImportError):  # pyamg is optional on Linux for Arm
+            solvers += [linear_solver(M, "amg") for M in (matrix, floating.astype(dtype))]
         for width in (1, 2, 3, 4, 8):
             block = np.asfortranarray(rng.standard_normal((n, width)), dtype)
             for index in (np.int32, np.int64):

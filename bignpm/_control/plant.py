@@ -13,6 +13,7 @@ from bignpm._lti.discretize import without_fixed_states
 from bignpm._lti.state_space import StateSpace
 from bignpm._lti.system import System, state_space
 from bignpm._operators.base import Operator
+from bignpm._parallel.layout import RowLayout
 from bignpm._util.types import Array
 
 Plant: TypeAlias = System | Callable[[int], System]
@@ -40,7 +41,9 @@ class Instant(NamedTuple):
         return self.operator.layout.inner(self.output_block, x)[:, 0] + self.D @ u
 
 
-def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
+def reader(
+    plant: Plant, as_model: bool = False, layout: RowLayout | None = None
+) -> Callable[[int], Instant]:
     """A function from k to that instant. A controller's model holds its fixed states at zero.
 
     An instant of a varying plant owns its arrays: the plant may reuse its own for the next one.
@@ -63,10 +66,13 @@ def reader(plant: Plant, as_model: bool = False) -> Callable[[int], Instant]:
         system = checked(plant)
         constant = Instant(system.operator, system.input_block, system.output_block, system.D)
         return lambda k: constant
-    cache = OperatorCache()
+    cache, ranks = OperatorCache(), layout or RowLayout(0)  # or else the first system tells them
 
     def at(k: int) -> Instant:
-        system = checked(plant(k))
+        nonlocal ranks
+        with ranks.foreign_code("plant"):
+            system = checked(plant(k))
+        ranks = system.layout
         operator = cache.operator(snapshot(system.A), system.E, system.solver)
         arrays = operator.solve_mass(system.B), system.C.conj().T, system.D
         return Instant(operator, *(np.array(array, order="F") for array in arrays))
