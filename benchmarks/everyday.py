@@ -7,6 +7,7 @@ eigenvalues. Both get the same arguments, unless SciPy is known to want others.
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sl
+import scipy.spatial
 
 from benchmarks import structures
 from benchmarks.chains import chain, mass
@@ -185,6 +186,65 @@ def stability_of_a_reactor(m=45):
     return _loop("eigs", [sp.block_array(blocks, format="csr")], 4, which="LR", tol=1e-10)
 
 
+def small_beams(count=80):
+    """Bending modes by differences, of 150 to 900 points, on an elastic bed."""
+    rng = np.random.default_rng(8)
+    beams = [
+        chain(n) @ chain(n) + sp.diags_array(1e-5 * (1 + rng.random(n)))
+        for n in rng.integers(150, 900, count)
+    ]
+    return _loop("eigsh", [sp.csc_array(each) for each in beams], 3, sigma=0)
+
+
+def waveguide(m=90):
+    """The guided modes of a rib, just below the index of its core."""
+    x = np.linspace(-3, 3, m)
+    index = np.where((abs(x[:, None]) < 1) & (abs(x) < 0.5), 3.4, 1.5)
+    A = sp.diags_array((4 * index.ravel()) ** 2) - (m / 6) ** 2 * structures.laplacian(m, m).K
+    return _loop("eigs", [sp.csc_array(A)], 6, sigma=(4 * 3.4) ** 2)
+
+
+def spectral_embedding(n=20_000, neighbours=10):
+    """The lowest modes of the Laplacian of a graph of nearest neighbours."""
+    points = np.random.default_rng(9).random((n, 2)) * (1.7, 1)
+    nearest = scipy.spatial.KDTree(points).query(points, neighbours + 1)[1][:, 1:]
+    W = sp.csr_array((np.ones(nearest.size), (np.arange(n).repeat(neighbours), nearest.ravel())))
+    W = sp.csr_array((W + W.T > 0).astype(float))
+    L = sp.csc_array(sp.diags_array(W.sum(axis=1) + 1e-3) - W)
+    return _loop("eigsh", [L], 8, sigma=0)
+
+
+def spin_chain(sites=15):
+    """The lowest states of an Ising chain in a tilted field, by products."""
+    states = np.arange(2**sites)
+    spins = 1 - 2 * (states[:, None] >> np.arange(sites) & 1)
+    energy = -(spins[:, 1:] * spins[:, :-1]).sum(axis=1) - 0.3 * spins.sum(axis=1)
+    flips = states ^ (1 << np.arange(sites))[:, None]
+    H = sl.LinearOperator((2**sites,) * 2, lambda x: energy * x - x[flips].sum(axis=0), dtype=float)
+    return lambda library: library.eigsh(H, 3, which="SA", tol=1e-10, **VALUES)
+
+
+def stationary_distribution(n=200_000):
+    P = sp.csr_array(gallery.markov(n, groups=4, degree=6, seed=1).T)
+    return _loop("eigs", [P], 1)
+
+
+def rotor(m=3000):
+    """A spinning shaft with gyroscopic coupling, in first-order form."""
+    K, turn = sp.kron(sp.diags_array([1.0, 1.4]), 1e9 * chain(m)), sp.csr_array([[0, 1], [-1, 0]])
+    D = sp.kron(40 * turn + sp.eye_array(2), sp.eye_array(m))
+    A = _companion(K, D)[0]
+    return lambda library: library.eigs(A, 12, sigma=0, **VALUES)
+
+
+def open_cavity(m=60):
+    """Resonances near a complex shift, with an absorbing rim."""
+    x = np.linspace(-1, 1, m)
+    rim = np.maximum(np.hypot(x[:, None], 0.8 * x) - 0.7, 0).ravel() ** 2
+    A = (m / 2) ** 2 * structures.laplacian(m, m).K - 2000j * sp.diags_array(rim)
+    return _loop("eigs", [sp.csc_array(A)], 6, sigma=60 - 1j)
+
+
 def _named(*builders):
     return {each.__name__: each for each in builders}
 
@@ -210,5 +270,14 @@ GROUPS = {
         small_solid,
         large_panel,
         stability_of_a_reactor,
+    ),
+    "held_out": _named(  # these had no part in the design
+        small_beams,
+        waveguide,
+        spectral_embedding,
+        spin_chain,
+        stationary_distribution,
+        rotor,
+        open_cavity,
     ),
 }

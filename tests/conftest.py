@@ -81,7 +81,7 @@ def either_size(request):
 @pytest.fixture
 def usual_attempts(monkeypatch):
     """Keep a small and easy problem off the short path."""
-    monkeypatch.setattr("bignpm._eigen.api.driver.short_path", lambda _: None)
+    monkeypatch.setattr("bignpm._eigen.api.driver.suits_short_path", lambda _: False)
 
 
 @pytest.fixture

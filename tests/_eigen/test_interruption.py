@@ -18,7 +18,7 @@ from bignpm._linsolve import lu, multigrid
 from bignpm._ordering import metis
 from bignpm._run.phases import poll, watched_by
 
-pytestmark = pytest.mark.usefixtures("whole_matrix")
+pytestmark = pytest.mark.usefixtures("whole_matrix", "compiled")
 SMALL, LARGE = (31, 24), (60, 50)
 
 
@@ -26,6 +26,7 @@ SMALL, LARGE = (31, 24), (60, 50)
 def block(monkeypatch):
     """Replace a long call by one that does not return. An event tells when it has begun."""
     begun, released = threading.Event(), threading.Event()
+    monkeypatch.setattr(lu, "_BRIEF", 0)  # or SuperLU would get no thread for so small a matrix
 
     def replace(module, name, when=lambda *_: True):
         real = getattr(module, name)

@@ -14,6 +14,8 @@ from bignpm._linalg.orthogonalise import polar
 from bignpm._linsolve.build import as_operator
 from bignpm._parallel.layout import RowLayout
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def inverse_sqrt(gram):
     values, vectors = eigenpairs(gram)

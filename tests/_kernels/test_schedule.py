@@ -6,6 +6,8 @@ import scipy.sparse as sp
 
 from bignpm._kernels import schedule, sparse, threads
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 N = 20_000
 
 

@@ -9,7 +9,10 @@ from bignpm._linsolve.definite import is_definite
 from bignpm._ordering.ordering import Ordering
 
 # SuperLU orders the first. The others have an order of ours: a narrow band, and a dissection.
-pytestmark = pytest.mark.parametrize("shape", [(12, 9), (3, 800), (52, 45)], ids=str)
+pytestmark = [
+    pytest.mark.parametrize("shape", [(12, 9), (3, 800), (52, 45)], ids=str),
+    pytest.mark.usefixtures("either_size"),
+]
 
 
 def definite(matrix):

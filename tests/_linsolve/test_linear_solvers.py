@@ -266,6 +266,7 @@ def test_lu_takes_over_where_multigrid_fails(monkeypatch, caplog):
     ("shape", "method"),
     [((20_000,), "LU"), ((200, 180), "LU"), ((40, 38, 36), "LU"), ((88, 86, 84), "multigrid")],
 )
+@pytest.mark.usefixtures("compiled")
 def test_the_choice_follows_the_fill(shape, method, caplog):
     matrix = implicit_step(shape)
     solver, log = method_used(caplog, matrix)

@@ -32,6 +32,8 @@ from bignpm._ordering.partition import graph_of, partitioning_order
 
 needs_metis = pytest.mark.skipif(not metis.installed(), reason="pymetis is not installed")
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def eye(n):
     return sp.eye_array(n, format="csr")
@@ -334,7 +336,7 @@ def test_a_signal_that_metis_swallows_is_passed_on(monkeypatch, failures):
 @pytest.mark.parametrize("limit", ["MAX_INPUT", "_MAX_ENTRIES"])
 def test_past_a_limit_multigrid_takes_over_or_the_limit_is_named(monkeypatch, caplog, limit):
     monkeypatch.setattr(direct, limit, 10_000)
-    monkeypatch.setattr(ordering, "JIT", False)  # which leaves every matrix to SuperLU
+    monkeypatch.setattr(ordering.Ordering, "_needs_kernels", False)  # so all is left to SuperLU
     matrix = laplacian(60, 50)
     with caplog.at_level(logging.INFO, "bignpm"):
         assert backward_error(linear_solver(matrix), matrix) < 1e-12
@@ -362,7 +364,7 @@ def test_factors_are_freed_as_soon_as_they_are_not_needed(monkeypatch, name):
             _init(self, *args, **options)
 
         monkeypatch.setattr(kind, "__init__", recording)
-    monkeypatch.setattr(lu, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(lu, "repays_compiling", lambda _: True)
     linear_solver(HARD[name]())  # loading a kernel leaves cycles of Numba's own
     gc.collect()
     gc.disable()
@@ -377,7 +379,7 @@ def test_factors_are_freed_as_soon_as_they_are_not_needed(monkeypatch, name):
 
 @pytest.mark.parametrize(("solves", "copied"), [(2, False), (100, True), (None, True)])
 def test_few_solves_do_not_repay_a_copy_of_superlus_factors(monkeypatch, solves, copied):
-    monkeypatch.setattr(lu, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(lu, "repays_compiling", lambda _: True)
     calls = calls_of(monkeypatch, lu.triangular, "unit_triangle")
     matrix = laplacian(44, 40, drift=0.2)  # so small that it is left to SuperLU
     assert backward_error(linear_solver(matrix, refined=True, solves=solves), matrix) < 1e-14

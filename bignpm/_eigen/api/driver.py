@@ -43,7 +43,7 @@ from bignpm._eigen.request import Cycle, Request, Unfinished
 from bignpm._eigen.result import Subspace
 from bignpm._eigen.scaling import better_scaling, in_planned_units, overdue_scaling
 from bignpm._eigen.shift import Shift, shift_at_one_pays
-from bignpm._eigen.short.path import short_path
+from bignpm._eigen.short.path import short_path, suits_short_path
 from bignpm._eigen.slicing.suitability import sweep_for
 from bignpm._eigen.solve import project_start, require_feasible, solve
 from bignpm._eigen.unscale import finished_subspace, partial_subspace
@@ -103,12 +103,12 @@ class Driver:
     # One attempt
 
     def _attempt(self, plan: Plan) -> Subspace | Plan:
-        if plan.short:
-            with _blas_for(self.request.problem.operator.uses_blas):
-                if found := short_path(self.request):
-                    return found
+        if plan.short and not suits_short_path(self.request):
             self._record.amend(short=False)
-            plan = self._record.plan
+            self._record.solves.clear()  # from a call with other options
+        if (plan := self._record.plan).short:
+            with _blas_for(self.request.problem.operator.uses_blas):
+                return short_path(self.request) or replace(plan, short=False)
         if plan.by_components:
             return self._reducibility.solve()
         if by_components := self.review_structure():

@@ -7,14 +7,16 @@ otherwise the driver makes its usual attempts.
 
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bignpm._eigen.assemble import orthonormal_schur
 from bignpm._eigen.krylov import filters
+from bignpm._eigen.krylov.basis import KrylovBasis
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, CostModel
 from bignpm._eigen.krylov.decomposition import KrylovDecomposition, ProjectedSchur
-from bignpm._eigen.krylov.state import Thresholds
+from bignpm._eigen.krylov.state import KrylovSchurState, Thresholds
 from bignpm._eigen.monitor import Stop
 from bignpm._eigen.problem.criterion import NearestTo
 from bignpm._eigen.problem.eigenproblem import EigenProblem
@@ -26,6 +28,7 @@ from bignpm._eigen.request import Request
 from bignpm._eigen.result import SolverData, Subspace
 from bignpm._eigen.scaling import velocity_units
 from bignpm._eigen.short.matrices import SmallPencil, column_norms
+from bignpm._eigen.unscale import partial_subspace
 from bignpm._eigen.verify.completeness import may_have_more_copies
 from bignpm._eigen.verify.convergence import estimate_convergence
 from bignpm._eigen.verify.diagnosis import estimated_errors
@@ -34,7 +37,7 @@ from bignpm._kernels.compile import is_small
 from bignpm._linalg.floating import TINY, ratio
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues, split_false_pairs
-from bignpm._linsolve.pencil import Pencil
+from bignpm._linsolve.pencil import Pencil, as_pencil
 from bignpm._operators.matrices import DenseOperator, SparseOperator
 from bignpm._operators.scaling import scaled_operator
 from bignpm._parallel.layout import RowLayout
@@ -46,11 +49,12 @@ _MOST_WANTED = 24  # eigenvalues: more repay the set-up of the usual attempts
 _NCV = 5, 28  # times r, and plus: a basis in which most runs under a shift need no restart
 _FIRST_TEST = 3, 20  # likewise: about the least in which one converges
 _GROWTH = 1.25  # of the first basis between two tests, as convergence sets in suddenly
-_WIDTHS = 2, 4, 8  # of the block; each shows one copy fewer of an eigenvalue
-_BASES = 4  # full ones: a run that needs more columns is not an easy one
+_WIDTHS = 2, 8  # of the first block and of the last; each shows one copy fewer of an eigenvalue
+_CYCLES = 7  # a run that needs more is not an easy one
 _SPEEDING = 2  # times its rate so far: what a run may yet achieve
 _SOUND = 1e-3  # of the error that needs a warning: what the conditioning may make of the residual
 _CLEAR = 0.1  # of that error: what the solves, and rounding in the entries, may add
+_NO_FILTER = filters.power(1, 1.0)
 
 
 class _Doubt(Exception):
@@ -58,25 +62,22 @@ class _Doubt(Exception):
 
 
 def short_path(request: Request) -> Subspace | None:
-    """The result, or None if the problem is not small and easy."""
-    if not _suits(request):
-        return None
-    request.record.save()  # a resumed call repeats the attempt, which is over in moments
+    """The result, or None if the problem is not easy after all."""
     try:
         with np.errstate(all="ignore"):  # NaN and Inf fail the checks
             return _Attempt(request).run()
-    except (_Doubt, Stop, LinearSolveError, np.linalg.LinAlgError, ValueError) as error:
+    except (_Doubt, LinearSolveError, np.linalg.LinAlgError, ValueError) as error:
         _log.info("leaving the short path, because %s", error)
         return None
 
 
-def _suits(request: Request) -> bool:
+def suits_short_path(request: Request) -> bool:
     """A few eigenvalues of small matrices with entries, where no option asks for more."""
     problem, options, criterion = request.problem, request.options, request.criterion
     n, operator, start = problem.layout.n, problem.operator, options.start
     parts = (operator.A, operator.E) if isinstance(operator, Pencil) else (operator,)
     has_guess = isinstance(start, np.ndarray) and start.shape[1] >= problem.r
-    filters_pay = n > DENSE_LIMIT and isinstance(operator, SparseOperator)
+    needs_no_filter = n <= DENSE_LIMIT or isinstance(parts[0], DenseOperator)
     return (
         type(problem.layout) is RowLayout
         and all(isinstance(part, SparseOperator | DenseOperator) for part in parts)
@@ -84,11 +85,11 @@ def _suits(request: Request) -> bool:
         and is_small(n)
         and n > 2 * _ncv(problem)
         and (
-            isinstance(criterion, NearestTo) or (problem.which in ("LM", "LR") and not filters_pay)
+            isinstance(criterion, NearestTo) or (problem.which in ("LM", "LR") and needs_no_filter)
         )
-        and (options.method, options.left, options.max_products) == ("auto", False, None)
+        and options.method == "auto"
         and options.solver in ("auto", "lu")
-        and not has_guess
+        and not (options.left or has_guess)
     )
 
 
@@ -119,40 +120,72 @@ class _Attempt:
         )
 
     def run(self) -> Subspace:
-        for width in _WIDTHS:
-            if ritz := self._checked(*self._converged(width)):
-                return self._confirmed(ritz)
-        raise _Doubt("an eigenvalue has many copies")
-
-    def _converged(self, width: int) -> tuple[KrylovDecomposition, ProjectedSchur, int]:
-        """Krylov–Schur, until so many leading Schur vectors have converged and none was missed."""
-        problem, (given, _, monitor, rng, *_) = self._problem, self._request
-        operator, r, costs = problem.operator, problem.r, CostModel(problem)
-        storage = np.empty((problem.layout.n, _ncv(given) + width), operator.dtype, order="F")
-        krylov = KrylovDecomposition.start(operator, filters.power(1, 1.0), storage, width, rng)
-        due = _FIRST_TEST[0] * r + _FIRST_TEST[1]
-        earlier = monitor.products
+        problem, record = self._problem, self._request.record
+        saved = record.recall(problem, self._request.rng)
+        state = saved if isinstance(saved, KrylovSchurState) else self._started(_WIDTHS[0])
         while True:
-            while krylov.size < due and not krylov.full:
-                krylov.expand(operator, rng)
-                monitor.products += width
-            schur = krylov.projected_schur()
+            try:
+                schur, count = self._converged(state)
+            except Stop as stop:
+                raise self._error(stop, state) from None
+            if ritz := self._checked(state.krylov, schur, count):
+                return self._confirmed(ritz)
+            if state.krylov.block_size >= _WIDTHS[1]:
+                raise _Doubt("an eigenvalue has many copies")
+            state = self._started(2 * state.krylov.block_size)
+
+    def _started(self, width: int) -> KrylovSchurState:
+        operator, ncv = self._problem.operator, _ncv(self._request.problem) + width
+        storage = np.empty((operator.layout.n, ncv), operator.dtype, order="F")
+        krylov = KrylovDecomposition.start(operator, _NO_FILTER, storage, width, self._request.rng)
+        return KrylovSchurState(krylov, Thresholds(_TOL / 2), None, 1.0, {})
+
+    def _converged(self, state: KrylovSchurState) -> tuple[ProjectedSchur, int]:
+        """Krylov–Schur, until so many leading Schur vectors have converged and none was missed."""
+        problem, krylov, (given, _, monitor, *_) = self._problem, state.krylov, self._request
+        while True:
+            if not state.reported:  # a resumed run goes on from the test at which it was saved
+                self._expand(krylov)
+            schur, r = krylov.projected_schur(), problem.r
             problem.norm = max(problem.norm, float(abs(schur.T).max()))
-            status = estimate_convergence(problem, krylov, schur, Thresholds(_TOL / 2))
-            monitor.report(status.residual, min(status.n_converged, r))
+            status = estimate_convergence(problem, krylov, schur, state.thresholds)
+            if not state.reported:
+                state.reported = True
+                self._request.record.keep(problem, state)
+                monitor.report(status.residual, min(status.n_converged, r))
             if given.which == "LR" and not (schur.values[:r] == abs(schur.values[:r])).all():
                 raise _Doubt("the rightmost eigenvalues are not the largest")
             if status.miss_bound <= 1:
-                return krylov, schur, status.n_candidates
+                return schur, status.n_candidates
             done = max(math.log(status.residual + TINY, _TOL), status.n_converged / r)
-            if not monitor.products - earlier < _BASES * krylov.ncv * min(1, _SPEEDING * done):
+            cycles = krylov.cycle - 1 + krylov.size / krylov.max_size
+            if not cycles < _CYCLES * min(1, _SPEEDING * done):
                 raise _Doubt("it is slow")
             if krylov.full:
                 monitor.count_restart()
                 krylov.truncate(schur, include_conjugate_pair(schur.T, (r + krylov.size) // 2), 0)
+            state.reported = False
+
+    def _expand(self, krylov: KrylovDecomposition) -> None:
+        """Take Arnoldi steps until the next convergence test is due."""
+        problem, (_, _, monitor, rng, *_) = self._problem, self._request
+        if krylov.size >= (due := _FIRST_TEST[0] * problem.r + _FIRST_TEST[1]) or krylov.restarts:
+            costs = CostModel(problem)
             due = costs.next_test(krylov, costs.step_work(krylov), monitor.history, _TOL)
-            if not krylov.restarts:
-                due = min(due, math.ceil(_GROWTH * krylov.size))
+            due = due if krylov.restarts else min(due, math.ceil(_GROWTH * krylov.size))
+        while krylov.size < due and not krylov.full:
+            monitor.spend(krylov.block_size, reserve=problem.r + 1)
+            krylov.expand(problem.operator, rng)
+
+    def _error(self, stop: Stop, state: KrylovSchurState) -> Exception:
+        """What a stop leads to: the caller's error, or a dense solve, which heeds no limit."""
+        problem, (given, options, monitor, rng, *_) = self._problem, self._request
+        if given.layout.n <= DENSE_LIMIT:
+            return _Doubt("it was stopped")
+        if isinstance(problem, TransformedProblem):
+            problem = replace(problem, pencil=as_pencil(given.operator, options.solver))
+        partial = KrylovBasis(problem, monitor, rng, state).partial_result()
+        return stop.as_error(monitor.products, partial_subspace(problem, partial, monitor))
 
     def _checked(
         self, krylov: KrylovDecomposition, schur: ProjectedSchur, count: int
@@ -173,6 +206,8 @@ class _Attempt:
         gap = min(1.0, ratio(abs(schur.values[k]), abs(values[k - 1])))
         basis = (coordinates.T @ krylov.basis[:, : len(coordinates)].T).T
         ritz = PartialSchur(basis, T, Z, norms, rounding, _TOL, gap, ends_at_gap=True)
+        if not TYPICAL_ERROR * rounding <= _SOUND * resolution(0) * abs(values[k - 1]):
+            raise _Doubt("its largest eigenvalues round the others away")
         if not estimated_errors(problem, krylov, schur, ritz).max() <= _SOUND:
             raise _Doubt("its eigenvalues are ill-conditioned")
         return ritz
@@ -201,9 +236,10 @@ class _Attempt:
             basis, T = orthonormal_schur(problem.layout, block, T)
             _, norms, rounding = pencil.residual(basis, T)
             data = SolverData(None, norms + TYPICAL_ERROR * rounding, _TOL, solved)
-        if tie := tie_in_result(problem, ritz):
-            if self._request.problem.which == "LR":
-                raise _Doubt("the moduli tie at the cut")
+        tie, is_close = tie_in_result(problem, ritz), ritz.gap > 1 - resolution(0)
+        if (is_close and not tie) or (tie and self._request.problem.which == "LR"):
+            raise _Doubt("the cut may run through a tie")
+        if tie:
             warn(tie, NoGapWarning)
         monitor.products += ritz.k
         sizes = np.where(zero, rounding / ROUNDING / pencil.precision, abs(values))

@@ -120,6 +120,7 @@ def test_an_inverse_of_the_whole_matrix_serves(how):
 
 @pytest.mark.parametrize("function", [eigs, eigsh])
 @pytest.mark.parametrize("how", ["1e30", "unit rows and columns"])
+@pytest.mark.usefixtures("usual_attempts")
 def test_a_failure_of_eigs_has_whole_vectors_that_serve_as_a_start(function, how):
     K, M = LARGE.fixed(how)
     with pytest.raises(ConvergenceError) as stop:

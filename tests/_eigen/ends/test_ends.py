@@ -89,6 +89,7 @@ def test_convection_and_diffusion(solve, which):
 
 
 @pytest.mark.parametrize("which", KEYS)
+@pytest.mark.usefixtures("usual_attempts")
 def test_a_complex_matrix(solve, which):
     factor = np.exp(0.3j)
     assert_end(solve(factor * PLATE, 3, which=which), factor * PLATE, factor * SPECTRUM, which)

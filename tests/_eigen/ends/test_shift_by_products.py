@@ -36,6 +36,7 @@ def test_a_random_graph_takes_no_solve(log):
     assert_allclose(found.eigenvalues[::-1], np.unique(truth)[:4], atol=1e-9)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_products_give_way_on_a_stiff_matrix(monkeypatch, log):
     monkeypatch.setattr(solvers, "_QUICK_WORK", -np.inf)
     K, _, values = grid(2000, 3)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator, eigs
 
 from bignpm import dominant_subspace, gallery
 
-pytestmark = pytest.mark.usefixtures("whole_matrix")
+pytestmark = pytest.mark.usefixtures("whole_matrix", "compiled")
 
 SHAPE = (90, 70)
 

@@ -91,7 +91,7 @@ def test_converged_vectors_leave_the_schur_form(monkeypatch):
 
 @pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
 def test_a_hermitian_operator_needs_no_general_schur_form(monkeypatch, phase):
-    monkeypatch.setattr(decomposition, "sorted_schur", None)
+    monkeypatch.setattr("bignpm._linalg.schur.schur_form", None)
     line = sp.diags_array([phase, 0.5, np.conj(phase)], offsets=[-1, 0, 1], shape=(700, 700))
     expected = 0.5 + 2 * np.cos(np.arange(1, 5) * np.pi / 701)
     assert_allclose(dominant_subspace(aslinearoperator(line), 4).eigenvalues, expected, rtol=1e-12)
@@ -99,6 +99,7 @@ def test_a_hermitian_operator_needs_no_general_schur_form(monkeypatch, phase):
 
 @pytest.mark.parametrize("shift", [None, 0.5])
 @pytest.mark.parametrize("decades", [0, 5])
+@pytest.mark.usefixtures("usual_attempts")
 def test_a_definite_pencil_needs_no_left_solve(shift, decades):
     rng = np.random.default_rng(0)
     K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(600, 600))

@@ -199,6 +199,7 @@ def test_a_checkpoint_resumes(tmp_path):
     np.testing.assert_allclose(found.eigenvalues, VALUES[:3])
 
 
+@pytest.mark.usefixtures("usual_attempts")
 def test_eigs_takes_the_same_path(by_components):
     values, vectors = eigs(WEB, 3, sigma=0.9)
     assert_same_set(values, VALUES[np.argsort(abs(VALUES - 0.9))[:3]])
@@ -236,6 +237,7 @@ def assert_leading(found, values, key, warned):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.usefixtures("usual_attempts")
 def test_random_block_triangular_matrices(seed, log):
     (A, values), r, left = random_problem(seed), 1 + seed % 11, seed % 3 == 0
     shift = [None, None, 0.45, 0.3 + 0.5j][seed % 4]
@@ -265,6 +267,7 @@ def test_bad_units_and_huge_outliers_cost_no_digits_and_hide_no_residual(seed, b
 
 @pytest.mark.parametrize("which", ["LR", "SR", "SM"])
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.usefixtures("usual_attempts")
 def test_every_criterion(which, seed, by_components):
     rng, key = np.random.default_rng(seed), CRITERIA[which].key
     sizes = [*rng.integers(1, 6, 150), *[400] * (seed % 2)]

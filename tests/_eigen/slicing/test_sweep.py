@@ -17,6 +17,8 @@ from bignpm._eigen.slicing.lanczos import Basis, Lanczos
 from bignpm._eigen.slicing.pencil import HermitianPencil
 from bignpm._linsolve.build import as_operator
 
+pytestmark = pytest.mark.usefixtures("usual_attempts", "either_size")
+
 
 @pytest.fixture
 def sliced(log):

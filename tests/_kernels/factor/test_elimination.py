@@ -14,6 +14,8 @@ from bignpm._linsolve.lu import SupernodalLU
 from bignpm._ordering.fill import hubs
 from bignpm._ordering.ordering import Ordering
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def factored(matrix):
     matrix = sp.csr_array(matrix)
