@@ -38,13 +38,13 @@ class OperatorCache:
         E = checked_mass_matrix(E, A.layout)
         if isinstance(E, Operator):
             raise ValueError("tracking takes no distributed E; put its solve inside the operator")
-        if not _same(E, self._E):
+        if not same_matrix(E, self._E):
             E = snapshot(E)
             self._E, self._solver = E, linear_solver(E, solver)
         return as_operator(A, self._E, solver=self._solver)
 
     def _adjoint(self, A: sp.csr_array) -> sp.csr_array:
-        if self._places is None or not _same_pattern(A, self._places):
+        if self._places is None or not same_pattern(A, self._places):
             numbered = np.arange(A.nnz), A.indices.copy(), A.indptr.copy()
             self._places = sp.csr_array(numbered, A.shape)
             self._transposed_places = self._places.T.tocsr()
@@ -88,13 +88,15 @@ def snapshot(matrix: Matrix) -> Matrix:
     return matrix.copy() if sp.issparse(matrix) or isinstance(matrix, np.ndarray) else matrix
 
 
-def _same(new: Matrix, old: Matrix) -> bool:
+def same_matrix(new: Matrix, old: Matrix) -> bool:
+    """Whether two checked matrices store the same entries, or are one operator."""
     if sp.issparse(new) and sp.issparse(old):
-        return _same_pattern(new, old) and np.array_equal(new.data, old.data)
+        return same_pattern(new, old) and np.array_equal(new.data, old.data)
     if isinstance(new, np.ndarray) and isinstance(old, np.ndarray):
         return np.array_equal(new, old)
     return new is old
 
 
-def _same_pattern(new: sp.csr_array, old: sp.csr_array) -> bool:
+def same_pattern(new: sp.csr_array, old: sp.csr_array) -> bool:
+    """Whether two CSR matrices store their entries in the same places."""
     return np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices)

@@ -9,37 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from bignpm._control.deflated_power import DeflatedPowerIteration
-from bignpm._control.operator_cache import OperatorCache, ZeroHold
-from bignpm._control.tracked_basis import Fit, TrackedBasis
-from bignpm._eigen.api.dominant import dominant_subspace
-from bignpm._eigen.api.fixed import FreePencil
-from bignpm._eigen.options import DefaultTol
-from bignpm._eigen.power import natural_step
-from bignpm._eigen.problem.criterion import LARGEST_MODULUS
-from bignpm._eigen.result import Subspace
-from bignpm._linsolve.build import checked_mass_matrix
+from bignpm._control.dominant import DominantFollower, Settings
+from bignpm._control.nearest import NearestFollower
+from bignpm._eigen.options import checked_shift
 from bignpm._linsolve.solvers import check_choice
 from bignpm._operators.base import Operator
-from bignpm._operators.rows import layout_of
-from bignpm._operators.validation import checked_matrix
-from bignpm._util.errors import (
-    AccuracyWarning,
-    ConvergenceError,
-    NoGapWarning,
-    TrackingWarning,
-    silenced,
-    warn,
-)
 from bignpm._util.types import Array, Matrix
-from bignpm._util.validation import checked_block, checked_integer, checked_number
-
-_NARROWEST = 1e-8  # 1 − gap; the solver warns of a tie
-_GAP_ERROR = 0.2  # the share by which the gap of a solve may fall short of the next modulus
-_CLEAR = 4  # times the error of that modulus must fit below `max_outside`
-_SOLVE_TOL = DefaultTol(1e-12)  # so that a mode which an input misses shows, even at a narrow gap
-_RATES = 0.01, 0.99  # within which the estimated gap is trusted to predict steps
-_APART = 0.5  # the cosine of an angle between subspaces that no lag explains
+from bignpm._util.validation import checked_integer, checked_number
 
 
 class Tracker:
@@ -53,10 +29,16 @@ class Tracker:
         The dimension; r + 1 is tracked where r would cut a conjugate pair of the first matrix.
     E : sparse matrix or ndarray, optional
         With it, the subspaces are those of ``E⁻¹A``. Fixed states are held at zero.
+    shift : number, optional
+        Follow the r eigenvalues nearest to it instead, such as the lowest modes of a structure
+        through a sweep of its parameters. Every update then ends with the r nearest, whichever
+        modes have crossed, to a `tol` that is 1e-8 by default. The subspace is never `lost`, and
+        has r + 1 columns at any update where r would cut a conjugate pair.
     left : bool
         Follow the left subspace too, which needs the adjoint and doubles the work.
     steps : int, optional
         Steps of the natural power method for each update. The default is one.
+        With a shift, more are taken if the residual is still above 1e-4.
     tol : float, optional
         Instead of `steps`: step from an extrapolated basis until `residual` is at most this.
         Where that would take hundreds of steps, `dominant_subspace` finishes the update.
@@ -65,13 +47,15 @@ class Tracker:
         With `tol` the basis is always that continuous.
     start : ndarray, optional
         An n × r block that spans the first right and left subspace, taken as it is.
+        With a shift it is only a guess.
     max_error : float
         The subspace counts as lost when ``residual / (1 − gap)``, which estimates its angle to
         the true one, is above this.
     max_outside : float
         Warn when a mode left outside has this modulus or more: 1 watches for unstable modes.
+        It cannot be combined with a shift.
     solver : str or callable
-        How to solve with E, as in `dominant_subspace`.
+        How to solve with E, or with ``A − σE``, as in `dominant_subspace`.
     rng : int or numpy.random.Generator
         The source of random vectors.
 
@@ -93,6 +77,17 @@ class Tracker:
     ...     tracker.update(A(k))
     >>> tracker.eigenvalues.real.round(6)
     array([1.05, 0.9 ])
+
+    The two lowest modes of a chain, while one of its masses grows:
+
+    >>> K = 1e6 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(999, 999))
+    >>> def M(load):
+    ...     return sp.diags_array(1 + load * (np.arange(999) == 499))
+    >>> tracker = bignpm.Tracker(K, 2, E=M(0), shift=0)
+    >>> for load in 10, 20, 30:
+    ...     tracker.update(K, E=M(load))
+    >>> tracker.eigenvalues.real.round(2)
+    array([39.48,  9.3 ])
     """
 
     def __init__(
@@ -101,6 +96,7 @@ class Tracker:
         r: int,
         *,
         E: Matrix = None,
+        shift: complex | None = None,
         left: bool = True,
         steps: int | None = None,
         tol: float | None = None,
@@ -119,206 +115,79 @@ class Tracker:
             if limit != math.inf and not checked_number(limit, name):
                 raise ValueError(f"{name} must be positive")
         check_choice(solver)
-        self._steps = 1 if steps is None else checked_integer(steps, "steps", 1)
-        self._tol, self._left, self._stationary = tol, left, stationary
-        self._max_error, self._max_outside = max_error, max_outside
-        self._E, self._solver, self._cache = E, solver, OperatorCache()
-        self._rng = np.random.default_rng(rng)
-        self._products, self._hold = 0, ZeroHold()
-        self._warned_of_outside = self._warned_of_loss = False
-
-        operators = self._operators(A, None)
-        self._layout = layout = operators[0].layout
-        r, dtype = checked_integer(r, "r", 1, layout.n), operators[0].dtype
-        if start is None:
-            self._outside = DeflatedPowerIteration(layout, dtype, self._rng)
-            bases = _bases(self._solve(operators[0], r))
-        else:
-            with layout.collective():
-                start = checked_block(start, "start", layout.rows)
-            if start.shape[1] != r:
-                raise ValueError(f"start must have r = {r} columns, not {start.shape[1]}")
-            self._outside = DeflatedPowerIteration(layout, np.result_type(dtype, start), self._rng)
-            bases = [natural_step(layout, start)] * len(operators)
-        self._sides = list(map(TrackedBasis, operators, bases))
+        if steps is not None:
+            steps = checked_integer(steps, "steps", 1)
+        shift = checked_shift(shift, "shift")
+        if shift is not None and max_outside != math.inf:
+            raise ValueError(
+                "max_outside watches the largest modulus outside, which a tracker with a shift "
+                "does not see; pass only one of them"
+            )
+        generator = np.random.default_rng(rng)
+        settings = Settings(left, steps, tol, stationary, max_error, max_outside, solver, generator)
+        self._left = left
+        self._follower = (
+            DominantFollower(A, r, E, start, settings)
+            if shift is None
+            else NearestFollower(A, r, E, shift, start, settings)
+        )
 
     @property
     def basis(self) -> Array:
         """U: an orthonormal basis of the right subspace."""
-        return self._sides[0].fit.basis
+        return self._follower.fits[0].basis
 
     @property
     def projected(self) -> Array:
-        """``Uᴴ A U``, with the latest matrix."""
-        return self._sides[0].fit.projected
+        """``Uᴴ A U``, with the latest matrix. For a pencil, it is the T of ``A U = E U T``."""
+        return self._follower.fits[0].projected
 
     @property
     def left_basis(self) -> Array | None:
         """V: an orthonormal basis of the left subspace, if that is followed."""
-        return self._sides[1].fit.basis if self._left else None
+        return self._follower.fits[1].basis if self._left else None
 
     @property
     def left_projected(self) -> Array | None:
         """``Vᴴ A V``, if the left subspace is followed."""
-        return self._sides[1].fit.projected.conj().T if self._left else None
+        return self._follower.fits[1].projected.conj().T if self._left else None
 
     @property
     def eigenvalues(self) -> Array:
-        """The eigenvalues of `projected`, modulus descending."""
-        values = np.linalg.eigvals(self.projected).astype(complex)
-        return values[np.argsort(-abs(values), kind="stable")]
+        """The eigenvalues of `projected`, modulus descending, with a shift too."""
+        return self._follower.eigenvalues
 
     @property
     def residual(self) -> float:
-        """``‖A U − U Uᴴ A U‖ / ‖A U‖`` in the Frobenius norm, or the same for V if larger."""
-        return max(side.fit.residual for side in self._sides)
+        """``‖A U − U Uᴴ A U‖ / ‖A U‖`` in the Frobenius norm, or the same for V if larger.
+
+        With a shift it is the largest ``‖A x − λ E x‖ / (|λ| ‖E x‖)``, as for a `Subspace`.
+        """
+        return self._follower.residual
 
     @property
     def gap(self) -> float:
-        """An estimate of ``|λ[r+1]| / |λ[r]|``, the factor that a step gains."""
-        return self._outside.gap(float(abs(self.eigenvalues[-1])))
+        """An estimate of ``|λ[r+1]| / |λ[r]|``, the factor that a step gains.
+
+        With a shift it is the inverse ratio of their distances from that.
+        """
+        return self._follower.gap
 
     @property
     def lost(self) -> bool:
         """Whether ``residual / (1 − gap)`` is above ``max_error``, or the subspace is overtaken."""
-        return self._outside.overtaken or self._error() > self._max_error
+        return self._follower.lost
 
     @property
     def products(self) -> int:
-        """Products of a matrix or its adjoint with a vector, so far."""
-        return self._products + sum(side.products for side in self._sides)
+        """Products of a matrix or its adjoint with a vector, so far; with a shift, solves."""
+        return self._follower.products
 
     def update(self, A: Matrix, *, E: Matrix = None) -> None:
         """Move on to the next matrix. E keeps its last value unless it is given."""
-        operators = self._operators(A, E)
-        if operators[0].layout.n != self._layout.n:
-            raise ValueError(
-                f"A must have order {self._layout.n} as before, not {operators[0].layout.n}"
-            )
-        self._follow(operators)
+        self._follower.update(A, E)
 
     def _follow(self, operators: list[Operator]) -> None:
-        """Update U with the first operator, and V with the second."""
-        pairs = list(zip(self._sides, operators, strict=True))
-        if self._tol is None:
-            fits = [side.advanced(each, self._steps, self._stationary) for side, each in pairs]
-        else:
-            rate = float(np.clip(self.gap, *_RATES))
-            fits = [side.converged(each, self._tol, rate) for side, each in pairs]
-            if max(fit.residual for fit in fits) > self._tol:
-                fits = self._fits_of(self._solve_again(operators[0]), operators)
-        self._accept(fits)
-        self._watch_outside(operators)
-        self._watch_error()
-
-    def _operators(self, A: Matrix, E: Matrix) -> list[Operator]:
-        """``E⁻¹A``, and its adjoint if the left subspace is followed."""
-        mass = E = self._E if E is None else E
-        if E is not None and self._hold.is_needed:
-            A = checked_matrix(A, "A")
-            mass = checked_mass_matrix(E, layout_of(A))
-            A, mass = self._hold.pencil(A, mass, FreePencil(A, mass, 1, LARGEST_MODULUS).free)
-        operator = self._cache.operator(A, mass, self._solver)
-        self._E = E
-        return [operator, operator.adjoint()] if self._left else [operator]
-
-    def _fits_of(self, found: Subspace, operators: list[Operator]) -> list[Fit]:
-        """Solved subspaces, each in the basis nearest to the present one."""
-        return list(map(TrackedBasis.aligned, self._sides, operators, _bases(found)))
-
-    def _accept(self, fits: list[Fit]) -> None:
-        for side, fit in zip(self._sides, fits, strict=True):
-            side.accept(fit)
-
-    def _error(self) -> float:
-        return self.residual / max(1 - self.gap, _NARROWEST)
-
-    def _watch_error(self) -> None:
-        """Warn once for each loss: the error must halve before the next can be reported."""
-        error = self._error()
-        if error > self._max_error and not self._warned_of_loss:
-            self._warned_of_loss = True
-            warn(
-                f"the tracker has lost its subspace: a residual of {self.residual:.2g} is too "
-                f"large for a gap of {self.gap:.6g}; take more steps for each update, update "
-                "more often, give a small tol, or choose r at a wider gap",
-                TrackingWarning,
-            )
-        elif error < self._max_error / 2:
-            self._warned_of_loss = False
-
-    def _watch_outside(self, operators: list[Operator]) -> None:
-        """Step the deflated power iteration, and answer its alarm by a solve."""
-        moduli = abs(self.eigenvalues)
-        self._outside.advance(operators[0], self.basis, moduli[0] or 1.0)
-        self._products += 1
-        limit = moduli[-1] if self._warned_of_outside else min(moduli[-1], self._max_outside)
-        if not self._outside.alarm(limit):
-            return
-        try:
-            found = self._solve_again(operators[0])
-        except ConvergenceError as error:
-            if not self._outside.overtaken:
-                warn(f"the tracker may have lost its subspace: {error}", TrackingWarning)
-            self._outside.settle(overtaken=True)
-            return
-        self._outside.settle(overtaken=False)
-        if self._overtaken_by(found):
-            self._accept(self._fits_of(found, operators))
-            self._outside = DeflatedPowerIteration(self._layout, self.basis.dtype, self._rng)
-            self._outside.learn(found.gap)
-            for side in self._sides:
-                side.forget_the_past()
-            warn(
-                "the tracker had lost its subspace, as a mode outside overtook a tracked one, "
-                f"and has jumped to the dominant one; raise r above {len(moduli)} to keep both",
-                TrackingWarning,
-            )
-
-    def _overtaken_by(self, found: Subspace) -> bool:
-        """Whether the true subspace differs from the tracked one by more than a lag."""
-        cosines = np.linalg.svd(self._layout.inner(found.basis, self.basis), compute_uv=False)
-        # The eigenvectors of a non-normal matrix can be close though their eigenvalues are not.
-        ceiling = abs(self.eigenvalues[-1]) * (1 + 1e-6 + 100 * self.residual)
-        return cosines[-1] < _APART or abs(found.eigenvalues[-1]) > ceiling
-
-    def _solve_again(self, operator: Operator) -> Subspace:
-        r = self.basis.shape[1]
-        found = self._solve(operator, r)
-        if found.basis.shape[1] != r:
-            pair = f"{found.eigenvalues[-1]:.6g}"
-            raise ConvergenceError(f"r = {r} now cuts the conjugate pair {pair}; raise r", found)
-        return found
-
-    def _solve(self, operator: Operator, r: int) -> Subspace:
-        tol = _SOLVE_TOL if self._tol is None else self._tol
-        # No warm start: ruling out a missed mode takes a run from random vectors in any case.
-        found = dominant_subspace(operator, r, left=self._left, tol=tol, rng=self._rng)
-        self._products += found.products
-        self._outside.learn(found.gap)
-        outside = self._largest_outside(operator, found)
-        if outside >= (1 - 1e-9) * self._max_outside and not self._warned_of_outside:
-            self._warned_of_outside = True
-            warn(
-                f"a mode of modulus {outside:.6g} lies outside the {found.basis.shape[1]} that "
-                f"are kept, where all should be below {self._max_outside:g}; raise r",
-                TrackingWarning,
-            )
-        return found
-
-    def _largest_outside(self, operator: Operator, found: Subspace) -> float:
-        """The next modulus. The gap gives it from below, so near `max_outside` it is solved for."""
-        count, last, limit = len(found.eigenvalues), abs(found.eigenvalues[-1]), self._max_outside
-        outside, error = found.gap * last, _GAP_ERROR
-        if self._warned_of_outside or last < limit or count == operator.layout.n:
-            return outside
-        while outside < limit <= outside * (1 + error) and error > _SOLVE_TOL:
-            error = max(min(error, 1 - outside / limit) / _CLEAR, _SOLVE_TOL)
-            with silenced(NoGapWarning), silenced(AccuracyWarning):
-                more = dominant_subspace(operator, count + 1, tol=error / _CLEAR, rng=self._rng)
-            outside, self._products = abs(more.eigenvalues[count]), self._products + more.products
-        return outside
-
-
-def _bases(found: Subspace) -> list[Array]:
-    return [found.basis] if found.left_basis is None else [found.basis, found.left_basis]
+        """For a controller: update U with the first operator, and V with the second."""
+        assert isinstance(self._follower, DominantFollower)
+        self._follower.follow(operators)

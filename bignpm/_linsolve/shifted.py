@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from bignpm._kernels.factor.symmetry import Symmetry
 from bignpm._linsolve.definite import are_symmetrisable, is_definite
 from bignpm._linsolve.pencil import Pencil, as_matrix, multiple, weighted_sum
 from bignpm._linsolve.solvers import (
@@ -17,6 +18,7 @@ from bignpm._linsolve.solvers import (
     optional_solver,
     ordering_to_share,
     prefers_lu,
+    untested_ldlt,
 )
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap
@@ -123,6 +125,16 @@ class ShiftedPencil:
             if solves is None:  # so many repay an ordering of their own, if that fills less
                 ordering = ordering_to_share(self.ordering, matrix, self.choice)
             solver = linear_solver(matrix, self.choice, self.name, refined, ordering, solves)
+        return Factors(self, sigma, matrix, solver)
+
+    def count(self, sigma: float, scales: Array) -> "Factors":
+        """LDLᴴ at a real σ, for a sparse pencil that the caller knows to be Hermitian.
+
+        `Symmetry` explains the `scales`. The factors are not tested, which would cost half as much
+        again. So they serve to count `negative` eigenvalues, and as a preconditioner.
+        """
+        matrix = self.matrix(sigma)
+        solver = untested_ldlt(matrix, self.name, self.ordering, Symmetry(self.real, True, scales))
         return Factors(self, sigma, matrix, solver)
 
     def hold(self, sigma: complex, **options: Any) -> "Factors":

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from bignpm._kernels.factor.symmetry import Symmetry
 from bignpm._linsolve import direct, equilibrate, inexact, lu, petsc
 from bignpm._linsolve.inverse import (
     Equations,
@@ -172,6 +173,17 @@ def counting_solver(matrix: Matrix, name: str, ordering: Ordering) -> LinearSolv
     _log.info("solving with %s by sparse LU", name)
     with phase(f"factoring {name}"):
         return LinearSolver(direct.ldlt(equations, ordering), equations.dtype)
+
+
+def untested_ldlt(
+    matrix: sp.csr_array, name: str, ordering: Ordering, symmetry: Symmetry
+) -> LinearSolver:
+    """`counting_solver` for a matrix of known symmetry, with no trial of a solve."""
+    direct.require_room(ordering, matrix.nnz, matrix.dtype.itemsize / (1 + symmetry.symmetric), name)
+    try:
+        return LinearSolver(lu.SupernodalLU(matrix, ordering, symmetry=symmetry), matrix.dtype)
+    except np.linalg.LinAlgError as error:
+        raise singular(name, str(error)) from error
 
 
 def _fit_to_factor(

@@ -112,6 +112,10 @@ class Ordering:
             return self
         return _InOrder(matrix, self.order)
 
+    def kept_for(self, pattern: sp.csr_array) -> "Ordering":
+        """The same order for a matrix with other links, whose own fill may be far larger."""
+        return Ordering(pattern) if self.order is None else _InOrder(pattern, self.order)
+
     def with_strong_diagonal(
         self, moduli: sp.csr_array, scale: Array
     ) -> "tuple[Array | None, Ordering]":

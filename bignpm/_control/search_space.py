@@ -1,0 +1,124 @@
+"""A subspace that holds the modes of the last few pencils of a sweep, and their corrections.
+
+Modes that move smoothly lie close to the span of their last few values. Rayleigh–Ritz finds the best
+combination, and so extrapolates without knowing the steps, or which mode has become which.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bignpm._control.pencils import DefinitePencil
+from bignpm._kernels import tall
+from bignpm._linalg.floating import EPS
+from bignpm._linalg.orthogonalise import orthonormalise
+from bignpm._util.types import Array
+import os
+_REMEMBERED = int(os.environ.get("REM",5))  # pencils whose modes are kept; each saves about as many steps as it costs
+_NEGLIGIBLE = float(os.environ.get("NEG",1e-3))  # of the tolerance: a smaller part of an old mode is not worth a column
+_ROOM = 2  # the space is cut back within an update once it has grown by this factor
+_LOWER = 4  # the factor on the distance of the pole, while it is not below all Ritz values
+_MAX_LOWERINGS = 30
+
+
+class Ritz(NamedTuple):
+    """The Ritz values, nearest to the shift first, and the coordinates of their vectors."""
+
+    values: Array
+    coordinates: Array
+
+
+class SearchSpace:
+    """An orthonormal basis V, with ``VᴴA V`` and ``VᴴE V`` for the present pencil.
+
+    V is not orthonormal in the inner product of E, which changes and may be singular.
+    """
+
+    def __init__(self, block: Array, pencil: DefinitePencil, rng: np.random.Generator) -> None:
+        self._pencil, self._rng, self.size = pencil, rng, 0
+        self._storage = np.empty((pencil.n, 0), pencil.dtype, order="F")
+        self._small = np.zeros((2, 0, 0), pencil.dtype)
+        self._past: list[Array] = []  # the coordinates of earlier modes, the latest first
+        self.extend(block)
+
+    @property
+    def basis(self) -> Array:
+        return self._storage[:, : self.size]
+
+    def project(self, pencil: DefinitePencil) -> None:
+        """Go on to another pencil on the same states."""
+        old, self._pencil = self._pencil, pencil
+        for index, (new, last) in enumerate([(pencil.A, old.A), (pencil.E, old.E)]):
+            if new.matrix is not last.matrix:
+                self._fill(index, 0)
+
+    def extend(self, block: Array) -> None:
+        """Add the span of a block."""
+        known, size = self.size, self.size + block.shape[1]
+        if size > self._storage.shape[1]:  # pages that are never written take no memory
+            wider = np.empty((len(block), _ROOM * size), self._storage.dtype, order="F")
+            wider[:, :known], self._storage = self.basis, wider
+        tall.copy(block, self._storage[:, known:size])
+        orthonormalise(self._pencil.layout, self._storage[:, :size], known, self._rng)
+        small = np.zeros((2, size, size), self._small.dtype)
+        small[:, :known, :known], self._small, self.size = self._small, small, size
+        for index in range(2):
+            self._fill(index, known)
+
+    def ritz(self, shift: float, scale: float) -> Ritz:
+        """By shift-invert at a pole below all Ritz values, as ``VᴴE V`` may be singular.
+
+        `scale` is the size of the wanted eigenvalues, or of their distance from the shift.
+        """
+        A, E = self._small
+        distance = scale
+        for _ in range(_MAX_LOWERINGS):
+            try:
+                np.linalg.cholesky(A - (shift - distance) * E)
+                break
+            except np.linalg.LinAlgError:
+                distance *= _LOWER
+        pole = shift - 2 * distance
+        thetas, vectors = scipy.linalg.eigh(E, A - pole * E, check_finite=False)
+        finite = thetas > len(thetas) * EPS * thetas[-1]
+        vectors = vectors[:, finite] / np.sqrt(thetas[finite])
+        values = np.einsum("ij,ij->j", vectors.conj(), A @ vectors).real  # small ones keep digits
+        order = np.argsort(abs(values - shift), kind="stable")
+        return Ritz(values[order], vectors[:, order])
+
+    def vectors(self, coordinates: Array) -> Array:
+        return tall.combine(self.basis, coordinates)
+
+    def remember(self, coordinates: Array) -> None:
+        """Keep these modes for the next few pencils."""
+        self._past = [coordinates / np.linalg.norm(coordinates, axis=0), *self._past]
+        del self._past[_REMEMBERED:]
+
+    def is_full(self, width: int) -> bool:
+        """Whether blocks of this width have made it worth cutting back."""
+        return self.size > _ROOM * _REMEMBERED * width
+
+    def cut_back(self, coordinates: Array, tol: float) -> None:
+        """Keep only these vectors, and the modes that are remembered."""
+        past = [np.pad(each, [(0, self.size - len(each)), (0, 0)]) for each in self._past]
+        turn = np.linalg.qr(coordinates)[0]
+        for block in past:
+            for _ in range(2):
+                block = block - turn @ (turn.conj().T @ block)
+            new, lengths, _ = np.linalg.svd(block, full_matrices=False)
+            new = new[:, lengths > max(_NEGLIGIBLE * tol, self.size * EPS)]
+            turn = np.hstack([turn, np.linalg.qr(new - turn @ (turn.conj().T @ new))[0]])
+        tall.combine(self.basis, turn, out=self._storage[:, : turn.shape[1]])
+        self._past = [turn.conj().T @ each for each in past]
+        self._small, self.size = turn.conj().T @ self._small @ turn, turn.shape[1]
+
+    def _fill(self, index: int, first: int) -> None:
+        """The rows and columns of one projected matrix from `first` on, a panel at a time."""
+        operator, small = (self._pencil.A, self._pencil.E)[index], self._small[index]
+        for start in range(first, self.size, 8):
+            stop = min(start + 8, self.size)
+            product = tall.in_order(operator.apply(self._storage[:, start:stop]), "F")
+            small[:stop, start:stop] = part = tall.gram(self._storage[:, :stop], product)
+            small[start:stop, :start] = part[:start].conj().T
+            small[start:stop, start:stop] = (part[start:] + part[start:].conj().T) / 2
