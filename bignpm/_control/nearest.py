@@ -5,8 +5,8 @@ complete. For any other, only a solve from random vectors shows that no mode has
 is solved for, in the fill-reducing order of the sweep.
 """
 
+import contextlib
 import logging
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bignpm._control.tracked_basis import Fit
 from bignpm._eigen.api.dominant import dominant_subspace
 from bignpm._eigen.options import DefaultTol
 from bignpm._eigen.problem.criterion import NearestTo
+from bignpm._eigen.problem.tolerances import relative_residual
 from bignpm._eigen.result import Subspace
 from bignpm._kernels.blas import one_blas_thread
 from bignpm._kernels.tall import combine
@@ -52,7 +53,6 @@ class NearestFollower:
         self._pencils = PencilSequence(self._r, shift, settings.solver)
         self._space: SearchSpace | None = None
         self._fixed: Array | None = None  # the states that the space leaves out
-        self._scale = 0.0  # the distance from the shift of the first mode outside
         self.fits: list[Fit] = []
         self.products = 0
         self.update(A, None)
@@ -70,7 +70,10 @@ class NearestFollower:
         E = self._E if E is None else E
         self._pencils.advance(A, E)
         pencil = self._pencils.definite_pencil(_LEAST_ORDER[0] + _LEAST_ORDER[1] * self._r)
-        if pencil is None or not self._followed(pencil):
+        if pencil and (modes := self._modes(pencil)):
+            with one_blas_thread():
+                self._accept_modes(modes)
+        else:
             self._space = None
             found = self._solve(self._r, self._settings.left)
             found = self._pencils.fixed.whole_subspace(found)
@@ -78,61 +81,47 @@ class NearestFollower:
             self._values, self.gap = found.eigenvalues, found.gap
         self._E = E
 
-    def _followed(self, pencil: DefinitePencil) -> bool:
-        """Update the search space, or begin a new one with a solve. False if neither will do."""
-        fixed, space, self._space = self._pencils.fixed.free.fixed, self._space, None
+    def _modes(self, pencil: DefinitePencil) -> Modes | None:
+        """From the search space, or else from a solve that begins a new one."""
+        fixed, settings, r = self._pencils.fixed.free.fixed, self._settings, self._r
+        space = self._space
         if space and space.basis.dtype == pencil.dtype and np.array_equal(fixed, self._fixed):
-            try:
-                with one_blas_thread():
-                    space.project(pencil)
-                    if self._iterated(pencil, space):
-                        return True
-                cause = "the modes have moved too far"
-            except (LinearSolveError, np.linalg.LinAlgError) as error:
-                cause = str(error)
-            _log.info("solving anew, because %s", cause)
-        del space
-        found = self._solve(self._r + GUARDS, left=False)
-        self._fixed, self._scale = fixed, self._scale_of(found.eigenvalues, pencil)
-        try:
-            with one_blas_thread():
-                space = SearchSpace(found.basis, pencil, self._settings.rng)
-                update = self._davidson(pencil, space)
-                self._adopt(pencil, space, update, update.modes(self._r + GUARDS))
-        except np.linalg.LinAlgError:
-            return False
-        return True
+            self._space = None  # until it is whole again, as the caller may interrupt
+            with one_blas_thread(), contextlib.suppress(LinearSolveError, np.linalg.LinAlgError):
+                space.project(pencil)
+                update = Davidson(pencil, space, r, settings.rng)
+                modes = update.converged(self._tol, settings.steps or 0)
+                self.products += update.solves
+                if modes is not None:
+                    return self._remembered(space, modes)
+            _log.info("solving anew, as the last modes are no guide to those of this pencil")
+        self._space = space = None
+        found, self._fixed = self._solve(r + GUARDS, left=False), fixed
+        with one_blas_thread(), contextlib.suppress(np.linalg.LinAlgError):
+            space = SearchSpace(found, pencil, self._shift.real, settings.rng)
+            modes = Davidson(pencil, space, r, settings.rng).modes(r + GUARDS)
+            if len(modes.values) > r:
+                return self._remembered(space, modes)
+        return None
 
-    def _davidson(self, pencil: DefinitePencil, space: SearchSpace) -> Davidson:
-        return Davidson(pencil, space, self._shift.real, self._r, self._scale, self._settings.rng)
+    def _remembered(self, space: SearchSpace, modes: Modes) -> Modes:
+        space.remember(modes.values, modes.coordinates)
+        space.cut_back(modes.coordinates, self._tol)
+        self._space = space
+        return modes
 
-    def _iterated(self, pencil: DefinitePencil, space: SearchSpace) -> bool:
-        update = self._davidson(pencil, space)
-        modes = update.converged(self._tol, self._settings.steps or 0)
-        self.products += update.solves
-        if modes is not None:
-            self._adopt(pencil, space, update, modes)
-        return modes is not None
-
-    def _adopt(self, pencil: DefinitePencil, space: SearchSpace, update: Davidson, modes: Modes) -> None:
-        """Make the nearest r modes the result, and keep all for the next pencils."""
+    def _accept_modes(self, modes: Modes) -> None:
+        """With the modes ``X = U R``, the projected matrix is ``R Λ R⁻¹``, and V spans ``E X``."""
         r, fixed, layout = self._r, self._pencils.fixed, self._layout
         values, errors, rounding = modes.values[:r], modes.errors[0, :r], modes.rounding[0, :r]
-        residual = float((errors / np.maximum(abs(values), rounding / self._tol)).max())
         basis, R = polar(layout, fixed.whole_basis(modes.vectors[:, :r], np.diag(values)))
-        left = polar(layout, fixed.free.padded(modes.forces[:, :r]))[0] if self._settings.left else None
+        left = None
+        if self._settings.left:
+            left = polar(layout, fixed.free.padded(modes.forces[:, :r]))[0]
+        residual = relative_residual(errors, abs(values), rounding, self._tol)
         self._accept(basis, np.linalg.solve(R.T, (R * values).T).T, left, residual)
-        self._values = values
-        self.gap = NearestTo(self._shift).gap(*update.ritz.values[r - 1 : r + 1])
-        self._scale = self._scale_of(modes.values, pencil)
-        coordinates = update.ritz.coordinates[:, : len(modes.values)]
-        import os
-        space.remember(coordinates[:, :-GUARDS] if os.environ.get("NOG") else coordinates)
-        space.cut_back(coordinates, self._tol)
-        self._space = space
-
-    def _scale_of(self, values: Array, pencil: DefinitePencil) -> float:
-        return max(float(abs(values - self._shift).max()), 1e-12 * np.median(pencil.stiffnesses) / pencil.masses.max())
+        following = modes.values[min(r, len(modes.values) - 1)]
+        self._values, self.gap = values, NearestTo(self._shift).gap(values[-1], following)
 
     def _solve(self, r: int, left: bool) -> Subspace:
         """On the free states. No warm start: ruling out a missed mode takes random vectors."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from bignpm._control.pencils import DefinitePencil
+from bignpm._eigen.result import Subspace
 from bignpm._kernels import tall
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.orthogonalise import orthonormalise
@@ -35,12 +36,15 @@ class SearchSpace:
     V is not orthonormal in the inner product of E, which changes and may be singular.
     """
 
-    def __init__(self, block: Array, pencil: DefinitePencil, rng: np.random.Generator) -> None:
-        self._pencil, self._rng, self.size = pencil, rng, 0
+    def __init__(
+        self, found: Subspace, pencil: DefinitePencil, shift: float, rng: np.random.Generator
+    ) -> None:
+        self._pencil, self.shift, self._rng, self.size = pencil, shift, rng, 0
+        self._reach = abs(found.eigenvalues - shift).max()  # of the modes, from the shift
         self._storage = np.empty((pencil.n, 0), pencil.dtype, order="F")
         self._small = np.zeros((2, 0, 0), pencil.dtype)
         self._past: list[Array] = []  # the coordinates of earlier modes, the latest first
-        self.extend(block)
+        self.extend(found.basis.astype(pencil.dtype, copy=False))
 
     @property
     def basis(self) -> Array:
@@ -66,13 +70,9 @@ class SearchSpace:
         for index in range(2):
             self._fill(index, known)
 
-    def ritz(self, shift: float, scale: float) -> Ritz:
-        """By shift-invert at a pole below all Ritz values, as ``VᴴE V`` may be singular.
-
-        `scale` is the size of the wanted eigenvalues, or of their distance from the shift.
-        """
-        A, E = self._small
-        distance = scale
+    def ritz(self) -> Ritz:
+        """By shift-invert at a pole below all Ritz values, as ``VᴴE V`` may be singular."""
+        (A, E), shift, distance = self._small, self.shift, self._reach or 1.0
         for _ in range(_MAX_LOWERINGS):
             try:
                 np.linalg.cholesky(A - (shift - distance) * E)
@@ -90,8 +90,15 @@ class SearchSpace:
     def vectors(self, coordinates: Array) -> Array:
         return tall.combine(self.basis, coordinates)
 
-    def remember(self, coordinates: Array) -> None:
+    def share_in_last_modes(self, coordinates: Array) -> Array:
+        """The cosine between each vector and the modes that were remembered last."""
+        last = np.linalg.qr(self._past[0])[0]
+        along = last.conj().T @ coordinates[: len(last)]
+        return np.linalg.norm(along, axis=0) / np.linalg.norm(coordinates, axis=0)
+
+    def remember(self, values: Array, coordinates: Array) -> None:
         """Keep these modes for the next few pencils."""
+        self._reach = abs(values - self.shift).max()
         self._past = [coordinates / np.linalg.norm(coordinates, axis=0), *self._past]
         del self._past[_REMEMBERED:]
 
