@@ -19,10 +19,10 @@ from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR
 from bignpm._linalg.floating import EPS, TINY
 from bignpm._linsolve.shifted import Factors
 from bignpm._util.types import Array
-import os
+
 _log = logging.getLogger("bignpm")
 
-GUARDS = int(os.environ.get("GUARDS",2))  # modes beyond the window that are kept, as they may be the next to enter it
+GUARDS = 2  # modes beyond the window that are kept, as they may be the next to enter it
 LOOSEST = 1e-4  # of the tolerances: a count needs eigenvalues that are on the right side of σ
 _SPARE = 8  # modes beyond r that a window may hold; with more, a narrower one is cheaper
 _BEYOND = 0.1  # of the r-th distance: the most by which the window reaches past that mode
@@ -162,7 +162,6 @@ class Davidson:
             floors = np.where(errors > _STALLED * before, 1, TYPICAL_ERROR) * modes.rounding[:, :count]
             done = (errors <= np.maximum(aims, floors)).all(axis=0) & (room > modes.levels[:count])
             missing = count - int(np.count_nonzero(room > 0))
-            _log.debug("%d %s %s", self._space.size, modes.values, modes.errors[0] / abs(modes.values))
             if fits and not missing and done.all() and self._steps >= least_steps:
                 return modes
             uncounted = len(window.factors) == 1 and self._ritz.values.min() < window.low

@@ -90,11 +90,11 @@ def snapshot(matrix: Matrix) -> Matrix:
 
 def same_matrix(new: Matrix, old: Matrix) -> bool:
     """Whether two checked matrices store the same entries, or are one operator."""
+    if new is old:
+        return True
     if sp.issparse(new) and sp.issparse(old):
         return same_pattern(new, old) and np.array_equal(new.data, old.data)
-    if isinstance(new, np.ndarray) and isinstance(old, np.ndarray):
-        return np.array_equal(new, old)
-    return new is old
+    return isinstance(new, np.ndarray) and isinstance(old, np.ndarray) and np.array_equal(new, old)
 
 
 def same_pattern(new: sp.csr_array, old: sp.csr_array) -> bool:

@@ -12,12 +12,13 @@ import scipy.linalg
 from bignpm._control.pencils import DefinitePencil
 from bignpm._eigen.result import Subspace
 from bignpm._kernels import tall
+from bignpm._kernels.factor.triangular import WIDEST
 from bignpm._linalg.floating import EPS
 from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._util.types import Array
-import os
-_REMEMBERED = int(os.environ.get("REM",5))  # pencils whose modes are kept; each saves about as many steps as it costs
-_NEGLIGIBLE = float(os.environ.get("NEG",1e-3))  # of the tolerance: a smaller part of an old mode is not worth a column
+
+_REMEMBERED = 6  # pencils whose modes are kept; each saves about as many steps as it costs
+_NEGLIGIBLE = 0.03  # of the tolerance: a smaller part of an old mode is not worth a column
 _ROOM = 2  # the space is cut back within an update once it has grown by this factor
 _LOWER = 4  # the factor on the distance of the pole, while it is not below all Ritz values
 _MAX_LOWERINGS = 30
@@ -108,14 +109,12 @@ class SearchSpace:
 
     def cut_back(self, coordinates: Array, tol: float) -> None:
         """Keep only these vectors, and the modes that are remembered."""
-        past = [np.pad(each, [(0, self.size - len(each)), (0, 0)]) for each in self._past]
-        turn = np.linalg.qr(coordinates)[0]
-        for block in past:
-            for _ in range(2):
-                block = block - turn @ (turn.conj().T @ block)
-            new, lengths, _ = np.linalg.svd(block, full_matrices=False)
-            new = new[:, lengths > max(_NEGLIGIBLE * tol, self.size * EPS)]
-            turn = np.hstack([turn, np.linalg.qr(new - turn @ (turn.conj().T @ new))[0]])
+        past = [np.vstack([each, np.zeros((self.size - len(each), each.shape[1]))]) for each in self._past]
+        whole, count = np.linalg.qr(coordinates, mode="complete")[0], coordinates.shape[1]
+        others = whole[:, count:]
+        new, lengths, _ = np.linalg.svd(others.conj().T @ np.hstack(past), full_matrices=False)
+        new = new[:, lengths > max(_NEGLIGIBLE * tol, self.size * EPS)]
+        turn = np.hstack([whole[:, :count], others @ new])
         tall.combine(self.basis, turn, out=self._storage[:, : turn.shape[1]])
         self._past = [turn.conj().T @ each for each in past]
         self._small, self.size = turn.conj().T @ self._small @ turn, turn.shape[1]
@@ -123,8 +122,8 @@ class SearchSpace:
     def _fill(self, index: int, first: int) -> None:
         """The rows and columns of one projected matrix from `first` on, a panel at a time."""
         operator, small = (self._pencil.A, self._pencil.E)[index], self._small[index]
-        for start in range(first, self.size, 8):
-            stop = min(start + 8, self.size)
+        for start in range(first, self.size, WIDEST):
+            stop = min(start + WIDEST, self.size)
             product = tall.in_order(operator.apply(self._storage[:, start:stop]), "F")
             small[:stop, start:stop] = part = tall.gram(self._storage[:, :stop], product)
             small[start:stop, :start] = part[:start].conj().T
