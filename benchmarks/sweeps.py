@@ -60,7 +60,10 @@ def load(side=150):
 def bar(scale=1.0, free=False):
     """One half of a steel bar gets stiffer and heavier."""
     cells, size = np.multiply(scale, (40, 10, 8)), (0.6, 0.12, 0.1)
-    whole, half = structures.bricks(cells, size), structures.bricks(cells, size, lambda x, y, z: x < 0.5)
+    whole, half = (
+        structures.bricks(cells, size),
+        structures.bricks(cells, size, lambda x, y, z: x < 0.5),
+    )
     for matrix in half[:2]:
         matrix.resize(whole.K.shape)  # its nodes are the bar's first ones
     kept = np.flatnonzero(np.repeat(free | (whole.nodes[:, 0] > 0), 3))

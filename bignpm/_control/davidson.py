@@ -48,6 +48,7 @@ class Modes(NamedTuple):
     levels: Array  # that of the eigenvalue
 
     def part(self, places: Array) -> "Modes":
+        """Some of the pairs."""
         if np.array_equal(places, np.arange(len(self.values))):
             return self
         return Modes(*(each[..., places] for each in self))
@@ -138,8 +139,9 @@ class Davidson:
         width = min(distances[0], np.ptp(values[: rank + GUARDS]))
         gaps = np.diff(distances, append=math.inf)
         last = int(np.argmax(gaps > 2 * max(clear, _TIE * width)))
-        beyond = _BEYOND * (distances[last] if gaps[last] == math.inf else max(distances[last], _BEYOND * gaps[last]))
-        return distances[last] + min(gaps[last] / 2, max(beyond, clear))
+        # Rigid-body modes lie at no distance from a shift of zero, so the gap sets the scale.
+        scale = max(distances[last], _BEYOND * np.nan_to_num(gaps[last], posinf=0))
+        return distances[last] + min(gaps[last] / 2, max(_BEYOND * scale, clear))
 
     def _counted(self, sigma: float) -> tuple[Factors, int]:
         factors = self._pencil.count(sigma, self._pencil.scales(sigma))
@@ -159,8 +161,9 @@ class Davidson:
             modes = self._candidates(window, count) if fits else self.modes(count + GUARDS)
             room, errors = window.room(modes.values[:count]), modes.errors[:, :count]
             aims = np.minimum(tol * abs(modes.values[:count]), room / 2)
-            floors = np.where(errors > _STALLED * before, 1, TYPICAL_ERROR) * modes.rounding[:, :count]
-            done = (errors <= np.maximum(aims, floors)).all(axis=0) & (room > modes.levels[:count])
+            shares = np.where(errors > _STALLED * before, 1, TYPICAL_ERROR)
+            aims = np.maximum(aims, shares * modes.rounding[:, :count])
+            done = (errors <= aims).all(axis=0) & (room > modes.levels[:count])
             missing = count - int(np.count_nonzero(room > 0))
             if fits and not missing and done.all() and self._steps >= least_steps:
                 return modes
@@ -178,7 +181,7 @@ class Davidson:
         return modes.part(np.delete(np.arange(len(modes.values)), worst))
 
     def _step(self, window: _Window, modes: Modes, done: Array, missing: int) -> None:
-        """Add the corrections of the modes that are not done, and random vectors for the missing."""
+        """Add corrections of the modes that are not done, and random vectors for missing ones."""
         pencil, space, blocks = self._pencil, self._space, []
         ends = np.array([each.sigma for each in window.factors])
         nearest = abs(modes.values[:, None] - ends).argmin(axis=1)

@@ -18,10 +18,11 @@ from bignpm._control.tracked_basis import Fit
 from bignpm._eigen.api.dominant import dominant_subspace
 from bignpm._eigen.options import DefaultTol
 from bignpm._eigen.problem.criterion import NearestTo
-from bignpm._eigen.problem.tolerances import relative_residual
+from bignpm._eigen.problem.tolerances import ROUNDING
 from bignpm._eigen.result import Subspace
 from bignpm._kernels.blas import one_blas_thread
 from bignpm._kernels.tall import combine
+from bignpm._linalg.floating import EPS
 from bignpm._linalg.orthogonalise import polar
 from bignpm._linsolve.build import as_operator, checked_state_matrix
 from bignpm._operators.rows import identity, layout_of
@@ -118,7 +119,9 @@ class NearestFollower:
         left = None
         if self._settings.left:
             left = polar(layout, fixed.free.padded(modes.forces[:, :r]))[0]
-        residual = relative_residual(errors, abs(values), rounding, self._tol)
+        # As in a `Subspace`, the size of A stands in for an eigenvalue that is zero to rounding.
+        sizes = np.where(abs(values) > modes.levels[:r], abs(values), rounding / (ROUNDING * EPS))
+        residual = float((errors / sizes).max())
         self._accept(basis, np.linalg.solve(R.T, (R * values).T).T, left, residual)
         following = modes.values[min(r, len(modes.values) - 1)]
         self._values, self.gap = values, NearestTo(self._shift).gap(values[-1], following)
@@ -126,15 +129,22 @@ class NearestFollower:
     def _solve(self, r: int, left: bool) -> Subspace:
         """On the free states. No warm start: ruling out a missed mode takes random vectors."""
         pencils, settings, free = self._pencils, self._settings, self._pencils.fixed.free
-        solver, E = free.solver(settings.solver), pencils.E
-        A = pencils.A
+        A, E, solver = pencils.A, pencils.E, free.solver(settings.solver)
         if pencils.ordering:
             E = identity(free.layout) if E is None else E
             A, E = as_operator(A, E, solver=solver, ordering=pencils.ordering), None
         start = None if self._start is None else free.part(self._start)
         with silenced(NoGapWarning):  # in a sweep, modes tie as they cross; `gap` shows it
             found = dominant_subspace(
-                A, r, E=E, shift=self._shift, left=left, tol=self._tol, start=start, solver=solver, rng=settings.rng
+                A,
+                r,
+                E=E,
+                shift=self._shift,
+                left=left,
+                tol=self._tol,
+                start=start,
+                solver=solver,
+                rng=settings.rng,
             )
         self.products += found.products
         return found

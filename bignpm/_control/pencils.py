@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from bignpm._control.operator_cache import same_matrix, same_pattern, snapshot
 from bignpm._eigen.api.fixed import FreePencil
 from bignpm._eigen.problem.criterion import NearestTo
-from bignpm._kernels.compile import JIT
-from bignpm._kernels.factor.symmetry import symmetry_of
+from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
 from bignpm._linalg.floating import is_moderate
 from bignpm._linsolve.build import checked_mass_matrix, checked_state_matrix
 from bignpm._linsolve.definite import is_definite, is_semidefinite
@@ -23,6 +22,7 @@ from bignpm._petsc.library import given_options
 from bignpm._util.types import Array, Matrix
 
 _FACTORISATIONS = 30  # that a sweep is taken to have, when an order is weighed against its price
+_LONG = 2e6  # entries of all factors so far: SuperLU has then taken as long as kernels take to load
 _STALE = 1.3  # an order is found anew once other links have raised its work by this factor
 # The least eigenvalue of a mass with a unit diagonal is 1/8 for bricks, and less for higher orders.
 _MARGINS = 0.1, 0.01
@@ -47,6 +47,7 @@ class PencilSequence:
         self._stiffness: _Term | None = None
         self._mass: _Term | None = None
         self.ordering: Ordering | None = None
+        self._entries = 0.0  # that SuperLU has computed
         self._first_work = 0.0  # of the order, on the pattern for which it was found
         self._proof: tuple[sp.csr_array, float] | None = None  # a mass, and its margin
 
@@ -65,8 +66,12 @@ class PencilSequence:
             return
         mass = sp.eye_array(self.A.shape[0], format="csr") if E is None else self.E
         terms = [(self.A, self._stiffness), (mass, self._mass)]
-        if not all(old and same_pattern(new, old.matrix) for new, old in terms):
-            self._reorder(Ordering(self.A, mass, factorisations=_FACTORISATIONS))
+        if self.ordering and self._entries < _LONG and self.ordering.is_left_to_superlu:
+            self._entries += self.ordering.fill.entries
+            self.ordering = self.ordering if self._entries < _LONG else None
+        if not (self.ordering and all(old and same_pattern(new, old.matrix) for new, old in terms)):
+            compiled = self._entries >= _LONG
+            self._reorder(Ordering(self.A, mass, factorisations=_FACTORISATIONS, compiled=compiled))
         self._stiffness, self._mass = (
             old if old and same_matrix(new, old.matrix) else _Term(new) for new, old in terms
         )
@@ -75,17 +80,19 @@ class PencilSequence:
         """None unless it has so many masses, and LDLᴴ factors can count its eigenvalues."""
         A, E, ordering, solver = self._stiffness, self._mass, self.ordering, self._solver
         by_factors = solver == "lu" or (solver == "auto" and not given_options())
-        if not (JIT and A and E and ordering and by_factors and not self._shift.imag):
+        if not (A and E and ordering and by_factors and not self._shift.imag):
             return None
         masses, shift = E.diagonal, self._shift.real
-        if np.count_nonzero(masses) < least_order or not (A.is_hermitian and E.is_hermitian):
+        if np.count_nonzero(masses) < least_order:
             return None
-        pencil = DefinitePencil(A.matrix, E.matrix, ordering, A.scales, masses)
+        if not (A.symmetry.hermitian and E.symmetry.hermitian):
+            return None
+        pencil = DefinitePencil(A.matrix, E.matrix, ordering, A.symmetry.scales, masses)
         real, nnz = pencil.dtype.kind != "c", A.matrix.nnz
         suits = (
             (masses >= 0).all()
             and (A.diagonal[masses == 0] > 0).all()  # Rayleigh–Ritz sees no Lagrange multiplier
-            and all(map(is_moderate, (masses.max(), A.scales.max(), abs(shift) or 1)))
+            and all(map(is_moderate, (masses.max(), A.symmetry.scales.max(), abs(shift) or 1)))
             and has_pivots(A.diagonal - shift * masses, pencil.scales(shift))
             and (solver == "lu" or prefers_lu(ordering, nnz, None, pencil.dtype, real))
         )
@@ -99,10 +106,11 @@ class PencilSequence:
         if old and old.pattern.shape == links.shape:
             if (old.pattern + links).nnz == old.pattern.nnz <= _STALE * links.nnz:
                 return
-            self._first_work = self._first_work or old.fill.work
-            if (kept := old.kept_for(links)).fill.work <= _STALE * self._first_work:
-                self.ordering = kept
-                return
+            if not old.is_left_to_superlu:
+                self._first_work = self._first_work or old.fill.work
+                if (kept := old.kept_for(links)).fill.work <= _STALE * self._first_work:
+                    self.ordering = kept
+                    return
         self.ordering, self._first_work = fresh, 0.0
 
     def _is_semidefinite(self, mass: "_Term", ordering: Ordering) -> bool:
@@ -132,7 +140,9 @@ class DefinitePencil(ShiftedPencil):
 
     Attributes
     ----------
-    stiffnesses, masses : ndarray
+    matrices : tuple
+        A and E. One that has not changed is the same object as in the last pencil.
+    masses, stiffnesses : ndarray
         The diagonal of E, and the like of it for A, whose own may be zero.
     """
 
@@ -140,7 +150,7 @@ class DefinitePencil(ShiftedPencil):
         self, A: Matrix, E: Matrix, ordering: Ordering, stiffnesses: Array, masses: Array
     ) -> None:
         super().__init__(A, E, "lu", ordering, negated=True)
-        self.stiffnesses, self.masses = stiffnesses, masses
+        self.matrices, self.stiffnesses, self.masses = (A, E), stiffnesses, masses
 
     def scales(self, value: float) -> Array:
         """The size of the terms in each row of ``A − value E``."""
@@ -155,16 +165,8 @@ class _Term:
         self.is_semidefinite: bool | None = None
 
     @functools.cached_property
-    def _symmetry(self) -> Any:
+    def symmetry(self) -> Symmetry:
         return symmetry_of(self.matrix)
-
-    @property
-    def is_hermitian(self) -> bool:
-        return self._symmetry.hermitian
-
-    @property
-    def scales(self) -> Array:
-        return self._symmetry.scales
 
 
 def _kept(new: Matrix, old: Matrix) -> Matrix:

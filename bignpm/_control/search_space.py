@@ -1,7 +1,7 @@
 """A subspace that holds the modes of the last few pencils of a sweep, and their corrections.
 
-Modes that move smoothly lie close to the span of their last few values. Rayleigh–Ritz finds the best
-combination, and so extrapolates without knowing the steps, or which mode has become which.
+Modes that move smoothly lie close to the span of their last few values. Rayleigh–Ritz finds the
+best combination. So it extrapolates without knowing the steps, or which mode has become which.
 """
 
 from typing import NamedTuple
@@ -17,11 +17,11 @@ from bignpm._linalg.floating import EPS
 from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._util.types import Array
 
-_REMEMBERED = 6  # pencils whose modes are kept; each saves about as many steps as it costs
+_REMEMBERED = 6  # pencils whose modes are kept; a further one costs as much as it saves
 _NEGLIGIBLE = 0.03  # of the tolerance: a smaller part of an old mode is not worth a column
 _ROOM = 2  # the space is cut back within an update once it has grown by this factor
 _LOWER = 4  # the factor on the distance of the pole, while it is not below all Ritz values
-_MAX_LOWERINGS = 30
+_MAX_LOWERINGS = 30  # enough to get from the rounding level to the largest eigenvalue
 
 
 class Ritz(NamedTuple):
@@ -54,8 +54,8 @@ class SearchSpace:
     def project(self, pencil: DefinitePencil) -> None:
         """Go on to another pencil on the same states."""
         old, self._pencil = self._pencil, pencil
-        for index, (new, last) in enumerate([(pencil.A, old.A), (pencil.E, old.E)]):
-            if new.matrix is not last.matrix:
+        for index in range(2):
+            if pencil.matrices[index] is not old.matrices[index]:
                 self._fill(index, 0)
 
     def extend(self, block: Array) -> None:
@@ -89,6 +89,7 @@ class SearchSpace:
         return Ritz(values[order], vectors[:, order])
 
     def vectors(self, coordinates: Array) -> Array:
+        """``V coordinates``."""
         return tall.combine(self.basis, coordinates)
 
     def share_in_last_modes(self, coordinates: Array) -> Array:
@@ -109,7 +110,7 @@ class SearchSpace:
 
     def cut_back(self, coordinates: Array, tol: float) -> None:
         """Keep only these vectors, and the modes that are remembered."""
-        past = [np.vstack([each, np.zeros((self.size - len(each), each.shape[1]))]) for each in self._past]
+        past = [np.eye(self.size, len(each)) @ each for each in self._past]
         whole, count = np.linalg.qr(coordinates, mode="complete")[0], coordinates.shape[1]
         others = whole[:, count:]
         new, lengths, _ = np.linalg.svd(others.conj().T @ np.hstack(past), full_matrices=False)

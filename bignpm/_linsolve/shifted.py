@@ -14,6 +14,7 @@ from bignpm._linsolve.solvers import (
     DIRECT_SOLVERS,
     LinearSolver,
     can_factor,
+    counting_solver,
     linear_solver,
     optional_solver,
     ordering_to_share,
@@ -130,11 +131,14 @@ class ShiftedPencil:
     def count(self, sigma: float, scales: Array) -> "Factors":
         """LDLᴴ at a real σ, for a sparse pencil that the caller knows to be Hermitian.
 
-        `Symmetry` explains the `scales`. The factors are not tested, which would cost half as much
-        again. So they serve to count `negative` eigenvalues, and as a preconditioner.
+        `Symmetry` explains the `scales`. The factors serve to count `negative` eigenvalues, and as
+        a preconditioner. Those with stable pivots get no trial solve, which costs half as much again.
         """
-        matrix = self.matrix(sigma)
-        solver = untested_ldlt(matrix, self.name, self.ordering, Symmetry(self.real, True, scales))
+        matrix, symmetry = self.matrix(sigma), Symmetry(self.real, True, scales)
+        if self.ordering.order is None:
+            solver = counting_solver(matrix, self.name, self.ordering)
+        else:
+            solver = untested_ldlt(matrix, self.name, self.ordering, symmetry)
         return Factors(self, sigma, matrix, solver)
 
     def hold(self, sigma: complex, **options: Any) -> "Factors":

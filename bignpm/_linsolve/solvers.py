@@ -179,7 +179,9 @@ def untested_ldlt(
     matrix: sp.csr_array, name: str, ordering: Ordering, symmetry: Symmetry
 ) -> LinearSolver:
     """`counting_solver` for a matrix of known symmetry, with no trial of a solve."""
-    direct.require_room(ordering, matrix.nnz, matrix.dtype.itemsize / (1 + symmetry.symmetric), name)
+    direct.require_room(
+        ordering, matrix.nnz, matrix.dtype.itemsize / (1 + symmetry.symmetric), name
+    )
     try:
         return LinearSolver(lu.SupernodalLU(matrix, ordering, symmetry=symmetry), matrix.dtype)
     except np.linalg.LinAlgError as error:

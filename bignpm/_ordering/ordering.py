@@ -38,12 +38,13 @@ class Ordering:
     """A fill-reducing order for all linear combinations of some matrices, found when needed.
 
     Only the sparse ones count, as a sum with any other is not factored by sparse LU. The more
-    `factorisations` are to come, the more time a better order is worth.
+    `factorisations` are to come, the more time a better order is worth. A long sweep repays
+    `compiled` factors at any size.
     """
 
-    def __init__(self, *matrices: Matrix, factorisations: int = 1) -> None:
+    def __init__(self, *matrices: Matrix, factorisations: int = 1, compiled: bool = False) -> None:
         self._matrices = [matrix for matrix in matrices if sp.issparse(matrix)]
-        self._factorisations = factorisations
+        self._factorisations, self._compiled = factorisations, compiled and JIT
         self._matched: tuple[Array, Ordering] | None = None
 
     @functools.cached_property
@@ -113,8 +114,9 @@ class Ordering:
         return _InOrder(matrix, self.order)
 
     def kept_for(self, pattern: sp.csr_array) -> "Ordering":
-        """The same order for a matrix with other links, whose own fill may be far larger."""
-        return Ordering(pattern) if self.order is None else _InOrder(pattern, self.order)
+        """The same `order` for a matrix with other links, whose fill may be far larger."""
+        assert self.order is not None
+        return _Kept(pattern, self.order)
 
     def with_strong_diagonal(
         self, moduli: sp.csr_array, scale: Array
@@ -160,7 +162,7 @@ class Ordering:
     @functools.cached_property
     def _needs_kernels(self) -> bool:
         """Whether there are many states, or few whose factors are so full that SuperLU is slow."""
-        if repays_compiling(n := self.pattern.shape[0]):
+        if repays_compiling(n := self.pattern.shape[0]) or self._compiled:
             return True
         return JIT and n**3 / 3 > _SLOW_FOR_SUPERLU < self.predicted_fill.work
 
@@ -199,6 +201,14 @@ class _InOrder(Ordering):
         vertices = self._graph.vertex[self._states]
         order = vertices[np.sort(np.unique(vertices, return_index=True)[1])].astype(np.int64)
         return self._patiently(tree_of, self._graph, order)
+
+
+class _Kept(_InOrder):
+    """No other order is tried, not even to bound the fill."""
+
+    @property
+    def _quick_tree(self) -> Tree:
+        return self._tree
 
 
 def _pattern(matrix: Matrix) -> sp.csr_array:
