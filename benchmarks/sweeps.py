@@ -1,5 +1,6 @@
 """Sweeps of a parameter in ``K x = λ M x``, and the best that `eigsh` can do on them."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
+import bignpm
 from benchmarks import structures
 
 TOL = 1e-8
@@ -18,6 +20,10 @@ class Sweep(NamedTuple):
     at: Callable[[float], tuple[sp.csr_array, sp.csr_array]]
     r: int
     shift: float = 0.0
+    count: int = 100
+
+    def pencil(self, k):
+        return self.at(k / (self.count - 1))
 
 
 def membrane_terms(a, b):
@@ -68,18 +74,43 @@ def bar(scale=1.0, free=False):
         matrix.resize(whole.K.shape)  # its nodes are the bar's first ones
     kept = np.flatnonzero(np.repeat(free | (whole.nodes[:, 0] > 0), 3))
     K, M, dK, dM = (matrix[kept][:, kept] for matrix in (*whole[:2], *half[:2]))
-    return Sweep(lambda t: (K + 2 * t * dK, M + 0.5 * t * dM), 12 if free else 10, -1e5 * free)
+    return Sweep(lambda t: (K + 2 * t * dK, M + 0.5 * t * dM), 10)
 
 
 SWEEPS = {
-    "small": lambda: tension(55),
+    "bar": bar,
+    "large": lambda: tension(320),
     "tension": tension,
     "load": load,
+    "coarse": lambda: tension()._replace(count=10),
     "interior": lambda: tension(shift=1000.0),
-    "large": lambda: tension(320),
-    "bar": bar,
-    "free": lambda: bar(free=True),
+    "small": lambda: tension(55),
 }
+
+
+def tracked(sweep):
+    """The seconds for each pencil, the first included, and all their eigenvalues."""
+    tracker, seconds, values = None, 0.0, []
+    for k in range(sweep.count):
+        (K, M), began = sweep.pencil(k), time.perf_counter()
+        if tracker is None:
+            tracker = bignpm.Tracker(K, sweep.r, E=M, shift=sweep.shift, tol=TOL)
+        else:
+            tracker.update(K, E=M)
+        seconds += time.perf_counter() - began
+        values.append(tracker.eigenvalues.real)
+    return seconds / sweep.count, np.sort(values)
+
+
+def by_eigsh(sweep, symmetric, calls=2):
+    """The seconds for each pencil in the middle of the sweep, and their eigenvalues by number."""
+    peer, middle, seconds, values = WarmEigsh(sweep, symmetric), sweep.count // 2, 0.0, {}
+    peer(*sweep.pencil(middle - 1))
+    for k in range(middle, middle + calls):
+        pencil, began = sweep.pencil(k), time.perf_counter()
+        values[k] = np.sort(peer(*pencil))
+        seconds += time.perf_counter() - began
+    return seconds / calls, values
 
 
 class WarmEigsh:
@@ -92,7 +123,7 @@ class WarmEigsh:
         self._sweep, self._symmetric, self._start, self._held = sweep, symmetric, None, None
 
     def __call__(self, K, M):
-        _, r, shift = self._sweep
+        _, r, shift, _ = self._sweep
         inverse = self._inverse(K, M) if self._symmetric else None
         values, vectors = eigsh(K, r, M, sigma=shift, tol=TOL, v0=self._start, OPinv=inverse)
         self._start = vectors.sum(axis=1)

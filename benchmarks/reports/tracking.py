@@ -1,4 +1,8 @@
-"""Tracker beside a warm-started eigs at each instant, at equal residual, on 100,000 states."""
+"""Tracker beside a warm-started call of SciPy at each instant, at equal residual.
+
+The part `dominant` follows the largest eigenvalues at 100,000 states, and `sweeps` those nearest a
+shift.
+"""
 
 import argparse
 import itertools
@@ -13,6 +17,7 @@ from scipy.sparse.linalg import eigs
 from threadpoolctl import threadpool_limits
 
 import bignpm
+from benchmarks import sweeps
 from benchmarks.measure import machine, table, timed
 from benchmarks.reports.control import hot_plate
 from bignpm import gallery
@@ -114,14 +119,35 @@ def rows(name: str) -> Iterator[list[str]]:
         yield [name, f"`{key}={value:g}`", *times, *ratios, f"{reached:.0e}, {its_residual:.0e}"]
 
 
+def sweep_row(name: str) -> list[str]:
+    sweep = sweeps.SWEEPS[name]()
+    seconds, values = sweeps.tracked(sweep)
+    with threadpool_limits(1):  # idle threads of BLAS only slow ARPACK down
+        (plain, its_values), (tuned, _) = (sweeps.by_eigsh(sweep, mode) for mode in (False, True))
+    difference = max(abs(values[k] / each - 1).max() for k, each in its_values.items())
+    sizes = f"{sweep.pencil(0)[0].shape[0]:,}", str(sweep.r)
+    times = (f"{1e3 * each:,.0f}" for each in (seconds, plain, tuned))
+    return [name, *sizes, *times, f"{min(plain, tuned) / seconds:.1f}×", f"{difference:.0e}"]
+
+
 CASES = {"spots": spots, "chain": chain, "heat": heat}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    header = ["case", "update", "ms", "its products", "in SciPy", "`eigs`", "tuned", "residuals"]
-    table(header, (row for name in parser.parse_args().cases for row in rows(name)))
+    parts = {"dominant": CASES, "sweeps": sweeps.SWEEPS}
+    cases = [*CASES, *sweeps.SWEEPS]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    given = parser.parse_args()
+    chosen = {part: [name for name in parts[part] if name in given.cases] for part in given.parts}
+    if names := chosen.get("dominant"):
+        header = ["case", "update", "ms", "its products", "in SciPy", "`eigs`", "tuned"]
+        table([*header, "residuals"], (row for name in names for row in rows(name)))
+    if names := chosen.get("sweeps"):
+        sweeps.tracked(sweeps.tension(120)._replace(count=20))  # to load the kernels
+        header = ["Sweep", "States", "r", "Tracker", "`eigsh`", "With `OPinv`", "Speed-up"]
+        table([*header, "Difference"], map(sweep_row, names))
     print(machine())
 
 

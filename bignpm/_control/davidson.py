@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bignpm._control.pencils import DefinitePencil
-from bignpm._control.search_space import Ritz, SearchSpace
+from bignpm._control.search_space import SearchSpace
 from bignpm._eigen.problem.tolerances import ROUNDING, TYPICAL_ERROR
 from bignpm._linalg.floating import EPS, TINY
 from bignpm._linsolve.shifted import Factors
@@ -57,7 +57,7 @@ class Modes(NamedTuple):
 class _Window(NamedTuple):
     low: float
     high: float
-    count: int  # the eigenvalues in it; without factors at `low`, all those below `high`
+    held: int  # the eigenvalues in it; without factors at `low`, all those below `high`
     factors: list[Factors]
 
     def room(self, values: Array) -> Array:
@@ -95,7 +95,7 @@ class Davidson:
             window = self._window(rank)
             if (modes := self._iterated(window, tol, least_steps)) is not None:
                 return modes
-            rank += window.count < self._r  # a Ritz value inside the spectrum may be spurious
+            rank += window.held < self._r  # a Ritz value inside the spectrum may be spurious
             del window  # before the next factors take their memory
         return None
 
@@ -153,8 +153,8 @@ class Davidson:
 
     def _iterated(self, window: _Window, tol: float, least_steps: int) -> Modes | None:
         """The modes in the window, and then the guards. None if another window is needed."""
-        fits = self._r <= window.count <= self._r + _SPARE
-        count = window.count if fits else self._r
+        fits = self._r <= window.held <= self._r + _SPARE
+        count = window.held if fits else self._r
         last = _MAX_STEPS + least_steps if fits else self._steps + _STEPS_TO_REVISE
         before: Array | float = math.inf
         while True:

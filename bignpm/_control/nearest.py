@@ -53,7 +53,7 @@ class NearestFollower:
         self._tol = min(settings.tol or (LOOSEST if settings.steps else _DEFAULT_TOL), LOOSEST)
         self._pencils = PencilSequence(self._r, shift, settings.solver)
         self._space: SearchSpace | None = None
-        self._fixed: Array | None = None  # the states that the space leaves out
+        self._fixed = np.zeros(0, bool)  # the states that the space leaves out
         self.fits: list[Fit] = []
         self.products = 0
         self.update(A, None)

@@ -1,6 +1,5 @@
 """One pencil of a sweep after another, without redoing what has stayed the same."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 from bignpm._control.operator_cache import same_matrix, same_pattern, snapshot
 from bignpm._eigen.api.fixed import FreePencil
 from bignpm._eigen.problem.criterion import NearestTo
-from bignpm._kernels.factor.symmetry import Symmetry, symmetry_of
+from bignpm._kernels.factor.symmetry import ASSEMBLY, symmetry_of
 from bignpm._linalg.floating import is_moderate
 from bignpm._linsolve.build import checked_mass_matrix, checked_state_matrix
 from bignpm._linsolve.definite import is_definite, is_semidefinite
@@ -22,8 +21,9 @@ from bignpm._petsc.library import given_options
 from bignpm._util.types import Array, Matrix
 
 _FACTORISATIONS = 30  # that a sweep is taken to have, when an order is weighed against its price
-_LONG = 2e6  # entries of all factors so far: SuperLU has then taken as long as kernels take to load
+_LONG = 1e6  # entries of all its factors: a shorter sweep is left to SuperLU, and compiles nothing
 _STALE = 1.3  # an order is found anew once other links have raised its work by this factor
+_EVEN = 4  # a diagonal that falls by this factor in one step may no longer give a row's scale
 # The least eigenvalue of a mass with a unit diagonal is 1/8 for bricks, and less for higher orders.
 _MARGINS = 0.1, 0.01
 
@@ -73,7 +73,7 @@ class PencilSequence:
             compiled = self._entries >= _LONG
             self._reorder(Ordering(self.A, mass, factorisations=_FACTORISATIONS, compiled=compiled))
         self._stiffness, self._mass = (
-            old if old and same_matrix(new, old.matrix) else _Term(new) for new, old in terms
+            old if old and same_matrix(new, old.matrix) else _Term(new, old) for new, old in terms
         )
 
     def definite_pencil(self, least_order: int) -> "DefinitePencil | None":
@@ -83,16 +83,14 @@ class PencilSequence:
         if not (A and E and ordering and by_factors and not self._shift.imag):
             return None
         masses, shift = E.diagonal, self._shift.real
-        if np.count_nonzero(masses) < least_order:
+        if np.count_nonzero(masses) < least_order or A.scales is None or E.scales is None:
             return None
-        if not (A.symmetry.hermitian and E.symmetry.hermitian):
-            return None
-        pencil = DefinitePencil(A.matrix, E.matrix, ordering, A.symmetry.scales, masses)
+        pencil = DefinitePencil(A.matrix, E.matrix, ordering, A.scales, masses)
         real, nnz = pencil.dtype.kind != "c", A.matrix.nnz
         suits = (
             (masses >= 0).all()
             and (A.diagonal[masses == 0] > 0).all()  # Rayleigh–Ritz sees no Lagrange multiplier
-            and all(map(is_moderate, (masses.max(), A.symmetry.scales.max(), abs(shift) or 1)))
+            and all(map(is_moderate, (masses.max(), A.scales.max(), abs(shift) or 1)))
             and has_pivots(A.diagonal - shift * masses, pencil.scales(shift))
             and (solver == "lu" or prefers_lu(ordering, nnz, None, pencil.dtype, real))
         )
@@ -158,15 +156,31 @@ class DefinitePencil(ShiftedPencil):
 
 
 class _Term:
-    """A or E, with what has been found out about it."""
+    """A or E, with what has been found out about it.
 
-    def __init__(self, matrix: sp.csr_array) -> None:
+    Attributes
+    ----------
+    scales : ndarray or None
+        Those of its `Symmetry`, if it is Hermitian.
+    """
+
+    def __init__(self, matrix: sp.csr_array, last: "_Term | None") -> None:
         self.matrix, self.diagonal = matrix, matrix.diagonal().real
         self.is_semidefinite: bool | None = None
+        self.scales: Array | None = abs(self.diagonal)
+        if not (last and last.scales is not None and self._is_still_hermitian(last.scales)):
+            symmetry = symmetry_of(matrix)
+            self.scales = symmetry.scales if symmetry.hermitian else None
 
-    @functools.cached_property
-    def symmetry(self) -> Symmetry:
-        return symmetry_of(self.matrix)
+    def _is_still_hermitian(self, scales: Array) -> bool:
+        """By two products with a random vector, where the diagonal is about the last scales."""
+        diagonal = abs(self.diagonal)
+        if scales.shape != diagonal.shape or not (diagonal > scales / _EVEN).all():
+            return False
+        roots = np.sqrt(diagonal)
+        x = np.random.default_rng(0).standard_normal(len(roots)) / roots
+        asymmetry = abs(self.matrix @ x - (self.matrix.T @ x).conj()) / roots
+        return bool(asymmetry.max() <= ASSEMBLY)
 
 
 def _kept(new: Matrix, old: Matrix) -> Matrix:

@@ -18,7 +18,7 @@ from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._util.types import Array
 
 _REMEMBERED = 6  # pencils whose modes are kept; a further one costs as much as it saves
-_NEGLIGIBLE = 0.03  # of the tolerance: a smaller part of an old mode is not worth a column
+_NEGLIGIBLE = 1e-3  # of the tolerance: a smaller part of an old mode is not worth a column
 _ROOM = 2  # the space is cut back within an update once it has grown by this factor
 _LOWER = 4  # the factor on the distance of the pole, while it is not below all Ritz values
 _MAX_LOWERINGS = 30  # enough to get from the rounding level to the largest eigenvalue

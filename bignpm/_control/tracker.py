@@ -161,7 +161,8 @@ class Tracker:
     def residual(self) -> float:
         """``‖A U − U Uᴴ A U‖ / ‖A U‖`` in the Frobenius norm, or the same for V if larger.
 
-        With a shift it is the largest ``‖A x − λ E x‖ / (|λ| ‖E x‖)``, as for a `Subspace`.
+        With a shift it is the largest ``‖A x − λ E x‖ / (|λ| ‖E x‖)``. As for a `Subspace`, that is
+        above ``tol`` where rounding allows no less.
         """
         return self._follower.residual
 

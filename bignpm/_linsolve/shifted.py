@@ -132,7 +132,7 @@ class ShiftedPencil:
         """LDLᴴ at a real σ, for a sparse pencil that the caller knows to be Hermitian.
 
         `Symmetry` explains the `scales`. The factors serve to count `negative` eigenvalues, and as
-        a preconditioner. Those with stable pivots get no trial solve, which costs half as much again.
+        a preconditioner. Those with stable pivots are spared the trial of a solve.
         """
         matrix, symmetry = self.matrix(sigma), Symmetry(self.real, True, scales)
         if self.ordering.order is None:
