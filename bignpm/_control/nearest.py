@@ -106,8 +106,7 @@ class NearestFollower:
         return None
 
     def _remembered(self, space: SearchSpace, modes: Modes) -> Modes:
-        space.remember(modes.values, modes.coordinates)
-        space.cut_back(modes.coordinates, self._tol)
+        space.remember(modes.values, modes.coordinates, GUARDS, self._tol)
         self._space = space
         return modes
 

@@ -17,7 +17,7 @@ from bignpm._linalg.floating import EPS
 from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._util.types import Array
 
-_REMEMBERED = 6  # pencils whose modes are kept; a further one costs as much as it saves
+_REMEMBERED = 5  # pencils whose modes are kept; a further one costs as much as it saves
 _NEGLIGIBLE = 1e-3  # of the tolerance: a smaller part of an old mode is not worth a column
 _ROOM = 2  # the space is cut back within an update once it has grown by this factor
 _LOWER = 4  # the factor on the distance of the pole, while it is not below all Ritz values
@@ -98,11 +98,14 @@ class SearchSpace:
         along = last.conj().T @ coordinates[: len(last)]
         return np.linalg.norm(along, axis=0) / np.linalg.norm(coordinates, axis=0)
 
-    def remember(self, values: Array, coordinates: Array) -> None:
-        """Keep these modes for the next few pencils."""
+    def remember(self, values: Array, coordinates: Array, guards: int, tol: float) -> None:
+        """Keep these modes for the next few pencils, and the last `guards` of them for one."""
         self._reach = abs(values - self.shift).max()
-        self._past = [coordinates / np.linalg.norm(coordinates, axis=0), *self._past]
-        del self._past[_REMEMBERED:]
+        older = [each[:, :-guards] for each in self._past[:1]] + self._past[1 : _REMEMBERED - 1]
+        self._past = [coordinates / np.linalg.norm(coordinates, axis=0), *older]
+        # To carry less than a block more is cheaper than a pass over the basis.
+        if self.size >= sum(each.shape[1] for each in self._past) + len(values):
+            self.cut_back(coordinates, tol)
 
     def is_full(self, width: int) -> bool:
         """Whether blocks of this width have made it worth cutting back."""
