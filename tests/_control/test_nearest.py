@@ -208,8 +208,10 @@ def test_a_conjugate_pair_at_the_cut_is_kept_whole():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"steps": 1}, {"steps": 30}, {"tol": 0.1}, {"tol": 1e-15}, {"left": False}]
-    + [{"solver": splu}, {"solver": "lu"}, {"start": np.eye(N, 3)}, {"stationary": True}],
+    [
+        *({}, {"steps": 1}, {"steps": 30}, {"tol": 0.1}, {"tol": 1e-15}, {"left": False}),
+        *({"solver": splu}, {"solver": "lu"}, {"start": np.eye(N, 3)}, {"stationary": True}),
+    ],
     ids=lambda options: " ".join(options),
 )
 def test_no_option_gives_other_modes(options):
@@ -244,7 +246,7 @@ def test_matrices_may_be_changed_in_place_and_are_left_alone():
         K.data[:], M.data[:] = stiffness(t).data, mass(t).data
         tracker.update(K)
         assert np.allclose(tracker.eigenvalues, nearest(stiffness(t), mass(t), 4), rtol=1e-9)
-        assert (K != stiffness(t)).nnz == (M != mass(t)).nnz == 0
+        assert (K - stiffness(t)).nnz == (M - mass(t)).nnz == 0
 
 
 def test_the_basis_is_continuous_where_modes_swap():
