@@ -82,7 +82,7 @@ class Tracker:
 
     >>> K = 1e6 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(999, 999))
     >>> def M(load):
-    ...     return sp.diags_array(1 + load * (np.arange(999) == 499))
+    ...     return sp.diags_array(1.0 + load * (np.arange(999) == 499))
     >>> tracker = bignpm.Tracker(K, 2, E=M(0), shift=0)
     >>> for load in 10, 20, 30:
     ...     tracker.update(K, E=M(load))
