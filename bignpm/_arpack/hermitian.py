@@ -13,6 +13,7 @@ from bignpm._util.types import Array
 
 _ASYMMETRIC = 1e-3  # far above rounding, and below any convection that is meant
 _NOISY = 30  # times an operator's noise: the asymmetry that it may show
+_SECOND_PASS = 10  # the condition number from which one pass leaves errors of 100 roundings
 _DEPENDENT = 1e-8  # the least eigenvalue of the Gram matrix of independent unit vectors
 
 
@@ -42,6 +43,8 @@ class HermitianForm:
                 vectors = vectors.real + vectors.imag
             vectors, mixture = self._orthonormal(np.asfortranarray(vectors))
             errors += abs(mixture * (values[:, None] - values)).max(axis=0)
+            if np.linalg.cond(mixture) > _SECOND_PASS:
+                vectors, _ = self._orthonormal(vectors)
         if (errors > resolution(call.tol) * abs(values).max(initial=0) + self._rounding).any():
             raise ValueError(
                 f"the eigenpairs would be off by up to {errors.max():.0e}, as A or M is not quite "

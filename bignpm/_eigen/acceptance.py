@@ -18,8 +18,10 @@ from bignpm._eigen.monitor import Monitor
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.entries import Entries
+from bignpm._eigen.problem.inverse_iteration import yardsticks
 from bignpm._eigen.problem.plan import Plan, Similarity
 from bignpm._eigen.problem.residual import residuals_and_norms, term_sizes
+from bignpm._eigen.problem.resolvent_scaling import Units
 from bignpm._eigen.problem.tolerances import (
     ILL_CONDITIONED,
     NOISE_MARGIN,
@@ -34,9 +36,7 @@ from bignpm._linalg.eigenvectors import paired_condition_numbers
 from bignpm._linalg.floating import ENORMOUS, MAX_LOG_SCALE, TINY
 from bignpm._linalg.invariant import Invariant
 from bignpm._linalg.orthogonalise import gram_schmidt
-from bignpm._linsolve.inverse_iteration import yardsticks
 from bignpm._linsolve.pencil import Pencil
-from bignpm._linsolve.resolvent_scaling import Units
 from bignpm._util.errors import AccuracyWarning, ConvergenceError, silenced
 from bignpm._util.types import Array
 

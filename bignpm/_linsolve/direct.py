@@ -106,6 +106,7 @@ def dense_lu(equations: Equations) -> Inverse:
 
 
 def tridiagonal_lu(equations: Equations) -> Inverse:
+    _log.info("solving with %s by sparse LU", equations.name)
     return tested_inverse(
         equations, lambda: lu.TridiagonalLU(equations.matrix, 1 / equations.row_sums)
     )

@@ -7,10 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from bignpm._eigen.problem.eigenproblem import EigenProblem
+from bignpm._eigen.problem.inverse_iteration import schur_vectors
+from bignpm._eigen.problem.resolvent_scaling import (
+    Candidates,
+    are_enclosed,
+    candidate_units,
+    similar,
+)
 from bignpm._linalg.floating import TINY
-from bignpm._linsolve.inverse_iteration import schur_vectors
 from bignpm._linsolve.pencil import Pencil, as_matrix, as_pencil
-from bignpm._linsolve.resolvent_scaling import Candidates, are_enclosed, candidate_units, similar
 from bignpm._linsolve.solvers import prefers_lu
 from bignpm._operators.base import Operator
 from bignpm._operators.matrices import wrap

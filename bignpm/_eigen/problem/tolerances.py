@@ -28,8 +28,9 @@ def tol_in_other_units(tol: float) -> float:
 
 
 def is_zero(moduli: Array, residual_norms: Array, rounding: Array | float) -> Array:
-    """Which eigenvalues cannot be told from zero."""
-    return moduli <= np.minimum(rounding, _ZERO * np.max(residual_norms + rounding / ROUNDING))
+    """Which eigenvalues cannot be told from zero. A residual moves them beyond the rounding."""
+    level = rounding + np.minimum(np.min(residual_norms), rounding)
+    return moduli <= np.minimum(level, _ZERO * np.max(residual_norms + rounding / ROUNDING))
 
 
 def relative_residual(

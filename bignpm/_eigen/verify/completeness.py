@@ -2,10 +2,10 @@
 
 Suppose ``p(A)`` had one more eigenvalue ζ, with the unit left eigenvector w. The Krylov relation
 then ties the Gaussian start block X to the next block N: ``wᴴX = wᴴN R(ζ)``, where R is a small
-rational matrix that is singular only at the unconverged Ritz values. As ``‖wᴴN‖ ≤ 1``, a small R(ζ)
-means that a Gaussian vector came out small, which is unlikely. With those Ritz values inside a
-circle, the maximum principle lets samples on the circle speak for every ζ beyond it. A purged Ritz
-value outside gets its own sample.
+rational matrix that is singular only at the unconverged Ritz values, present or purged. As
+``‖wᴴN‖ ≤ 1``, a small R(ζ) means that a Gaussian vector came out small, which is unlikely. With
+those Ritz values inside a circle, the maximum principle lets samples on the circle speak for every
+ζ beyond it. A purged Ritz value outside gets its own sample.
 
 For symmetric matrices, the idea is that of van Dorsselaer, Hochstenbach and van der Vorst,
 "Computing probabilistic bounds for extreme eigenvalues of symmetric matrices with the Lanczos
@@ -29,7 +29,7 @@ from bignpm._util.types import Array
 
 RISK = 1e-5  # the chance that the check passes although a given eigenvalue was missed
 _ANGLES = np.linspace(0, np.pi, 49)  # of the samples on half a circle
-_PEAKS = 12  # further samples, at the Ritz values that raise R most
+_PEAKS = 12  # further samples, at the Ritz values that raise R most; as many for purged ones
 _BESIDE = 0.01  # a purged θ with relative residual ρ is sampled at θ (1 + 0.01 min(ρ², 1))
 _SAME_VALUE = 0.01  # the relative distance within which a Ritz value is one that was locked
 _DISTINCT = 1e-12  # the least relative distance at which rounding leaves two values apart
@@ -48,7 +48,9 @@ def miss_bound(
         return np.inf
     # A real matrix looks the same from below.
     angles = _ANGLES if np.isrealobj(schur.T) else 2 * _ANGLES
-    nearest = others[np.argsort(-abs(others - centre))[:_PEAKS]]
+    purged = krylov.purged()[0]
+    poles = others, purged[~region.contains(purged)]
+    nearest = np.concatenate([part[np.argsort(-abs(part - centre))[:_PEAKS]] for part in poles])
     circle = centre + radius * np.exp(1j * np.append(angles, np.angle(nearest - centre)))
     points = np.append(circle, _beside_purged_values(krylov, region)) if krylov.restarts else circle
     R = krylov.start_block_modulo(points, schur, n_candidates)[:, n_candidates:]

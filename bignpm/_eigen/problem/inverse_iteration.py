@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from bignpm._eigen.problem.resolvent_scaling import factors
 from bignpm._linalg.floating import EPS, TINY
 from bignpm._linalg.schur import with_eigenvalues
-from bignpm._linsolve.resolvent_scaling import factors
 from bignpm._run.phases import poll
 from bignpm._util.types import Array
 
