@@ -3,6 +3,7 @@
 For `balancing_bases` see Laub, "Computation of system balancing transformations".
 """
 
+import copy
 import functools
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -182,16 +183,25 @@ class FrequencyResponse:
 
     def sensitivity(self, points: Array) -> Array:
         """``‖C (z − A)⁻¹‖ ‖(z − A)⁻¹B‖``: how far an error of 1 in A moves the gain."""
+        return self._lengths(self._T, self._B, points) * self.output_reach(points)
+
+    def output_reach(self, points: Array) -> Array:
+        """``‖C (z − A)⁻¹‖``: how far a forcing of the states by 1 moves the outputs."""
         if self._T is None:
+            return self._lengths(None, self._C.T, points)
+        return self._lengths(self._T.T[::-1, ::-1].copy(), self._C.T[::-1], points)
+
+    def with_outputs(self, C: Array) -> "FrequencyResponse":
+        """The response of the same states, through another C."""
+        other = copy.copy(self)
+        other._C = C @ self._Z
+        return other
+
+    def _lengths(self, T: Array | None, ports: Array, points: Array) -> Array:
+        if T is None:
             weights = abs(np.subtract.outer(points, self.poles)) ** -2.0
-            right, left = (np.sqrt(weights @ (abs(X) ** 2).sum(1)) for X in (self._B, self._C.T))
-            return right * left
-        sides = (self._T, self._B), (self._T.T[::-1, ::-1].copy(), self._C.T[::-1])
-        right, left = (
-            np.concatenate([np.linalg.norm(X, axis=(1, 2)) for X in _states(*side, points)])
-            for side in sides
-        )
-        return right * left
+            return np.sqrt(weights @ (abs(ports) ** 2).sum(1))
+        return np.concatenate([np.linalg.norm(X, axis=(1, 2)) for X in _states(T, ports, points)])
 
 
 def _states(T: Array, B: Array, points: Array) -> Iterator[Array]:

@@ -93,8 +93,10 @@ def _scaling(system: StateSpace) -> Array | None:
         lambda: sp.csr_array(abs(to_array(operator))) if small else operator.moduli()
     )
     if not system.has_entries and moduli() is None:
+        if not search.needed:
+            return None
         scaling = search.refined(None)
-        return scaling if search.needed and search.lowers_norm(scaling) else None
+        return scaling if search.lowers_norm(scaling) else None
     terms: dict[float, Array] = {}
     for speed, more in _by_solves(system) if system.has_entries else _by_steps(system):
         terms[speed], ports = more, np.hypot(ports, more)

@@ -20,7 +20,7 @@ from bignpm._model.model import Model
 from bignpm._model.polynomial import MatrixPolynomial, Term
 from bignpm._model.structure import Structure
 from bignpm._operators.base import Operator
-from bignpm._operators.matrices import wrap
+from bignpm._operators.matrices import MatrixFreeOperator, wrap
 from bignpm._operators.rates import typical_and_top_rates
 from bignpm._operators.rows import from_rows, identity, is_sparse, layout_of
 from bignpm._operators.validation import checked_matrix
@@ -35,7 +35,8 @@ from bignpm._util.validation import checked_block, checked_number
 
 _SAME_PATTERN = 0.9  # the entries of E, over those of A, from which one ordering serves both
 _SHIFTS = 20  # real factorisations that a reduction or a frequency response usually comes to
-_NOT_PICKLED = "operator", "pencil", "companion", "structure", "model"  # factors, or copies
+# Factors, or copies.
+_NOT_PICKLED = "operator", "pencil", "companion", "structure", "model", "measured_A"
 
 
 class Origin(NamedTuple):
@@ -117,6 +118,16 @@ class StateSpace:
     def has_entries(self) -> bool:
         """Whether A and E are matrices, which can be factored."""
         return can_factor(self.A, self.E)
+
+    @property
+    def is_stepper(self) -> bool:
+        """Whether A is the caller's code that takes a state one step on."""
+        return bool(self.dt) and isinstance(self.A, LinearOperator | MatrixFreeOperator)
+
+    @functools.cached_property
+    def measured_A(self) -> Operator:
+        """A with its noise, which takes a few products to find."""
+        return wrap(self.A, "A").with_measured_noise()[0]
 
     @property
     def is_sparse(self) -> bool:

@@ -68,6 +68,8 @@ class BalancedReduction(EstimatedReduction):
         cls, full: FullModel, options: ReductionOptions, accuracy: float, order: int | None
     ) -> Self:
         count = min(_FIRST_SPLIT, max(2 * (options.r or FIRST_POOL), _LEAST_SPLIT))
+        if options.match_dc:
+            accuracy, order = full.route.for_steady_state(accuracy, order)
         found = full.route.approximation(min(count, full.context.system.n), accuracy, order=order)
         surrogate = found.surrogate
         balance = functools.partial(_balancing, surrogate, options.band)

@@ -86,7 +86,7 @@ class Measurement(NamedTuple):
 
 @dataclass(eq=False)
 class Evidence(Record):
-    """What direct solves, or else a simulation, have shown of a surrogate.
+    """What direct solves, or else residuals or a simulation, have shown of a surrogate.
 
     Attributes
     ----------
@@ -100,6 +100,10 @@ class Evidence(Record):
         The largest gain measured at a stable pole that was kept for being near the circle.
     steps : int
         The length of the simulation, if there was one.
+    residuals : int
+        The frequencies at which a time-stepper has stepped the surrogate's own states.
+    stability : str or None
+        What the search for a time-stepper's unstable poles has shown.
     """
 
     measured: tuple[Measurement, ...] = ()
@@ -107,14 +111,18 @@ class Evidence(Record):
     mismatch: float = 0.0
     gain_at_poles: float = 0.0
     steps: int = 0
+    residuals: int = 0
+    stability: str | None = None
 
     def __str__(self) -> str:
         if count := len(self.measured):
             return f"direct solves at {count} frequenc{'y' if count == 1 else 'ies'}"
+        if count := self.residuals:
+            return f"the stepper's residuals at {count} frequenc{'y' if count == 1 else 'ies'}"
         return f"a simulation of {self.steps} steps" if self.steps else "nothing"
 
     def __bool__(self) -> bool:
-        return bool(self.measured or self.steps)
+        return bool(self.measured or self.steps or self.residuals)
 
 
 class Confirmation:
@@ -132,6 +140,10 @@ class Confirmation:
 
     def begin(self, angles: Array, count: int) -> None:
         """Try so many of these angles: first those at which errors in the poles would show most."""
+        if (residuals := self._approximation.residuals) is not None:
+            self.evidence.residuals, self.evidence.mismatch = residuals
+            self.evidence.stability = self._approximation.stability
+            return
         angles = self._surrogate.informative(angles)
         sensitivity = dense_step(
             "choosing the frequencies to confirm",

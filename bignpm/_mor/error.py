@@ -255,6 +255,7 @@ class ErrorEstimator(Record):
             continuous_relative_peak=continuous and share(continuous.peak, continuous.gain),
             continuous_frequency=continuous and continuous.frequency,
             band=band,
+            stability=evidence.stability,
         )
 
     def warn_if_unsure(self, figure: float, subject: str, at_hand: bool = True) -> None:

@@ -98,8 +98,10 @@ class EstimatedReduction(Reduction):
     def finished(self, cut: Cut, options: ReductionOptions) -> Cut:
         report = cut.report
         assert report is not None
+        if self.full is not None and self.full.context.system.is_stepper:
+            report = replace(report, steps=self.full.context.steps)
         if math.isinf(report.peak):
-            return cut
+            return cut._replace(report=report)
         estimator = self.refined()
         subject = "the balanced model" if self.method == "balanced" else "the error report"
         estimator.warn_if_unsure(report.peak, subject, self.full is not None)

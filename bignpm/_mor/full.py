@@ -38,7 +38,7 @@ class FullModel:
         whole = self.context.elimination.whole
         if self._checksum is not None:
             return whole.checksum() != self._checksum
-        with whole.layout.running(self.context.options.threads):
+        with self.context.running():
             pairs = zip(self._fingerprints, _fingerprints(whole), strict=True)
             return any(changed_matrix(*pair) is not None for pair in pairs)
 

@@ -38,8 +38,11 @@ class ErrorReport:
     bound : float or None
         An upper bound on `peak`, if the method has one; see `ReducedSystem.error_bound`.
     confirmed_by : str
-        How the figures were held against the caller's own model: by direct solves, or by a
-        simulation where it cannot be solved with.
+        How the figures were held against the caller's own model: by direct solves, or where it
+        cannot be solved with, by its residuals or a simulation.
+    steps : int or None
+        For a time-stepper, how often A or its adjoint has been applied to a vector, from the call
+        of `reduce` to this report. A resumed call does not count those of the calls before it.
     continuous_peak, continuous_relative_peak, continuous_frequency : float or None
         For a system from `System.discretize`, the same three figures against the continuous
         model, up to the Nyquist frequency. They include the error of the step.
@@ -64,7 +67,8 @@ class ErrorReport:
     judged_at : float or None
         The damping ratio at which both models were judged, if the structure has no damping.
     stability : str or None
-        For a reduced structure or a parametric model, whether it is stable, and why.
+        For a reduced structure or a parametric model, whether it is stable, and why. For a
+        time-stepper, what the search for its unstable poles has shown.
     passivity : str or None
         If the full model was found to be passive: why, and how the reduced one is kept so.
     initial : float or None
@@ -104,6 +108,7 @@ class ErrorReport:
     passivity: str | None = None
     initial: float | None = None
     parameters: tuple[float, ...] | None = None
+    steps: int | None = None
 
     def __str__(self) -> str:
         return as_text(self)
@@ -151,6 +156,8 @@ def rows_of(report: ErrorReport, hertz: bool = False) -> list[tuple[str, str]]:
     if report.bound is not None:
         rows.append(("peak error (bound)", f"{report.bound:.3g}"))
     rows.append(("confirmed by", report.confirmed_by))
+    if report.steps is not None:
+        rows.append(("steps of the model", f"{report.steps:,}"))
     if report.modes is not None:
         rigid = f" ({report.rigid_modes} rigid)" * bool(report.rigid_modes)
         rows.append(("modes up to its top", f"{report.modes}{rigid}, all found, by inertia"))

@@ -1,8 +1,10 @@
 """Sparse matrices, dense arrays and LinearOperators as operators."""
 
+import contextlib
+import contextvars
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,18 @@ _EXACT = 100  # roundings: a smaller error is within the solver's own rounding l
 _ADJOINT = 1e-4  # the relative mismatch of an rmatvec that single precision stays below
 _SEEN = 10  # one product's noise, over the precision that puts the aim of an iteration there
 _SINGLE = (np.float32, np.complex64)
+
+_tally: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("tally", default=None)
+
+
+@contextlib.contextmanager
+def counting(tally: list[int] | None) -> Iterator[None]:
+    """Add to ``tally[0]`` each vector that a matrix-free A, or its adjoint, gets in this block."""
+    token = _tally.set(tally)
+    try:
+        yield
+    finally:
+        _tally.reset(token)
 
 
 def wrap(matrix: Matrix, name: str) -> Operator:
@@ -187,7 +201,10 @@ class MatrixFreeOperator(Operator):
 
     def _call(self, x: Array) -> Array:
         method = ("r" if self.transposed else "") + ("matvec" if x.ndim == 1 else "matmat")
-        y = getattr(self._operator, method)(x)
+        with counting(None):  # the caller's code may be made of our operators
+            y = getattr(self._operator, method)(x)
+        if self._name == "A" and (tally := _tally.get()) is not None:
+            tally[0] += 1 if x.ndim == 1 else x.shape[1]
         y = checked_product(y, x.shape, self.dtype, self._name)
         # What comes back counts, not what was declared. Ranks settle this together, at the start.
         if y.dtype in _SINGLE and self.layout.size == 1:

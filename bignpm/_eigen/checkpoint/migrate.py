@@ -33,6 +33,8 @@ _OPERATORS = {
     "Nearest": "shift-invert",
     "NearestOne": "automatic shift-invert",
 }
+_PROJECTING = 7  # the first version that projects a time-stepper on a Krylov space
+_NO_KRYLOV_SPACE = {"name": "whether a Krylov space is tried", "result": False}
 _SHIFT_ABANDONED = 6  # the attempt that stood for a run without its automatic shift
 
 
@@ -53,13 +55,16 @@ def saved_steps(file: ProblemFile, time_step: Callable[[], Operator] | None) -> 
         operator, rank = time_step(), int(settings["r"])
         tol, r = file.settings["tol"], _first_rank(file.settings, rank)
         first = _solve_of_a_reduction(file, file.path, operator, r, tol)
-        return [*_impulse_route(rank), *first, *_further_solves(file, operator, set())]
+        further = _further_solves(file, operator, set())
+        return [_NO_KRYLOV_SPACE, *_impulse_route(rank), *first, *further]
     steps = _read(file, version)
     results = {step["name"]: step["result"] for step in steps if "result" in step}
     steps = [step for step in steps if step["name"] != _FIRST_RANK]
     if time_step and (rank := results.get(_FIRST_RANK, 0)):
         known = {step["name"].partition(": ")[0] for step in steps}
         steps += [*_impulse_route(rank), *_further_solves(file, time_step(), known)]
+    if time_step and version < _PROJECTING:
+        steps.append(_NO_KRYLOV_SPACE)
     return steps
 
 

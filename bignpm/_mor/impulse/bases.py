@@ -4,6 +4,7 @@ The remainder's states were never stored, so its response is followed once more 
 """
 
 import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -21,18 +22,31 @@ _COLUMNS_AT_ONCE = 32  # of the remainder's states: enough for a fast matrix pro
 
 
 def lifted_bases(
-    system: StateSpace, modes: Modes, surrogate: Surrogate, steps: int, right: Array, left: Array
+    system: StateSpace,
+    modes: Modes,
+    surrogate: Surrogate,
+    steps: int,
+    forward: Callable[[], Iterator[Array]] | None,
+    right: Array,
+    left: Array,
 ) -> tuple[Array, Array]:
-    """Lift two bases of the stable part, which has the stable modes and then the remainder."""
+    """Lift two bases of the stable part, which has the stable modes and then the remainder.
+
+    Without an adjoint, the remainder's states come from `forward`, and there is no left basis but
+    the right one.
+    """
     values, to_right, to_left = surrogate.balancing
 
     def remainder_share(basis: Array, adjoint: bool) -> Array:
         """What a basis in balanced states has beside the modes: ``Σ Aʲ B (Σ⁻¹ Âʲ B̂)ᴴ basis``."""
+        if modes.model.order == system.n:
+            return np.zeros(())
         # Not the powers of Â itself: rounding decides its last states, and may make it unstable.
         A, B, _ = surrogate.stable_part.dual() if adjoint else surrogate.stable_part
         to_weights = (basis.conj().T / values) @ (to_right if adjoint else to_left).conj().T
         weights = DenseModel(A, B, to_weights).markov(steps)
-        states, total = remainder_states(system, modes, adjoint), np.zeros(())
+        states = forward() if forward else remainder_states(system, modes, adjoint)
+        total = np.zeros(())
         at_once = 1 + _COLUMNS_AT_ONCE // B.shape[1]
         for first in range(0, len(weights), at_once):
             poll(system.layout.max)
@@ -43,9 +57,12 @@ def lifted_bases(
 
     stable = np.arange(modes.model.order) >= modes.n_unstable
     slow_right, slow_left = decouple(modes.model.A, stable)
+    lifted = combine(modes.right, slow_right @ right[: stable.sum()])
+    lifted = lifted + remainder_share(to_left.conj().T @ right, adjoint=False)
+    if forward:
+        return lifted, lifted
     return (
-        combine(modes.right, slow_right @ right[: stable.sum()])
-        + remainder_share(to_left.conj().T @ right, adjoint=False),
+        lifted,
         combine(modes.left, slow_left @ left[: stable.sum()])
         + remainder_share(to_right.conj().T @ left, adjoint=True),
     )

@@ -12,13 +12,14 @@ import numpy as np
 
 from bignpm._eigen.krylov.cost import DENSE_LIMIT
 from bignpm._linalg.floating import EPS
-from bignpm._linalg.schur import decouple, include_conjugate_pair
+from bignpm._linalg.schur import decouple, include_conjugate_pair, schur_eigenvalues
 from bignpm._lti.dense import DenseModel, FrequencyResponse, gains
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.impulse.bases import lifted_bases
 from bignpm._mor.impulse.chebyshev import Series, chebyshev_series, summed
 from bignpm._mor.impulse.era import realise
-from bignpm._mor.impulse.remainder import Trajectory, impulse_response
+from bignpm._mor.impulse.remainder import Trajectory, impulse_response, remainder_states
+from bignpm._mor.impulse.triangular import TriangularForm
 from bignpm._mor.parts.context import ReductionContext
 from bignpm._mor.parts.modes import (
     Modes,
@@ -29,7 +30,7 @@ from bignpm._mor.parts.modes import (
     require_known_stability,
     well_conditioned,
 )
-from bignpm._mor.parts.surrogate import Approximation, Surrogate
+from bignpm._mor.parts.surrogate import FINEST, Approximation, Surrogate
 from bignpm._operators.spectrum import estimate_spectrum
 from bignpm._run.phases import phase
 from bignpm._run.steps import once
@@ -47,6 +48,9 @@ _LONG = 20_000  # products; more modes are cheaper than a longer response
 _MAX_STEP_NUMBERS = 2**34  # entries of the state, over all steps
 _MAX_HANKEL_ROWS = 2**18
 _MAX_CANCELLATION = 1e-8  # from modes and a remainder that cancel
+_MAX_EXCESS = 1e3  # of the remainder over the whole response, where no left basis shows the cause
+# Such modes are run backwards in time. Those with a pole below the first may grow to the second.
+_IRREVERSIBLE, _OVERFLOW = 0.1, 1e100
 
 
 def approximate_by_impulse_response(
@@ -128,17 +132,37 @@ def _with_remainder(
             f"the {order} largest poles all lie on or outside the unit circle, and more follow; "
             "a reduced model would have to keep them all. Is the system continuous (dt=0)?"
         )
-    slow = modes.model.project(*decouple(modes.model.A, np.arange(order) >= n_unstable))
+    one_sided = modes.one_sided and order < system.n
+    if one_sided and abs(schur_eigenvalues(modes.model.A)).min() < _IRREVERSIBLE:
+        return _with_fewer_modes(context, modes, accuracy, kept)
+    if one_sided and n_unstable:  # the response also gives their residues, which are to be exact
+        accuracy = min(accuracy, max(context.options.tol, FINEST))
+    stable = decouple(modes.model.A, np.arange(order) >= n_unstable)
+    slow = modes.model.project(*stable)
     gain, modal_error = _gain_and_error(system, modes, slow)
     scale = (
         max(_gain_after(modes.model, kept), modal_error / accuracy) if kept > n_unstable else gain
     )
     name = f"remainder of {order} modes to {accuracy:.1e}, with {kept} kept"
-    response, tail = _response(context, name, modes, accuracy, scale)
+    forward = None
+    if one_sided:
+        form = TriangularForm(system, modes)
+        name = f"fast part of the {name}"
+        response, tail = _response(context, name, form.system, form.no_modes, accuracy, scale)
+        (modes, response), forward = form.decoupled(response), form.states
+        if not abs(response).max() < _OVERFLOW:
+            return _with_fewer_modes(context, modes, accuracy, kept)
+        slow = modes.model.project(*stable)
+        gain, modal_error = _gain_and_error(system, modes, slow)
+    else:
+        response, tail = _response(context, name, system, modes, accuracy, scale)
+        if not (order or context.finds_left_bases):
+            forward = functools.partial(remainder_states, system, modes)
 
     size = float(np.linalg.norm(response))
     total = np.linalg.norm(response + slow.markov(len(response)))
-    if modes.subspace is not None and size * modes.backward_error > _MAX_CANCELLATION * total:
+    excess = _MAX_EXCESS if modes.one_sided else _MAX_CANCELLATION / modes.backward_error
+    if modes.subspace is not None and size > excess * total:
         # The modes of a non-normal A have huge residues, which the remainder cancels.
         fewer = well_conditioned(system, modes.subspace)
         if fewer.model.order < order:
@@ -175,15 +199,28 @@ def _with_remainder(
         limit=limit,
         improvable=improvable,
     )
-    lift = functools.partial(lifted_bases, system, modes, surrogate, len(response))
+    lift = functools.partial(lifted_bases, system, modes, surrogate, len(response), forward)
     return Approximation(surrogate, modes, lift, steps=len(response))
 
 
+def _with_fewer_modes(
+    context: ReductionContext, modes: Modes, accuracy: float, kept: int
+) -> Approximation:
+    assert modes.subspace is not None
+    fewer = well_conditioned(context.system, modes.subspace)
+    return _with_remainder(context, fewer, accuracy, kept)
+
+
 def _response(
-    context: ReductionContext, name: str, modes: Modes, accuracy: float, gain: float
+    context: ReductionContext,
+    name: str,
+    system: StateSpace,
+    modes: Modes,
+    accuracy: float,
+    gain: float,
 ) -> tuple[Array, float]:
     """The remainder's impulse response and the sum of its tail, by any short cut."""
-    system, most = context.system, _max_steps(context.system)
+    most = _max_steps(context.system)
     of_series, of_steps = f"Chebyshev series of the {name}", f"impulse response of the {name}"
     with (
         phase("following the impulse response"),
@@ -232,4 +269,7 @@ def _gain_and_error(system: StateSpace, modes: Modes, slow: DenseModel) -> tuple
     # Besides, the residual leaks into the remainder, and rounding into every pole.
     slowest = abs(response.poles).max()
     leak = modes.backward_error / (1 - min(modes.next_modulus, slowest)) + 20 * EPS / (1 - slowest)
-    return float(gain), float(gains(moved).max() + leak * gain)
+    error = gains(moved).max() + leak * gain
+    if modes.one_sided:  # then the quotient is right to first order only
+        error += modes.backward_error * response.sensitivity(np.exp(1j * angles)).max()
+    return float(gain), float(error)

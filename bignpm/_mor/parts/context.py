@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from bignpm._eigen.api.dominant import find_subspace
-from bignpm._eigen.krylov.cost import DENSE_RESCUE
+from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
 from bignpm._eigen.monitor import Monitor, PartOptions
 from bignpm._eigen.options import SolverOptions
 from bignpm._eigen.result import Subspace
@@ -23,6 +24,7 @@ from bignpm._lti.scaling import ScaledStateSpace, choose_scaling, has_even_diago
 from bignpm._lti.state_space import StateSpace
 from bignpm._mor.parts.saving import solved_once
 from bignpm._operators.base import Operator
+from bignpm._operators.matrices import MatrixFreeOperator, counting, wrap
 from bignpm._run.document import optional_block
 from bignpm._run.journal import Journal
 from bignpm._run.phases import phase
@@ -72,6 +74,12 @@ class ReductionContext:
         self._has_advanced = False  # whether the present run has made an optional step
         self._start = options.start  # which serves the first eigensolve alone
         self._run: Run | None = None  # the latest
+        self._tally = [0]  # which copies of this context share
+
+    @property
+    def steps(self) -> int:
+        """The vectors that a matrix-free A or its adjoint has been given, in all runs."""
+        return self._tally[0]
 
     @contextlib.contextmanager
     def running(self) -> Iterator[Run]:
@@ -88,6 +96,7 @@ class ReductionContext:
             one_blas_thread() if mostly_sparse else contextlib.nullcontext(),
             layout.running(self.options.threads),
             running(layout, self.options) as run,
+            counting(self._tally),
         ):
             if self._run is not None:
                 run.journal, run.latest = self._run.journal, self._run.latest
@@ -135,6 +144,20 @@ class ReductionContext:
                 system.rates = typical, top
             scaling = once("units", self._scaling, optional_block)
         self.system = ScaledStateSpace(system, scaling)
+
+    @functools.cached_property
+    def finds_left_bases(self) -> bool:
+        """Not for a large model that lacks an adjoint."""
+        system = self.system.unscaled
+        for name, matrix in ("A", system.A), ("E", system.E):
+            if system.n > DENSE_LIMIT and isinstance(matrix, LinearOperator | MatrixFreeOperator):
+                try:
+                    wrap(matrix, name).adjoint()
+                except ValueError as error:
+                    if not isinstance(error.__cause__, NotImplementedError):
+                        raise
+                    return False
+        return True
 
     @functools.cached_property
     def is_definite(self) -> bool:
@@ -216,8 +239,12 @@ class ReductionContext:
                 run.display.close()
 
     def subspace(self, count: int, shift: complex | None = None) -> Subspace:
-        """The right and left subspaces of the `count` poles that dominate, or are near `shift`."""
-        options, self._start = replace(self.options, shift=shift, start=self._start), None
+        """The subspace of the `count` poles that dominate, or are near `shift`.
+
+        It has a left basis if the context `finds_left_bases`.
+        """
+        options = replace(self.options, shift=shift, start=self._start, left=self.finds_left_bases)
+        self._start = None
         solves = self.system.has_entries and self.system.E is not None
         with phase(f"finding {count} modes"):
             found, tol = self._solve(
@@ -239,7 +266,7 @@ class ReductionContext:
         Only the subspaces matter, and they need no gap. The journal holds them until the caller
         has it forget `SIDE_SOLVE`.
         """
-        options = replace(self.options, shift=shift, start=None, solver=self.system.solver)
+        options = replace(self.options, shift=shift, start=None, solver=self.system.solver, left=True)
         kind = f"{SIDE_SOLVE} {complex(point)!r}"
         with (
             phase(f"finding the poles near {point:.3g}"),
@@ -262,7 +289,7 @@ class ReductionContext:
         with self.running() as run:
             while True:
                 name = f"{kind}, r={count}, shift={options.shift}, tol={options.tol:g}"
-                part = PartOptions(**vars(replace(options, left=True)), name=name)
+                part = PartOptions(**vars(options), name=name)
                 solve = functools.partial(find_subspace, operator, count, part, keep_units)
                 try:
                     found = solved_once(self.system.layout, name, solve, options.max_products)

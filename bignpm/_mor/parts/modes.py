@@ -43,7 +43,11 @@ class TooFastError(ConvergenceError):
 
 @dataclass(frozen=True)
 class Modes:
-    """Some poles of a system, with ``A right = right model.A`` and ``leftᴴ right = I``."""
+    """Some poles of a system, with ``A right = right model.A`` and ``leftᴴ right = I``.
+
+    Without an adjoint they are `one_sided`. At first their left basis is the right one, and their
+    model the slow part of the paper's block triangular form, whose B a route has yet to correct.
+    """
 
     model: DenseModel
     right: Array
@@ -53,6 +57,12 @@ class Modes:
     subspace: Subspace | None
     domain: TimeDomain
     perturbation: Array | None = None  # the error of each entry of model.A, where that is known
+    known_unstable: UnstablePoles | None = None  # if they were told apart beside other poles
+
+    @property
+    def one_sided(self) -> bool:
+        subspace = self.subspace
+        return bool(subspace and subspace.left_basis is None)
 
     @property
     def next_modulus(self) -> float:
@@ -64,6 +74,8 @@ class Modes:
     @functools.cached_property
     def unstable_poles(self) -> UnstablePoles:
         """The poles that lie on or beyond the stability boundary, or may do. They come first."""
+        if self.known_unstable is not None:
+            return self.known_unstable
         return unstable_poles(self.model.A, self.domain, self.backward_error, self.perturbation)
 
     @property
@@ -96,10 +108,9 @@ class Modes:
 
 
 def project(system: ScaledStateSpace, subspace: Subspace) -> Modes:
-    """The modes of a subspace with a left basis, in scaled units."""
+    """The modes of a subspace, in scaled units."""
     layout, found = system.layout, as_solved(subspace)
-    assert found.left is not None
-    overlap = layout.inner(found.left, found.right)
+    overlap = layout.inner(found.right if found.left is None else found.left, found.right)
     backward_error = max(solver_data(subspace).backward_error, EPS)
     if (smallest := scipy.linalg.svdvals(overlap)[-1]) <= 10 * backward_error:
         raise SingularOverlapError(
@@ -113,8 +124,7 @@ def project(system: ScaledStateSpace, subspace: Subspace) -> Modes:
     if layout.max(bool(np.any(found.units != system.units))):  # a checkpoint has its own units
         found = found.in_units(system.units)
     A, U, V = found[:3]
-    assert V is not None
-    model, left = first_realisation(system, A, U, V, overlap)
+    model, left = first_realisation(system, A, U, U if V is None else V, overlap)
     return Modes(model, U, left, overlap, backward_error, subspace, time_domain(system.dt))
 
 
@@ -162,9 +172,9 @@ def well_conditioned(system: ScaledStateSpace, subspace: Subspace) -> Modes:
         with silenced(NoGapWarning):
             part = subspace.lower(count)
         U, V = as_solved(part)[1:3]
-        assert V is not None
-        cosines = scipy.linalg.svdvals(system.layout.inner(V, U))
-        if count == n_unstable or cosines[-1] * _WELL_CONDITIONED > 1:
+        cosines = scipy.linalg.svdvals(system.layout.inner(U if V is None else V, U))
+        # Without a left basis, no mode is known to be well conditioned.
+        if count == n_unstable or (V is not None and cosines[-1] * _WELL_CONDITIONED > 1):
             if cosines[-1] <= 10 * backward_error and count == n_unstable:
                 raise unknown_stability("a pole on or outside the unit circle")
             return project(system, part)

@@ -133,11 +133,10 @@ def settings_of(system: StateSpace, request: dict[str, Any], options: SolverOpti
 
 def system_fingerprints(system: StateSpace) -> Document:
     """No matrix is factored, and the noise of an operator is allowed for."""
-    square = {"A": system.A} if system.E is None else {"A": system.A, "E": system.E}
-    found = {
-        name: fingerprints(wrap(matrix, name).with_measured_noise()[0])["A"]
-        for name, matrix in square.items()
-    }
+    A = system.measured_A if system.is_stepper else wrap(system.A, "A").with_measured_noise()[0]
+    found = fingerprints(A)
+    if system.E is not None:
+        found["E"] = fingerprints(wrap(system.E, "E").with_measured_noise()[0])["A"]
     ports = {"B": system.B, "C": system.C.T}
     found |= {name: block_fingerprint(system.layout, M) for name, M in ports.items()}
     if system.origin is not None:  # this C comes from solves, whose rounding depends on the ranks

@@ -95,6 +95,9 @@ class Approximation(NamedTuple):
     lifts_cheaply: bool = False  # whether that takes no solve, and no steps in time
     equivalent: StateSpace | None = None  # the full model, if rounding spoils solves with its own E
     steps: int = 0  # the length of the impulse response, if there was one
+    # If the route has confirmed it by residuals: at how many frequencies, and the worst mismatch.
+    residuals: tuple[int, float] | None = None
+    stability: str | None = None  # what is known of unstable poles, if that is to be reported
 
 
 def require_room(system: StateSpace) -> None:

@@ -34,7 +34,11 @@ class UnstablePoles(Record):
 
 
 def unstable_poles(
-    A: Array, domain: TimeDomain, backward_error: float, perturbation: Array | None
+    A: Array,
+    domain: TimeDomain,
+    backward_error: float,
+    perturbation: Array | None,
+    scatter: float = JORDAN_SCATTER,
 ) -> UnstablePoles:
     """The eigenvalues of A that lie on or beyond the boundary, or may do within their errors."""
     if not len(A):
@@ -42,7 +46,7 @@ def unstable_poles(
     poles, left, right = scipy.linalg.eig(A, left=True)
     cosines = np.maximum(abs(np.einsum("ij,ij->j", left.conj(), right)), EPS)
     if perturbation is None:
-        errors = np.minimum(10 * (backward_error + len(A) * EPS) / cosines, JORDAN_SCATTER)
+        errors = np.minimum(10 * (backward_error + len(A) * EPS) / cosines, scatter)
     else:
         moved = (abs(left) * (perturbation @ abs(right))).sum(axis=0)
         triple = np.zeros(len(A))  # the scatter of a triple pole, within the block of each pole
