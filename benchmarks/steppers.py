@@ -80,7 +80,7 @@ def membrane(shape=(36, 31), viscosity=0.1):
     return System((drift @ kick).tocsr(), np.r_[0 * force, force], np.r_[sensor, 0 * sensor])
 
 
-def network(n=3000, radius=0.9):
+def network(n=1000, radius=0.9):
     """A random sparse matrix, whose poles fill a disc. No polynomial beats the powers there."""
     rng = np.random.default_rng(0)
     A = sp.random_array((n, n), density=20 / n, rng=rng, data_sampler=rng.standard_normal)
@@ -95,7 +95,7 @@ STABLE = {
     "membrane": membrane,
     "cooled plate": lambda: plate(loss=0.03),
     "quenched plate": lambda: plate(loss=0.2),
-    "network": lambda: network(1000),
+    "network": network,
 }
 
 
@@ -108,7 +108,7 @@ def markov_parameters(system, count):
 
 
 def era(markov, orders):
-    """Juang and Pappa's models of these orders, from a square Hankel matrix."""
+    """Juang and Pappa's models of these orders, from a square Hankel matrix of real entries."""
     rows, (_, outputs, inputs) = len(markov) // 2, markov.shape
 
     def times(sequence, block):
@@ -131,7 +131,9 @@ def true_error(model, omega, exact):
     """The peak error against direct solves, as a share of the peak gain."""
     peak = lambda values: np.linalg.norm(values, 2, axis=(1, 2)).max()  # noqa: E731
     points = np.exp(1j * omega)[:, None, None] * np.eye(model.n)
-    return peak(model.C @ np.linalg.solve(points - model.A, model.B) + model.D - exact) / peak(exact)
+    return peak(model.C @ np.linalg.solve(points - model.A, model.B) + model.D - exact) / peak(
+        exact
+    )
 
 
 def era_steps(system, orders, error, omega, exact, most=100_000):

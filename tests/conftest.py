@@ -80,6 +80,12 @@ def either_way(request):
 
 
 @pytest.fixture
+def no_krylov_space(monkeypatch):
+    """A time-stepper goes by its impulse response, as one does that is too large or too rich."""
+    monkeypatch.setattr("bignpm._mor.stepper.build._MAX_COLUMNS", 0)
+
+
+@pytest.fixture
 def impulse_route(monkeypatch, caplog):
     """Reduce by the impulse response, as for a matrix too large to factor. Yields the log."""
     monkeypatch.setattr("bignpm._mor.route.Route._solves_pay", lambda _: False)

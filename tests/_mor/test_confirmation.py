@@ -34,6 +34,7 @@ def faulty_surrogate(monkeypatch):
     monkeypatch.setattr(build, "realise", faulty)
 
 
+@pytest.mark.usefixtures("no_krylov_space")
 def test_the_report_says_how_it_was_confirmed():
     system = with_poles(0.99, 0.9 + 0.3j)
     for A, way in (system.A, "direct solves at"), (opaque(system.A), "a simulation of"):
@@ -55,7 +56,7 @@ def test_direct_solves_find_a_fault_in_the_surrogate(leading):
     assert rom.lower(24).error_bound > true
 
 
-@pytest.mark.usefixtures("faulty_surrogate")
+@pytest.mark.usefixtures("faulty_surrogate", "no_krylov_space")
 def test_so_does_a_simulation():
     system = with_poles(0.99, 0.9 + 0.3j)
     with pytest.warns(AccuracyWarning, match="is off by .* in a simulation"):

@@ -96,6 +96,7 @@ def test_a_mass_matrix_changes_nothing(system):
     )
 
 
+@pytest.mark.usefixtures("no_krylov_space")
 @pytest.mark.parametrize("method", ["modal", "balanced"])
 def test_the_order_is_lowered_without_the_full_model(system, method):
     products = []

@@ -109,6 +109,7 @@ def test_a_modal_model_has_the_rightmost_poles(tmp_path):
         (lambda: with_poles(0.99, 0.9 + 0.3j, n=320, radius=0.85), "plain steps"),
     ],
 )
+@pytest.mark.usefixtures("no_krylov_space")
 def test_an_impulse_response_goes_on_where_it_was(make, way, tmp_path, impulse_route):
     rom, runs = resubmitted(tmp_path / "run", lambda: matrix_free(make()), 4, "balanced")
     assert runs > 5 and f"found by {way}" in impulse_route.text
@@ -116,7 +117,7 @@ def test_an_impulse_response_goes_on_where_it_was(make, way, tmp_path, impulse_r
     assert_allclose(rom.hankel_singular_values[:6], dense_balanced(make(), 4)[1][:6], rtol=1e-6)
 
 
-@pytest.mark.usefixtures("impatient")
+@pytest.mark.usefixtures("impatient", "no_krylov_space")
 @pytest.mark.parametrize("by_products", [False, True])
 def test_a_run_may_be_stopped_in_the_middle_of_any_step(by_products, tmp_path):
     system = with_poles(0.99, 0.9 + 0.3j, n=320, radius=0.85) if by_products else flutter()
@@ -186,6 +187,7 @@ def counting(calls):
 def test_solves_that_have_a_file_each_are_taken_over(version, tmp_path, monkeypatch):
     ranks, find, calls = [], context.find_subspace, []
     with monkeypatch.context() as patch:
+        patch.setattr("bignpm._mor.stepper.build._MAX_COLUMNS", 0)  # as those versions had none
         patch.setattr(context, "find_subspace", lambda *a: ranks.append(a[1]) or find(*a))
         whole = reduce(counting(calls), 3, "balanced")
     for r, name in zip(ranks, ["run", "run.2"], strict=True):

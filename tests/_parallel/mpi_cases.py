@@ -228,6 +228,50 @@ def reduction(comm, folder):
         bignpm.System(system.A, B[rows][: -1 if is_last(comm) else None], C[:, rows])
 
 
+def unstable_stepper(comm):
+    """On these ranks and as a matrix. It has an unstable pole that no input reaches."""
+    A = sp.block_diag([1.01 * TANGLE, [[-1.02]]], format="csr")
+    rng, rows = np.random.default_rng(0), mine(401, comm)
+    B, C = np.pad(rng.standard_normal((400, 2)), [(0, 1), (0, 0)]), rng.standard_normal((3, 401))
+    stepper = bignpm.System(own_operator(A, comm, adjoint=False), B[rows], C[:, rows])
+    return stepper, bignpm.System(A, B, C)
+
+
+def assert_fits(rom, serial, comm):
+    assert_same_everywhere(comm, rom.A, rom.B, rom.C, rom.error().steps)
+    np.testing.assert_allclose(rom.poles[:2], [-1.02, 1.01], atol=1e-8)
+    omega = np.r_[np.linspace(0, np.pi, 9), rom.error().peak_frequency]
+    errors = rom.frequency_response(omega) - serial.frequency_response(omega)
+    assert np.linalg.norm(errors, 2, axis=(1, 2)).max() == pytest.approx(rom.error().peak, rel=0.05)
+
+
+def stepper_without_an_adjoint(comm, folder):
+    stepper, serial = unstable_stepper(comm)
+    for method in "balanced", "modal":
+        for cost in None, 2.5:  # the second leaves the Krylov space no room
+            rom = bignpm.reduce(stepper, 5, method, product_cost=cost)
+            assert_fits(rom, serial, comm)
+            states = whole(rom.to_full(np.eye(5)).T, comm)
+            np.testing.assert_allclose(serial.C @ states, rom.C, atol=1e-3 * abs(rom.C).max())
+
+
+def stepper_resumed_on_other_ranks(comm, folder):
+    """Each call stops at its first callback."""
+    options, rom = {"checkpoint": folder / "stepper", "callback": lambda _: True}, None
+    for turn in range(200):
+        size = [comm.size, 1, comm.size - 1][turn % 3]
+        part = comm.Split(comm.rank < size)
+        if comm.rank < size:
+            stepper, serial = unstable_stepper(part)
+            with contextlib.suppress(ConvergenceError):
+                rom = bignpm.reduce(stepper, **options)
+                assert_fits(rom, serial, part)
+        part.Free()
+        if comm.bcast(rom is not None):
+            break
+    assert 4 <= turn < 199
+
+
 def sums_and_multiples(comm, folder):
     rows, x = mine(400, comm), np.random.default_rng(0).random(400)
     A, E = spread(TANGLE, comm), spread(sp.csr_array(TANGLE.T), comm)

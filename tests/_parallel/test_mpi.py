@@ -41,6 +41,8 @@ CASES = {  # with the numbers of ranks
     "sub_communicators": (4,),
     "callers_operator": (1, 3),
     "reduction": (2, 3),
+    "stepper_without_an_adjoint": (2, 3),
+    "stepper_resumed_on_other_ranks": (3,),
     "sums_and_multiples": (1, 3),
     "without_petsc": (2,),
     "bad_input_on_one_rank": (3,),

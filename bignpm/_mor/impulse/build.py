@@ -161,7 +161,9 @@ def _with_remainder(
 
     size = float(np.linalg.norm(response))
     total = np.linalg.norm(response + slow.markov(len(response)))
-    excess = _MAX_EXCESS if modes.one_sided else _MAX_CANCELLATION / modes.backward_error
+    excess = _MAX_CANCELLATION / modes.backward_error
+    if one_sided:  # a slow response may have hardly begun when its remainder ends
+        excess, total = _MAX_EXCESS, max(total, _gain_of_both(slow, response))
     if modes.subspace is not None and size > excess * total:
         # The modes of a non-normal A have huge residues, which the remainder cancels.
         fewer = well_conditioned(system, modes.subspace)
@@ -243,6 +245,16 @@ def _response(
     way = "a Chebyshev series" if short else "plain steps"
     _log.info("the remainder lasts %d steps, found by %s", len(response), way)
     return response, tail
+
+
+def _gain_of_both(slow: DenseModel, response: Array) -> float:
+    """That of the modes and the remainder together, at the frequency of the slowest pole."""
+    if not slow.order:
+        return 0.0
+    modal = FrequencyResponse(slow)
+    angle = np.angle(modal.poles[abs(modal.poles).argmax()])
+    delays = np.exp(-1j * angle * np.arange(1, len(response) + 1))
+    return float(gains(modal(np.array([angle]))[0] + np.tensordot(delays, response, 1)))
 
 
 def _gain_after(model: DenseModel, count: int) -> float:

@@ -266,7 +266,9 @@ class ReductionContext:
         Only the subspaces matter, and they need no gap. The journal holds them until the caller
         has it forget `SIDE_SOLVE`.
         """
-        options = replace(self.options, shift=shift, start=None, solver=self.system.solver, left=True)
+        options = replace(
+            self.options, shift=shift, start=None, solver=self.system.solver, left=True
+        )
         kind = f"{SIDE_SOLVE} {complex(point)!r}"
         with (
             phase(f"finding the poles near {point:.3g}"),

@@ -38,6 +38,9 @@ _log = logging.getLogger("bignpm")
 STEPPER_MARGIN = 0.05
 _MAX_COLUMNS = 1200  # of a space, whose dense algebra then takes a minute
 _MEMORY_SHARE = 0.25  # for one space; the search for hidden poles takes another
+# An impulse response takes so many times the steps. A space repays that until it has so many times
+# as many columns as a step takes multiply-adds for each row.
+_SAVING = 8
 _FEW_BLOCKS = 8  # a space that holds fewer is not worth beginning
 _ROUGH, _STAGE = 1e-2, 1e-3  # for a given order: the first accuracy, and the most it falls at once
 _DROPPED = 0.01  # of the surrogate's error, for the states that are left out of it
@@ -102,7 +105,8 @@ class StepperRoute:
         column = system.n * np.result_type(system.operator.dtype, system.B).itemsize
 
         def most() -> int:
-            return int(min(_MAX_COLUMNS, _MEMORY_SHARE * system.layout.memory() / column))
+            cost, room = self._context.options.product_cost, _MEMORY_SHARE * system.layout.memory()
+            return int(min(_MAX_COLUMNS, room / column, _SAVING * (cost or math.inf)))
 
         return once("columns of a Krylov space", most)
 
@@ -153,7 +157,9 @@ class StepperRoute:
 
         with phase("growing the Krylov space"):
             goal = f"an accuracy of {accuracy:.1e}"
-            self._steps, reached = grow(self._context, space, goal, shortfall, accuracy, self._steps)
+            self._steps, reached = grow(
+                self._context, space, goal, shortfall, accuracy, self._steps
+            )
             return self._parted(*space.projection(self._steps)) if reached else None
 
     def _parted(self, model: DenseModel, R: Array) -> Projected | None:
@@ -199,7 +205,9 @@ class StepperRoute:
         values, right, left = found.balancing
         tails = 2 * np.r_[np.cumsum(values[::-1])[::-1], 0]
         count = np.count_nonzero(tails > _DROPPED * min(error, accuracy * gain))
-        while not _is_stable(stable := found.stable_model.project(right[:, :count], left[:, :count])):
+        while not _is_stable(
+            stable := found.stable_model.project(right[:, :count], left[:, :count])
+        ):
             count -= 1  # the last states are rounding
         right, left = found.stable[0] @ right[:, :count], found.stable[1] @ left[:, :count]
 
@@ -246,7 +254,7 @@ class StepperRoute:
             space.lifted(right),
             space.lifted(left),
             np.linalg.qr(left)[0].conj().T @ right,
-            max(self._precision, found.error, space.locked.error),
+            max(self._noise, found.error, space.locked.error),
             None,
             time_domain(self._system.dt),
             known_unstable=found.discs,
@@ -271,7 +279,9 @@ class StepperRoute:
         assert self._space is not None
         system, basis, model = self._system, self._space.basis(self._steps), found.stable_model
         mismatch, claimed = 0.0, FrequencyResponse(stable)(angles)
-        for angle, states, value in zip(angles, found.response.states(angles), claimed, strict=True):
+        for angle, states, value in zip(
+            angles, found.response.states(angles), claimed, strict=True
+        ):
             inputs = np.linalg.svd(model.C @ states)[2][:1].conj().T
             state = found.stable[0] @ states @ inputs
             if not angle and np.isrealobj(basis) and np.isrealobj(model.C):

@@ -10,7 +10,7 @@ from bignpm._mor.stepper.space import KrylovSpace
 from bignpm._run.steps import once
 from bignpm._util.types import Array
 
-_LEAST, _MOST = 0.04, 0.3  # shares by which a space grows between two examinations
+_LEAST, _MOST = 0.05, 0.3  # shares by which a space grows between two examinations
 _CAUTION = 0.6  # of the steps that the latest rate predicts, as convergence speeds up
 _UNKNOWN = 1e300  # a shortfall that says nothing; a checkpoint holds no infinity
 
@@ -37,7 +37,8 @@ def grow(
 
     earlier, fresh = None, set[int]()
     with context.monitored(aim, None, "the Krylov space was still too small") as monitor:
-        monitor.products = context.steps
+        monitor.resume(space.products, [])
+        monitor.max_products = context.options.max_products
         while True:
             name = f"{space.name}: shortfall for {goal}, at {steps} steps"
             now = once(name, functools.partial(examined, steps))

@@ -15,7 +15,14 @@ import numpy as np
 import scipy.linalg
 
 from bignpm._linalg.schur import decouple, schur_eigenvalues, sorted_schur
-from bignpm._lti.dense import DenseModel, FrequencyResponse, balancing_bases, dense_step, gains, sample_angles
+from bignpm._lti.dense import (
+    DenseModel,
+    FrequencyResponse,
+    balancing_bases,
+    dense_step,
+    gains,
+    sample_angles,
+)
 from bignpm._lti.time import time_domain
 from bignpm._mor.parts.unstable import JORDAN_SCATTER, UnstablePoles, unstable_poles
 from bignpm._util.types import Array
@@ -26,12 +33,22 @@ _JORDAN = 10  # the residual of a subspace may be so many times that of its eige
 
 _SCATTER = 3  # a relative error δ moves a double pole by up to so many times √δ
 
+
 def parted(model: DenseModel, R: Array, precision: float) -> "Projected | None":
     """None while Ritz values on both sides of the circle are too close to be parted."""
     try:
         return Projected(model, R, precision)
     except ValueError:
         return None
+
+
+def _part_of(T: Array, right: Array, poles: Array) -> Array:
+    """The Schur form on an invariant subspace. Rounding below its blocks would cost another."""
+    part = right.conj().T @ T @ right
+    pairs = np.flatnonzero(poles.imag > 0) if np.isrealobj(T) else np.zeros(0, int)
+    form = np.triu(part)
+    form[pairs + 1, pairs] = part[pairs + 1, pairs]
+    return form
 
 
 class Projected:
@@ -80,15 +97,17 @@ class Projected:
             tuple(Z @ basis for basis in decouple(T, part))
             for part in (~outside, converged, outside & ~converged)
         )
+        right, left = self.stable
+        self.stable_model = DenseModel(
+            _part_of(T, Z.conj().T @ right, poles[~outside]),
+            left.conj().T @ model.B,
+            model.C @ right,
+        )
         self.T, turn = sorted_schur(model.project(*self.unstable).A)
         self.unstable = self.unstable[0] @ turn, self.unstable[1] @ turn
         self._poles, self._unstable_poles = poles[~outside], poles[converged]
         self.error = float(np.linalg.norm(R @ self.unstable[0]) / abs(poles).max(initial=1))
         self.suspect |= self.error > _JORDAN * precision
-
-    @functools.cached_property
-    def stable_model(self) -> DenseModel:
-        return self.model.project(*self.stable)
 
     @functools.cached_property
     def response(self) -> FrequencyResponse:

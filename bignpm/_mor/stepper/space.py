@@ -51,13 +51,22 @@ class KrylovSpace:
         saved = kept(name)
         self._size = size = self._first + self.width if saved is None else len(saved["H"])
         # Pages that are never written take no memory.
-        self._basis = np.empty((system.layout.rows, self.order(self.max_steps + 1)), dtype, order="F")
+        self._basis = np.empty(
+            (system.layout.rows, self.order(self.max_steps + 1)), dtype, order="F"
+        )
+        self._H = np.zeros((self._basis.shape[1],) * 2, dtype)
         if saved is None:
             self._basis[:, :size] = np.hstack([locked.basis, start])
             self._start = self._orthonormalise(self._first)
-            self._H = np.pad(locked.T.astype(dtype), [(0, self.width), (0, 0)])
+            self._H[: self._first, : self._first] = locked.T
         else:
-            self._basis[:, :size], self._H, self._start = saved["basis"], saved["H"], saved["start"]
+            self._basis[:, :size], self._start = saved["basis"], saved["start"]
+            self._H[:size, : size - self.width] = saved["H"]
+
+    @property
+    def products(self) -> int:
+        """The steps of single vectors that it holds."""
+        return self._size - self._first - self.width
 
     def order(self, steps: int) -> int:
         """The dimension of the space after so many steps of the block."""
@@ -84,8 +93,9 @@ class KrylovSpace:
         """The model ``(H, Vᴴ start, C V)`` after so many steps, and R."""
         order = self.order(steps)
         B = np.pad(self._start, [(0, order - len(self._start)), (0, 0)])
-        model = DenseModel(self._H[:order, :order], B, self._system.observe(self.basis(steps)))
-        return model, self._H[order : order + self.width, :order]
+        C = self._system.observe(self.basis(steps))
+        model = DenseModel(self._H[:order, :order].copy(), B, C)
+        return model, self._H[order : order + self.width, :order].copy()
 
     def discard(self) -> None:
         """Take the space out of the checkpoint."""
@@ -96,8 +106,7 @@ class KrylovSpace:
         monitor.spend(width)
         latest = self._basis[:, size - width : size]
         self._basis[:, size : size + width] = self._system.operator.apply(latest)
-        column = self._orthonormalise(size)
-        self._H = np.hstack([np.pad(self._H, [(0, width), (0, 0)]), column])
+        self._H[: size + width, size - width : size] = self._orthonormalise(size)
         self._size += width
         keep(self.name, self._state)
 
@@ -117,4 +126,6 @@ class KrylovSpace:
         return layout.inner(basis, block)
 
     def _state(self) -> Document:
-        return {"basis": Block(self._basis[:, : self._size]), "H": self._H, "start": self._start}
+        size = self._size
+        H = self._H[:size, : size - self.width]
+        return {"basis": Block(self._basis[:, :size]), "H": H, "start": self._start}

@@ -79,6 +79,7 @@ def test_a_slow_remainder_takes_the_short_cut_only_near_the_real_axis(pair, way,
         (opaque, "auto", True),
     ],
 )
+@pytest.mark.usefixtures("no_krylov_space")
 def test_it_is_taken_where_no_sparse_factors_are_to_be_had(form, solver, by_products, caplog):
     caplog.set_level(logging.INFO, logger="bignpm")
     poles = np.linspace(0.98, 0, 400)
