@@ -1,5 +1,7 @@
 """The steps that a reduction takes of a time-stepper."""
 
+import importlib.util
+
 import bignpm
 
 from .field import from_checkout
@@ -11,7 +13,7 @@ class Steppers:
     timeout = 300
 
     def setup(self, name, adjoint):
-        if not (adjoint or hasattr(bignpm.ErrorReport, "steps")):
+        if not (adjoint or importlib.util.find_spec("bignpm._mor.stepper")):
             raise NotImplementedError  # which has asv skip an earlier commit
         steppers = from_checkout("steppers")
         self.system = steppers.as_stepper(steppers.STABLE[name](), adjoint=adjoint)

@@ -62,7 +62,8 @@ def reduce(
 
     The system may be discrete or continuous, stable or not, and have a singular E. The model has
     the same kind of time, and no E. States that penalties or unit rows fix are eliminated first.
-    If the system is passive, so is the model.
+    If the system is passive, so is the model. In discrete time, A may be a time-stepper: a
+    LinearOperator, which needs no adjoint. The report then counts its steps.
 
     Parameters
     ----------

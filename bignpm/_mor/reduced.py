@@ -40,7 +40,8 @@ class ReducedSystem(System):
         The one that `reduce` has taken.
     subspace : Subspace or None
         The dominant subspace that the model was built on, with its residual and history. None
-        where the model was built by shifted solves, or with no modes split off.
+        where the model was built by shifted solves, on a time-stepper's Krylov space, or with no
+        modes split off.
     hankel_singular_values : array or None
         For balanced truncation, those of the full model's stable part, falling. Each is
         right to about ``error().uncertainty``.
@@ -150,8 +151,8 @@ class ReducedSystem(System):
 
         The full model is swept through a small model that matches it to nearly full
         accuracy. Direct solves with the caller's matrices confirm the peak and a few other
-        frequencies; where there are none, a simulation does. A balanced model has its report at
-        hand. For a modal one it costs about as much as the reduction did, the first time.
+        frequencies; where there are none, residuals or a simulation do. A balanced model has its
+        report at hand. For a modal one it costs up to as much as the reduction did, the first time.
 
         Parameters
         ----------
@@ -211,6 +212,9 @@ class ReducedSystem(System):
 
     def to_reduced(self, state: Any) -> Array:
         """The reduced state of a full one, or of each row of a trajectory; see `to_full`.
+
+        For a time-stepper, it drops what lies outside the Krylov space of the inputs. Pass such a
+        state to `reduce` as ``x0``.
 
         Raises
         ------

@@ -160,7 +160,7 @@ def _with_remainder(
             forward = functools.partial(remainder_states, system, modes)
 
     size = float(np.linalg.norm(response))
-    total = np.linalg.norm(response + slow.markov(len(response)))
+    total = float(np.linalg.norm(response + slow.markov(len(response))))
     excess = _MAX_CANCELLATION / modes.backward_error
     if one_sided:  # a slow response may have hardly begun when its remainder ends
         excess, total = _MAX_EXCESS, max(total, _gain_of_both(slow, response))

@@ -1,9 +1,9 @@
 """The remainder of modes that have no left basis, by the paper's block triangular form.
 
-With ``P = I − UUᴴ``, the fast part ``x[j+1] = A P x[j]`` from ``x[0] = P B`` takes only forward steps.
-It acts on the outputs through ``C P x``, and on the slow part through ``Uᴴx``. Run backwards in time,
-the slow part has one response to that which dies out. With it, the fast part is the remainder, and
-the modes get the rest of B.
+With ``P = I − UUᴴ``, the fast part ``x[j+1] = A P x[j]`` from ``x[0] = P B`` takes only forward
+steps. It acts on the outputs through ``C P x``, and on the slow part through ``Uᴴx``. The slow part
+has one response to that forcing which dies out as soon, and which a recursion backwards in time
+gives. That response and the fast part are the remainder, and the modes get the rest of B.
 """
 
 import itertools
@@ -59,7 +59,7 @@ class TriangularForm:
         self.system = StateSpace(self._step, B, C, D, None, system.dt, "auto", system.layout)
         self.system.operator = self._step
         self.no_modes = replace(no_modes(system), subspace=modes.subspace)
-        self._slow = np.zeros(0)
+        self._slow: Array = np.zeros(0)
 
     @np.errstate(over="ignore", invalid="ignore")  # the caller then takes fewer modes
     def decoupled(self, response: Array) -> tuple[Modes, Array]:

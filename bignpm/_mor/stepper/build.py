@@ -171,7 +171,7 @@ class StepperRoute:
     def _hidden(self, found: Projected) -> Locked | None:
         """All unstable poles, or None if some cannot be resolved.
 
-        The search may take half as many steps as the inputs did, or as many as the slowest pole lasts.
+        The search may take half the steps of the inputs, or as many as the slowest pole lasts.
         """
         assert self._space is not None
         right = found.unstable[0]

@@ -27,7 +27,7 @@ def grow(
     """The steps, from so many on, after which the `shortfall` is at most 1, and whether it is.
 
     It is the error of a projection over the one allowed, which the progress shows as `aim`. Growth
-    also ends when the space is full, or at any finite shortfall once the `budget` of steps is spent.
+    also ends when the space is full, or at any finite shortfall once the `budget` is spent.
     """
 
     def examined(steps: int) -> float:

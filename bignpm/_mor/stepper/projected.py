@@ -143,7 +143,7 @@ class Projected:
         if not np.isfinite(values).all():
             return math.inf
         beyond = (abs(stray.poles) >= radius).any()
-        excited = np.linalg.norm(self.stray[1].conj().T @ self.model.B) if beyond else 0.0
+        excited = beyond * np.linalg.norm(self.stray[1].conj().T @ self.model.B)
         return float(gains(values).max() + excited)
 
     def residue_error(self) -> float:
@@ -163,8 +163,8 @@ class Projected:
             reach = np.maximum(self.response.output_reach(points), output_norm)
             if self._unstable_poles.size:
                 distance = abs(points[:, None] - self._unstable_poles).min(axis=1)
-                outputs = np.linalg.norm(self.model.C @ self.unstable[0], 2)
-                reach += outputs / np.maximum(distance, 1 / self.lifetime)
+                seen = np.linalg.norm(self.model.C @ self.unstable[0], 2)
+                reach += seen / np.maximum(distance, 1 / self.lifetime)
             error = reach * self.residuals(points)
         if self.stray[0].size:
             with np.errstate(all="ignore"):  # a stray value may lie on the circle
