@@ -3,7 +3,6 @@
 For `balancing_bases` see Laub, "Computation of system balancing transformations".
 """
 
-import copy
 import functools
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -191,11 +190,12 @@ class FrequencyResponse:
             return self._lengths(None, self._C.T, points)
         return self._lengths(self._T.T[::-1, ::-1].copy(), self._C.T[::-1], points)
 
-    def with_outputs(self, C: Array) -> "FrequencyResponse":
-        """The response of the same states, through another C."""
-        other = copy.copy(self)
-        other._C = C @ self._Z
-        return other
+    def through(self, C: Array, points: Array) -> Array:
+        """The values at these points with another C."""
+        C = C @ self._Z
+        if self._T is None:
+            return np.array([C / (point - self.poles) @ self._B for point in points])
+        return np.concatenate([C @ X for X in _states(self._T, self._B, points)])
 
     def _lengths(self, T: Array | None, ports: Array, points: Array) -> Array:
         if T is None:

@@ -20,7 +20,7 @@ from bignpm._model.model import Model
 from bignpm._model.polynomial import MatrixPolynomial, Term
 from bignpm._model.structure import Structure
 from bignpm._operators.base import Operator
-from bignpm._operators.matrices import MatrixFreeOperator, wrap
+from bignpm._operators.matrices import wrap
 from bignpm._operators.rates import typical_and_top_rates
 from bignpm._operators.rows import from_rows, identity, is_sparse, layout_of
 from bignpm._operators.validation import checked_matrix
@@ -122,7 +122,7 @@ class StateSpace:
     @property
     def is_stepper(self) -> bool:
         """Whether A is the caller's code that takes a state one step on."""
-        return bool(self.dt) and isinstance(self.A, LinearOperator | MatrixFreeOperator)
+        return bool(self.dt) and is_matrix_free(self.A)
 
     @functools.cached_property
     def measured_A(self) -> Operator:
@@ -300,6 +300,11 @@ class StateSpace:
                 f"the response at z = {point:.6g} cannot be found; if that is a pole, leave its "
                 f"frequency out ({error})"
             ) from error
+
+
+def is_matrix_free(matrix: Matrix) -> bool:
+    """Whether a checked matrix offers only products."""
+    return isinstance(matrix, LinearOperator | Operator) and not is_sparse(matrix)
 
 
 def _checked_columns(matrix: Matrix, name: str, columns: int, reason: str) -> Array:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from bignpm._eigen.api.dominant import find_subspace
 from bignpm._eigen.krylov.cost import DENSE_LIMIT, DENSE_RESCUE
@@ -21,10 +20,10 @@ from bignpm._lti.dense import MANY_PORTS
 from bignpm._lti.fixed import Elimination
 from bignpm._lti.passive.proof import dissipative_signs, has_collocated_ports
 from bignpm._lti.scaling import ScaledStateSpace, choose_scaling, has_even_diagonal
-from bignpm._lti.state_space import StateSpace
+from bignpm._lti.state_space import StateSpace, is_matrix_free
 from bignpm._mor.parts.saving import solved_once
 from bignpm._operators.base import Operator
-from bignpm._operators.matrices import MatrixFreeOperator, counting, wrap
+from bignpm._operators.matrices import counting, wrap
 from bignpm._run.document import optional_block
 from bignpm._run.journal import Journal
 from bignpm._run.phases import phase
@@ -150,7 +149,7 @@ class ReductionContext:
         """Not for a large model that lacks an adjoint."""
         system = self.system.unscaled
         for name, matrix in ("A", system.A), ("E", system.E):
-            if system.n > DENSE_LIMIT and isinstance(matrix, LinearOperator | MatrixFreeOperator):
+            if system.n > DENSE_LIMIT and is_matrix_free(matrix):
                 try:
                     wrap(matrix, name).adjoint()
                 except ValueError as error:

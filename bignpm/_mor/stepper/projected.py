@@ -133,13 +133,13 @@ class Projected:
 
     def residuals(self, points: Array) -> Array:
         """The size of ρ at these points, for the stable part."""
-        return gains(self._residual.at(points))
+        return gains(self._residual(points))
 
     def residual_on_circle(self, radius: float) -> float:
         """The peak of ρ on a circle, with what the start has along stray values beyond it."""
         points, stray = radius * np.exp(1j * self.angles), self._stray_response
         with np.errstate(all="ignore"):  # a stray value may lie on the circle
-            values = self._residual.at(points) + stray.at(points)[:, len(self.model.C) :]
+            values = self._residual(points) + stray.at(points)[:, len(self.model.C) :]
         if not np.isfinite(values).all():
             return math.inf
         beyond = (abs(stray.poles) >= radius).any()
@@ -175,9 +175,8 @@ class Projected:
             error += gains(both[:, :outputs]) + output_norm * gains(both[:, outputs:])
         return float(error.max())
 
-    @functools.cached_property
-    def _residual(self) -> FrequencyResponse:
-        return self.response.with_outputs(self._R @ self.stable[0])
+    def _residual(self, points: Array) -> Array:
+        return self.response.through(self._R @ self.stable[0], points)
 
     @functools.cached_property
     def _stray_response(self) -> FrequencyResponse:

@@ -196,7 +196,7 @@ def test_a_lower_order_takes_no_step_and_a_budget_is_kept():
 
 def test_only_a_stepper_has_its_steps_counted():
     assert reduce(plate()).error().steps is None
-    stepper = steppers.Counted(plate().A - sp.eye_array(340), adjoint=True)
+    stepper = steppers.Counted(plate().A - sp.eye_array(340))
     system = System(stepper, plate().B, plate().C, dt=0).discretize(0.05, "euler")
     stepper.steps = 0
     assert reduce(system).error().steps == stepper.steps
