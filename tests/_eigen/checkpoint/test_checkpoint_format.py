@@ -80,6 +80,8 @@ def keys_of_reductions(folder, monkeypatch):
     monkeypatch.setattr("bignpm._mor.confirm._MANY_SOLVES", 2)
     monkeypatch.setattr("bignpm._mor.confirm._FEW_SOLVES", 2)
     run("flow", flow)
+    run("stepper", plate)
+    monkeypatch.setattr("bignpm._mor.stepper.build._MAX_COLUMNS", 0)
     run("plate", plate)
     family = ParametricSystem(models.heat(6, 5), A=[-sp.eye_array(30)], ranges=[(0, 1)])
     run("family", family, method="auto", x0=np.ones(30))
