@@ -35,7 +35,8 @@ from bignpm._util.validation import checked_block, checked_number
 
 _SAME_PATTERN = 0.9  # the entries of E, over those of A, from which one ordering serves both
 _SHIFTS = 20  # real factorisations that a reduction or a frequency response usually comes to
-_NOT_PICKLED = "operator", "pencil", "companion", "structure", "model"  # factors, or copies
+# Factors, or copies.
+_NOT_PICKLED = "operator", "pencil", "companion", "structure", "model", "measured_A"
 
 
 class Origin(NamedTuple):
@@ -117,6 +118,16 @@ class StateSpace:
     def has_entries(self) -> bool:
         """Whether A and E are matrices, which can be factored."""
         return can_factor(self.A, self.E)
+
+    @property
+    def is_stepper(self) -> bool:
+        """Whether A is the caller's code that takes a state one step on."""
+        return bool(self.dt) and is_matrix_free(self.A)
+
+    @functools.cached_property
+    def measured_A(self) -> Operator:
+        """A with its noise, which takes a few products to find."""
+        return wrap(self.A, "A").with_measured_noise()[0]
 
     @property
     def is_sparse(self) -> bool:
@@ -289,6 +300,11 @@ class StateSpace:
                 f"the response at z = {point:.6g} cannot be found; if that is a pole, leave its "
                 f"frequency out ({error})"
             ) from error
+
+
+def is_matrix_free(matrix: Matrix) -> bool:
+    """Whether a checked matrix offers only products."""
+    return isinstance(matrix, LinearOperator | Operator) and not is_sparse(matrix)
 
 
 def _checked_columns(matrix: Matrix, name: str, columns: int, reason: str) -> Array:
