@@ -167,9 +167,10 @@ COLD = """
 import numpy as np, scipy.sparse as sp, bignpm
 from mpi4py import MPI
 comm = MPI.COMM_WORLD
-rows = (2 * sp.eye_array(30, format="csr"))[10 * comm.rank : 10 * (comm.rank + 1)]
+m = 15_000  # enough rows for the kernels
+rows = (2 * sp.eye_array(3 * m, format="csr"))[m * comm.rank : m * (comm.rank + 1)]
 A = bignpm.mpi.DistributedMatrix(rows, comm)
-assert (A @ np.ones((10, 4)) == 2).all()
+assert (A @ np.ones((m, 4)) == 2).all()
 """
 
 

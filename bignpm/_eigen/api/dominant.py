@@ -63,7 +63,7 @@ def dominant_subspace(
     ----------
     A : sparse matrix, array, LinearOperator or DistributedMatrix, n × n
         Real or complex. It is not changed. Up to n = 300, or with r above about n / 5, the
-        problem is solved densely, and the options that steer an iteration have no effect. The
+        problem may be solved densely, so the options that steer an iteration have no effect. The
         same holds for a sparse A whose strongly connected components have up to 64 states.
     r : int
         From 1 to n. One more eigenvalue is returned where r would cut a conjugate pair.
