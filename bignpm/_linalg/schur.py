@@ -16,6 +16,7 @@ from bignpm._util.types import Array
 
 _DOUBLE_VALUE = 1e-7  # a few times √ε: how far rounding splits a defective double eigenvalue
 _HERMITIAN = 20 * EPS  # a relative asymmetry that the QR algorithm would add too
+_GRADED = 1e-5  # of the norm: a smaller row may be far from Hermitian, and QR keeps its digits
 _SORTS = 3  # passes over a Schur form; all but the first mend what rounding has done to the order
 _SCATTER = 10  # a perturbation δ may give a multiple eigenvalue an imaginary part of 10 δ
 
@@ -57,6 +58,8 @@ def sorted_schur(
 def _diagonalised(matrix: Array) -> tuple[Array, Array] | None:
     """The eigenpairs of a matrix with a norm near 1, if it is Hermitian to rounding."""
     if not abs(matrix - (adjoint := matrix.conj().T)).max() <= _HERMITIAN:
+        return None
+    if abs(matrix).max(axis=1).min() < _GRADED:
         return None
     if len(matrix) <= QUICK_ROWS:
         return np.linalg.eigh((matrix + adjoint) / 2)

@@ -50,7 +50,7 @@ _TRIAL_SHARE = 0.1  # of the cost of LU: what multigrid may spend to show that i
 _TRIAL_CYCLES = 200  # what that takes where it converges at half the usual rate
 _MANY_SOLVES = 100  # about what an eigensolver takes
 _MUMPS = 2  # times as fast as that unit assumes, with half the work if it finds symmetry
-_TRIDIAGONAL = 3  # rows: SciPy's wrapper of LAPACK takes no smaller such matrix
+_TRIDIAGONAL = 4  # the least order at which a band of 3 n entries cannot be a full matrix
 SOLVERS = "auto", "lu", "amg", "petsc"
 DIRECT_SOLVERS = "auto", "lu", "petsc"  # those that allow a factorisation
 
@@ -151,7 +151,7 @@ def linear_solver(
     elif not sp.issparse(matrix):
         require_memory(matrix.nbytes, f"factoring {name}", "give it as a sparse matrix")
         inverse = direct.equilibrated(equations, direct.dense_lu)
-    elif _is_small_and_tridiagonal(matrix):
+    elif ordering is None and _is_small_and_tridiagonal(matrix):
         inverse = direct.equilibrated(equations, direct.tridiagonal_lu)
     else:
         if solves is None and (condensed := _condensed(equations, solver)) is not None:

@@ -230,7 +230,8 @@ class Motion:
             weights, basis = np.zeros(2), images[:, used] / lengths[used]
             for _ in range(2):  # the second pass wins back what the normal equations lose
                 left = images[:, 2:] - images[:, :2] @ weights[:, None]
-                step = np.linalg.lstsq(layout.inner(basis, basis), layout.inner(basis, left))[0]
+                gram, along = (layout.sum(basis.conj().T @ each) for each in (basis, left))
+                step = np.linalg.lstsq(gram, along)[0]
                 weights[used] += step[:, 0] / lengths[used]
             allowed = _PROPORTIONAL * self.precision * units**2 * (diagonals @ abs(weights))
             if not layout.any(

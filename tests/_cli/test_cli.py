@@ -481,6 +481,7 @@ def test_a_step_that_never_fits_is_named_and_ends_the_resubmissions(run, tmp_pat
     with monkeypatch.context() as patch:
         patch.setattr(time, "monotonic", lambda: now() + sum(ahead))
         patch.setattr("bignpm._linsolve.lu.splu", endless)
+        patch.setattr("bignpm._linsolve.lu._BRIEF", 0)
         (first, _, _), (second, _, messages) = run(command), run(command)
         released.set()
     assert (first, second) == (75, 3)

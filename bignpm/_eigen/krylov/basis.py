@@ -21,6 +21,7 @@ from bignpm._kernels import tall
 from bignpm._linalg.floating import power_of_two, require_ordinary_scale
 from bignpm._linalg.orthogonalise import orthonormalise
 from bignpm._linalg.schur import include_conjugate_pair
+from bignpm._linsolve.pencil import Pencil
 from bignpm._operators.base import Operator
 from bignpm._operators.spectrum import sampled_norm
 from bignpm._run.phases import watched_by
@@ -28,6 +29,7 @@ from bignpm._util.types import Array
 
 _log = logging.getLogger("bignpm")
 _NEGLIGIBLE = 1e-3  # of the tolerance: an error of the Krylov relation that no residual would show
+_PENCIL_AIM = 0.05  # of the tolerance, as the residual in A and E is larger than that in E⁻¹A
 _AIMS = 0.5, 0.9  # of the tolerance: so that one verification is enough; and with costly products
 _WORKSPACE = 16  # columns, beside the basis and two results
 
@@ -195,7 +197,8 @@ class KrylovBasis:
         scale, max_degrees = power_of_two(norm), dict(MAX_DEGREES)
         setup = self.costs.setup(self.costs.first_filter(scale, max_degrees))
         krylov = self._decomposition(setup, self._storage(setup.ncv), guess)
-        inner_tol = problem.tol * _AIMS[self.costs.spares_products]
+        aim = _AIMS[self.costs.spares_products]
+        inner_tol = problem.tol * (_PENCIL_AIM if isinstance(problem.unscaled, Pencil) else aim)
         return KrylovSchurState(krylov, Thresholds(inner_tol), guess, scale, max_degrees)
 
     def _adopt(self, krylov: KrylovDecomposition, best: PartialSchur | None) -> None:

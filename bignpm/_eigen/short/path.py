@@ -124,11 +124,13 @@ class _Attempt:
         saved = record.recall(problem, self._request.rng)
         state = saved if isinstance(saved, KrylovSchurState) else self._started(_WIDTHS[0])
         while True:
+            record.keep(problem, state)
             try:
                 schur, count = self._converged(state)
             except Stop as stop:
                 raise self._error(stop, state) from None
             if ritz := self._checked(state.krylov, schur, count):
+                record.save()
                 return self._confirmed(ritz)
             if state.krylov.block_size >= _WIDTHS[1]:
                 raise _Doubt("an eigenvalue has many copies")
@@ -220,8 +222,9 @@ class _Attempt:
         residual, norms, rounding = pencil.residual(block, T)
         # A solve weighs the equations in any units, and shows how far the eigenvalues have moved.
         moves = column_norms(pencil.solve(residual) / (1.0 if units is None else units))
+        ranked = abs(values)
         if isinstance(problem, TransformedProblem):
-            moves *= abs(values - problem.transform.sigma)
+            moves *= (ranked := abs(values - problem.transform.sigma))
         # An eigenvalue that is zero to rounding has no digits, and is judged beside the others.
         largest = abs(values).max()
         zero = abs(values) <= np.minimum(rounding, resolution(0) * largest)
@@ -230,13 +233,15 @@ class _Attempt:
         if not (holds & (moves <= _CLEAR * resolution(0) * sizes)).all():
             raise _Doubt("rounding has cost it digits")
 
-        data = SolverData(None, norms + TYPICAL_ERROR * rounding, _TOL)
+        data, blur = SolverData(None, norms + TYPICAL_ERROR * rounding, _TOL), rounding.max()
         if units is not None:
             solved = Invariant(T, basis, None, units, moves + _TOL * sizes)
             basis, T = orthonormal_schur(problem.layout, block, T)
             _, norms, rounding = pencil.residual(basis, T)
             data = SolverData(None, norms + TYPICAL_ERROR * rounding, _TOL, solved)
-        tie, is_close = tie_in_result(problem, ritz), ritz.gap > 1 - resolution(0)
+        # Very near the shift, rounding sets the copies of an eigenvalue far apart in θ.
+        width = resolution(0) + ritz.gap * ratio(blur, ranked.max())
+        tie, is_close = tie_in_result(problem, ritz), ritz.gap > 1 - width
         if (is_close and not tie) or (tie and self._request.problem.which == "LR"):
             raise _Doubt("the cut may run through a tie")
         if tie:

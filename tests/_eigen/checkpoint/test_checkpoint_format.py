@@ -94,6 +94,7 @@ def keys_of_reductions(folder, monkeypatch):
     return found
 
 
+@pytest.mark.usefixtures("compiled")
 def test_the_page_lists_exactly_the_keys_that_are_written(tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO, logger="bignpm")
     rates = sp.eye_array(3000, k=-1) + 2 * sp.eye_array(3000, k=1)

@@ -176,3 +176,11 @@ def test_blas_gets_its_threads_back_after_overlapping_solves():
         assert counts() == before
         solve(aslinearoperator(A), lambda _: seen.append(counts()))
         assert seen[-1] == before
+
+
+@pytest.mark.parametrize("rng", range(4))
+@pytest.mark.usefixtures("usual_attempts")
+def test_a_run_that_stops_early_meets_the_tolerance_in_an_uneven_mass_too(rng):
+    K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(600, 600))
+    M = sp.diags_array(np.random.default_rng(0).uniform(1, 9, 600)) - K / 5
+    assert dominant_subspace(K, 3, E=M, rng=rng).residual <= 1e-10

@@ -78,8 +78,10 @@ MODELS = {  # with the number of unstable poles
 def assert_true_report(rom, system, rel=0.02):
     """Against direct solves, which keep clear of an integrator's own rounding."""
     report = rom.error()
-    at_peak = np.copysign(max(abs(report.peak_frequency), ANGLES[0]), report.peak_frequency)
-    omega = np.r_[ANGLES, at_peak]
+    # One rounding in a double integrator changes its response by ε / ω⁴.
+    angles = ANGLES[2.5e-3 * (np.count_nonzero(abs(rom.poles - 1) < 1e-6) > 1) < ANGLES]
+    at_peak = np.copysign(max(abs(report.peak_frequency), angles[0]), report.peak_frequency)
+    omega = np.r_[angles, at_peak]
     true = peak(direct_response(system, omega) - rom.frequency_response(omega))
     assert abs(true - report.peak) <= rel * report.peak + report.uncertainty
     assert true <= (rom.error_bound or np.inf)
