@@ -4,8 +4,10 @@ Left to itself, Numba optimises each function that a kernel calls, makes machine
 never runs, and does both again within each caller. Here only the finished kernel goes to LLVM.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba.core import compiler, types
@@ -35,7 +37,20 @@ def compile_kernel(
     """Machine code that Python can call, and that releases the GIL."""
     library = JITCodeLibrary if allocates else _OptimisedWhole  # those passes prune the counting
     options = {"nogil": True, "_nrt": allocates, "fastmath": fastmath or False}
-    return _compile(function, signature, library, _flags(**options))
+    with global_compiler_lock, _no_garbage_collection():
+        return _compile(function, signature, library, _flags(**options))
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """The compiler makes so many objects that Python would spend a sixth of its time on them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def helper(function: Callable[..., Any], inline: bool = False) -> Callable[..., Any]:

@@ -32,6 +32,7 @@ from bignpm._util.types import Array
 
 _BRIEF = 2e8  # multiply-adds that SuperLU has done before a signal or a time limit is missed
 _REPAYS_COPYING = 12  # columns after which compiled solves have made up for the copy of the factors
+_RARE = 0.25  # of the columns in narrow blocks: so few in wide ones do not repay their own kernel
 _THRESHOLD = 1e-3  # a diagonal pivot stays while it is this large beside the largest of its column
 _SLIGHT_GROWTH = 100.0  # in no units does it take errors above the rounding level
 _STRICT_THRESHOLD = 0.25  # the same for LDLᵀ: a few delays cost less than refining each solve
@@ -197,12 +198,15 @@ class _CompiledLU(Inverse):
         setup_cost: float,
     ) -> None:
         self._factors, self.cost, self.setup_cost = (left, pivots, right), cost, setup_cost
+        self._columns = [0, 0]  # solved for so far, in narrow blocks and in wide ones
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
-        left, pivots, right = self._factors
+        (left, pivots, right), width = self._factors, block.shape[1]
+        self._columns[width > (half := triangular.WIDEST // 2)] += width
+        panel = half if self._columns[1] < _RARE * self._columns[0] else triangular.WIDEST
         if adjoint:
-            return triangular.solve(right, pivots.transposed(), left, block.conj()).conj()
-        return triangular.solve(left, pivots, right, block)
+            return triangular.solve(right, pivots.transposed(), left, block.conj(), panel).conj()
+        return triangular.solve(left, pivots, right, block, panel)
 
 
 class SupernodalLU(_CompiledLU):

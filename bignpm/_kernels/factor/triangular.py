@@ -80,15 +80,15 @@ def unit_triangle(upper: sp.csr_array) -> Triangle:
     return Triangle(table, upper.indices.astype(np.uint32), data, np.zeros(1, np.int64), 0)
 
 
-def solve(left: Side, pivots: InversePivots, right: Side, block: Array) -> Array:
-    """``(leftᵀ D right)⁻¹ block``, in the memory order of `block`."""
+def solve(left: Side, pivots: InversePivots, right: Side, block: Array, panel: int) -> Array:
+    """``(leftᵀ D right)⁻¹ block``, in the memory order of `block`, by panels of that width."""
     block = block if block.flags.c_contiguous else np.asfortranarray(block)
     n, result = len(block), np.empty_like(block, subok=False)
     *_, data, subtrees, top = left.triangle
     rows = n + (len(subtrees) - 1) * (n - top)
     strides = (block.shape[1], 1) if block.flags.c_contiguous else (1, n)
-    for first in range(0, block.shape[1], WIDEST):
-        used = min(WIDEST, block.shape[1] - first)
+    for first in range(0, block.shape[1], panel):
+        used = min(panel, block.shape[1] - first)
         width = max(_NARROWEST // block.itemsize, 1 << (used - 1).bit_length())
         work = aligned_empty(rows, width, block.dtype)
         blocks = (each.ravel("K")[first * strides[1] :] for each in (read_only(block), result))
