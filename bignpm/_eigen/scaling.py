@@ -113,7 +113,11 @@ def _first_choice(problem: EigenProblem, monitor: Monitor) -> Array | None:
     if isinstance(problem, TransformedProblem) and isinstance(inverse := problem.operator, Pencil):
         matrices = as_matrix(inverse.A), inverse.mass
         if (units := velocity_units(inverse, *matrices, problem.r, monitor)) is not None:
-            return units
+            search = ScalingSearch(scaled_operator(inverse, units))
+            is_enough = not search.norm_exceeds(_PRESSING)
+            monitor.products += search.products
+            if is_enough:
+                return units
     return _searched(problem, monitor, _PRESSING if _is_costly(problem) else BADLY_SCALED)
 
 

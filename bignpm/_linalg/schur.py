@@ -40,15 +40,22 @@ def sorted_schur(
     (move,) = scipy.linalg.get_lapack_funcs(("trexc",), (T,))
     count = min(order - 1, order if count is None else count)
     for _ in range(_SORTS):
-        keys, done, paired = key(scale * schur_eigenvalues(T)).tolist(), 0, False
+        keys: list[float] = []  # of the eigenvalues from `done` on
+        done, paired = 0, False
         while done < count:
             if order > QUICK_ROWS:
                 poll()
-            if best := keys.index(max(keys)):  # LAPACK declines only to swap blocks that are alike
-                T, Z, _ = move(T, Z, done + best + 1, done + 1, overwrite_a=True, overwrite_q=True)
+            keys = keys or key(scale * schur_eigenvalues(T))[done:].tolist()
+            first = done + keys.index(max(keys))
+            first -= include_conjugate_pair(T, first) - first
+            last, declined = include_conjugate_pair(T, first + 1), 0
+            if first > done:  # LAPACK declines only to swap blocks that are alike
+                T, Z, declined = move(T, Z, first + 1, done + 1, overwrite_a=True, overwrite_q=True)
                 paired = paired or bool(T.diagonal(-1).any())
             size = include_conjugate_pair(T, done + 1) - done
-            del keys[best : best + size]
+            del keys[first - done : last - done]
+            if declined or size != last - first:
+                keys.clear()
             done += size
         if not paired:  # only a swap with a 2 × 2 block changes eigenvalues
             break

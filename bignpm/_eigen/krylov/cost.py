@@ -83,6 +83,7 @@ _CLUSTER_SHARE = 0.3  # of a cluster's width: how far below its top the wanted e
 # When to change course.
 SLOW = 1.7  # the cycles that lie ahead, over those behind, from which a run is slow
 _COLUMNS_ON_A_SHIFT = 640  # over all cycles: then a slow run on an automatic shift gives it up
+_CYCLES_ON_THE_CIRCLE = 16  # the least for a Cayley map, as a plain power would be slower still
 _NEARLY_DONE = 30  # tolerances: so small a residual is not worth a new start
 _GAIN = 1.5  # how much faster a new filter must be, as it loses the basis
 # A failed degree is divided by this. Where a Chebyshev filter fails, half its degree mostly does.
@@ -335,7 +336,8 @@ class CostModel:
             return "the spectrum is not real"
         if krylov.filter.sigma is not None:
             fruitless = slow and krylov.cycle * krylov.ncv >= _COLUMNS_ON_A_SHIFT
-            return "it gains too little" if fruitless else None
+            is_early = family == "cayley" and krylov.cycle < _CYCLES_ON_THE_CIRCLE
+            return "it gains too little" if fruitless and not is_early else None
         misorders = family != "power" and state.thresholds.threshold_ratio < _MIN_THRESHOLD_RATIO
         if wants_room and (misorders or family == "roots"):
             return "it lifts too many unwanted eigenvalues"

@@ -10,7 +10,8 @@ import scipy.linalg
 
 from bignpm._eigen.problem.eigenproblem import EigenProblem
 from bignpm._eigen.problem.partial_schur import PartialSchur, RankedSchur
-from bignpm._linalg.floating import scale_of
+from bignpm._eigen.problem.tolerances import ROUNDING
+from bignpm._linalg.floating import EPS, scale_of
 from bignpm._linalg.schur import include_conjugate_pair, schur_eigenvalues
 
 _CLEARANCE = 10  # residuals that must fit between an eigenvalue and the middle of a gap
@@ -55,11 +56,14 @@ def tie_message(spectrum: RankedSchur, rank: int) -> str | None:
 def _has_gap(spectrum: RankedSchur, rank: int) -> bool:
     T, errors, _, criterion = spectrum
     at_cut = slice(rank - 1, rank + 1)
-    last, following = pair = schur_eigenvalues(T)[at_cut]
+    last, following = pair = (values := schur_eigenvalues(T))[at_cut]
     width = np.ptp(criterion.key(pair))
     if include_conjugate_pair(T, rank) > rank or not width:
         return False
-    near, scale = slice(max(0, rank - _NEIGHBOURS), rank + _NEIGHBOURS), scale_of(T)
-    block, middle = T[near, near] / scale, criterion.between(last, following) / scale
+    near = np.arange(len(T))[max(0, rank - _NEIGHBOURS) : rank + _NEIGHBOURS]
+    # A far larger eigenvalue would round the least singular value away.
+    near = near[abs(values[near]) <= max(2 * abs(pair).max(), width / (ROUNDING * EPS))]
+    scale = scale_of(block := T[np.ix_(near, near)])
+    block, middle = block / scale, criterion.between(last, following) / scale
     distance = scale * scipy.linalg.svdvals(block - middle * np.eye(len(block)))[-1]
     return bool(min(distance, width / 2) > _CLEARANCE * errors[at_cut].max())

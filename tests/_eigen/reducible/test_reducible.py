@@ -287,3 +287,9 @@ def test_on_scattered_full_rows_only_a_slow_run_looks_for_components(by_componen
     found = dominant_subspace(A, 1)
     assert abs(found.eigenvalues[0]) == pytest.approx(radii[0], rel=1e-12)
     assert 300 <= found.products < 1000
+
+
+@pytest.mark.parametrize("seed", [201, 495, 641])
+@pytest.mark.usefixtures("whole_matrix")
+def test_huge_outliers_make_no_false_tie_and_velocities_hide_no_worse_units(seed):
+    assert not verdicts.eigenproblem_faults(seed)
