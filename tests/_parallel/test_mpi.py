@@ -114,8 +114,9 @@ def test_the_manuals_script_survives_sigterm_and_resumes_on_other_ranks(tmp_path
     page = (ROOT / "docs" / "hpc.md").read_text(encoding="utf-8")
     (tmp_path / "job.py").write_text(re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0])
     job = mpiexec(2, "job.py", cwd=tmp_path)
-    while "choosing" in (first_line := job.stdout.readline()):  # a phase, on a slow machine
-        pass
+    while (first_line := job.stdout.readline()).startswith("bignpm: "):
+        if "residual" in first_line:  # on a slow machine, the names of phases come before it
+            break
     job.send_signal(signal.SIGTERM)  # mpiexec passes it on, as a scheduler would
     output = first_line + finish(job)
     assert "residual" in first_line, output

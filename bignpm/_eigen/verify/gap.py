@@ -62,7 +62,8 @@ def _has_gap(spectrum: RankedSchur, rank: int) -> bool:
         return False
     near = np.arange(len(T))[max(0, rank - _NEIGHBOURS) : rank + _NEIGHBOURS]
     # A far larger eigenvalue would round the least singular value away.
-    near = near[abs(values[near]) <= max(2 * abs(pair).max(), width / (ROUNDING * EPS))]
+    moduli = abs(values[near])
+    near = near[(moduli / 2 <= abs(pair).max()) | (ROUNDING * EPS * moduli <= width)]
     scale = scale_of(block := T[np.ix_(near, near)])
     block, middle = block / scale, criterion.between(last, following) / scale
     distance = scale * scipy.linalg.svdvals(block - middle * np.eye(len(block)))[-1]
