@@ -453,6 +453,15 @@ def preconditioner_raises_on_one_rank(comm, folder):
     assert_close(found.eigenvalues, spectrum(-A, E, abs)[:2])
 
 
+def sweep(comm, folder):
+    A, E = plate()
+    across = sp.csr_array(sp.kron(sp.eye_array(23), line(17, 1.0, -2.0, 1.0)))
+    tracker = bignpm.Tracker(spread(A, comm), 4, E=spread(E, comm), shift=0)
+    for tension in 0.01, 0.5, 3.0:  # modes cross in the last two steps
+        tracker.update(spread(A + tension * across, comm))
+        assert_close(tracker.eigenvalues, spectrum(A + tension * across, E, abs)[:4])
+
+
 def sub_communicators(comm, folder):
     half = comm.Split(comm.rank % 2)
     A, E = plate(drift=3.0 * (comm.rank % 2))

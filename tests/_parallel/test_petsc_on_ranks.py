@@ -15,6 +15,7 @@ CASES = {  # with the numbers of ranks
     "bad_units": (2,),
     "fewer_rows_than_ranks": (4,),
     "scipys_calls": (2,),
+    "sweep": (2,),
     "responses": (1, 3, 4),
     "continuous_reduction": (1, 2, 3),
     "discrete_reduction": (2, 4),

@@ -53,13 +53,9 @@ class SmallPencil(Operator):
         mass = basis if self.E is None else self.E @ basis
         block = self.A @ basis - mass @ T
         terms = moduli_of(self.A) @ abs(basis) + abs(mass) @ abs(T)
-        lengths = column_norms(mass) + TINY
-        norms, rounding = column_norms(block), ROUNDING * EPS * column_norms(terms)
+        lengths = self.layout.norms(mass) + TINY
+        norms, rounding = self.layout.norms(block), ROUNDING * EPS * self.layout.norms(terms)
         (pairs,), rounding = T.diagonal(-1).nonzero(), rounding / lengths
         # A real part has the errors of its whole eigenvector.
         rounding[pairs] = rounding[pairs + 1] = np.maximum(rounding[pairs], rounding[pairs + 1])
         return Residual(block, norms / lengths, rounding)
-
-
-def column_norms(block: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->j", block.conj(), block).real)

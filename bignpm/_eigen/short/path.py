@@ -27,7 +27,7 @@ from bignpm._eigen.problem.transformed import TransformedProblem
 from bignpm._eigen.request import Request
 from bignpm._eigen.result import SolverData, Subspace
 from bignpm._eigen.scaling import velocity_units
-from bignpm._eigen.short.matrices import SmallPencil, column_norms
+from bignpm._eigen.short.matrices import SmallPencil
 from bignpm._eigen.unscale import partial_subspace
 from bignpm._eigen.verify.completeness import may_have_more_copies
 from bignpm._eigen.verify.convergence import estimate_convergence
@@ -221,7 +221,7 @@ class _Attempt:
         values, block = schur_eigenvalues(T), basis if units is None else basis * units
         residual, norms, rounding = pencil.residual(block, T)
         # A solve weighs the equations in any units, and shows how far the eigenvalues have moved.
-        moves = column_norms(pencil.solve(residual) / (1.0 if units is None else units))
+        moves = problem.layout.norms(pencil.solve(residual) / (1.0 if units is None else units))
         ranked = abs(values)
         if isinstance(problem, TransformedProblem):
             moves *= (ranked := abs(values - problem.transform.sigma))
