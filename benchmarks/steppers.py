@@ -83,7 +83,7 @@ def membrane(shape=(36, 31), viscosity=0.1):
 def network(n=1000, radius=0.9):
     """A random sparse matrix, whose poles fill a disc. No polynomial beats the powers there."""
     rng = np.random.default_rng(0)
-    A = sp.random_array((n, n), density=20 / n, rng=rng, data_sampler=rng.standard_normal)
+    A = sp.random_array((n, n), density=20 / n, random_state=rng, data_sampler=rng.standard_normal)
     B, C = rng.standard_normal((n, 2)), rng.standard_normal((2, n))
     return System((radius / math.sqrt(20) * A).tocsr(), B, C)
 

@@ -51,7 +51,7 @@ class Kernel:
         name = cache.file_name(self._function, signature)
         code: Any = cache.load(name)
         if code is None:
-            _log.info("compiling %s", name)
+            _log.debug("compiling %s", name)
             with phase("compiling kernels"):
                 announce_phase()
                 code = compile_kernel(self._function, signature, self._allocates, self._fastmath)

@@ -26,6 +26,7 @@ def triple(x):
 @pytest.fixture
 def loads(log):
     """Whether a kernel comes from the cache."""
+    log.set_level(logging.DEBUG, logger="bignpm")
 
     def loads(x=5):
         log.clear()
@@ -120,7 +121,8 @@ def test_several_processes_heal_one_file_at_once(tmp_path):
     (tmp_path / "job.py").write_text(
         "import logging, sys\n"
         "from bignpm._kernels.compile import kernel\n"
-        "logging.basicConfig(stream=sys.stdout, level=logging.INFO)\n"
+        "logging.basicConfig(stream=sys.stdout)\n"
+        "logging.getLogger('bignpm').setLevel(logging.DEBUG)\n"
         "@kernel()\n"
         "def triple(x):\n"
         "    return 3 * x\n"

@@ -26,7 +26,9 @@ def random_matrix(seed, kind):
     """Sparse and indefinite, with a third of its diagonal zero."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(5, 300))
-    B = sp.random_array((n, n), density=min(1, 4 / n), rng=rng, data_sampler=rng.standard_normal)
+    B = sp.random_array(
+        (n, n), density=min(1, 4 / n), random_state=rng, data_sampler=rng.standard_normal
+    )
     B = sp.triu(B, 1) + sp.diags_array(rng.uniform(1, 2, n - 1), offsets=1)
     if kind != "real":
         B = B * np.exp(2j * np.pi * rng.random(n))
