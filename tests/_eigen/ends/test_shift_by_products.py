@@ -32,7 +32,8 @@ def test_a_random_graph_takes_no_solve(log):
     L = sp.csr_array(sp.csgraph.laplacian(links + links.T))
     found = dominant_subspace(L, 4, shift=-1e-5)
     assert "solving with" not in log.text
-    truth = np.append(0, np.sort(eigsh(L + 0, 5, which="SA", ncv=60, rng=0)[0]).round(12))
+    values = eigsh(L, 5, which="SA", ncv=60, v0=rng.standard_normal(n))[0]
+    truth = np.append(0, np.sort(values).round(12))
     assert_allclose(found.eigenvalues[::-1], np.unique(truth)[:4], atol=1e-9)
 
 
