@@ -9,7 +9,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 .PHONY: demo test test-data test-petsc lint docs bench bench-petsc figures asv-quick install
 
 demo: $(VENV)/.runtime
-	@echo "The first run compiles its kernels, for some seconds."
+	@echo "The first run compiles its kernels, for about 10 s."
 	$(BIN)/bignpm reduce heat3d -r 4
 
 # Two workers with threaded BLAS would fight for the cores.
